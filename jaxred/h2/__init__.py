@@ -1,0 +1,1 @@
+"""Sylvester solves, the objective and its derivative rules."""

@@ -1,0 +1,25 @@
+"""Size limits, checked before anything of that size is allocated."""
+
+from jaxred.errors import InputError
+
+NODES = 50_000_000
+ORDER = 1_024
+PORTS = 256
+DENSE_ENTRIES = 1_000_000_000
+DECOMPRESSED_BYTES = 8 * 2**30
+ITERATIONS = 10_000_000
+
+
+def check_limit(what: str, value: int, limit: int) -> None:
+    if value > limit:
+        raise InputError(f"{what} is {value:,}, above jaxred's limit of {limit:,}")
+
+
+def check_shape(name: str, shape: tuple[int, ...], *, dense: bool) -> None:
+    """Refuse a matrix by its claimed shape."""
+    entries = 1
+    for size in shape:
+        check_limit(f"a dimension of {name}", int(size), NODES)
+        entries *= int(size)
+    if dense:
+        check_limit(f"the number of entries of the dense matrix {name}", entries, DENSE_ENTRIES)

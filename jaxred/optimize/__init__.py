@@ -1,0 +1,1 @@
+"""Feasible sets and the methods, all behind one loop."""

@@ -1,0 +1,170 @@
+"""The frequency residual of a model, its Jacobian, and damped least-squares solves with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Complex
+
+from jaxred.optimize.chart import Chart
+from jaxred.surrogate.quadrature import Grid
+
+# The largest Jacobian that is formed, in entries, and the largest matrix that is factorised.
+JACOBIAN_ENTRIES = 8_000_000
+FACTORED_SIZE = 2_048
+_CG_STEPS = 40
+
+
+class Point(NamedTuple):
+    theta: Array
+    resolvent: Complex[Array, "w r r"]
+    left: Complex[Array, "w p r+p"]  # the weight times [C resolvent, I]
+    right: Complex[Array, "w r+m m"]  # [resolvent B; I]
+    residual: Complex[Array, "w p m"]
+    cost: Array  # the squared relative error
+
+
+def evaluate(chart: Chart, grid: Grid, theta: Array) -> Point:
+    A, B, C = chart.realize(theta)
+    resolvent = jnp.linalg.inv(1j * grid.frequencies[:, None, None] * jnp.eye(len(A)) - A)
+    states, weights = resolvent @ B, grid.weights[:, None, None]
+    target = grid.response.mT if chart.transposed else grid.response
+    residual = weights * (C @ states - target)
+
+    def identities(size: int) -> Array:
+        return jnp.broadcast_to(jnp.eye(size), (len(weights), size, size))
+
+    left = weights * jnp.concatenate([C @ resolvent, identities(len(C))], axis=2)
+    right = jnp.concatenate([states, identities(B.shape[1])], axis=1)
+    return Point(theta, resolvent, left, right, residual, jnp.vdot(residual, residual).real)
+
+
+def push(chart: Chart, point: Point, direction: Array) -> Complex[Array, "w p m"]:
+    """J direction."""
+    return point.left @ chart.assemble(jnp.exp(point.theta) * direction) @ point.right
+
+
+def pull(chart: Chart, point: Point, residual: Complex[Array, "w p m"]) -> Array:
+    """J' residual."""
+    matrix = jnp.einsum("wpi,wpj->ij", point.left, residual.conj() @ point.right.mT).real
+    return jnp.exp(point.theta) * chart.pull_back(matrix)
+
+
+def bend(chart: Chart, point: Point, direction: Array) -> Complex[Array, "w p m"]:
+    """The second derivative of the residual along a direction."""
+    r = len(chart.units)
+    first = chart.assemble(jnp.exp(point.theta) * direction)
+    through = point.left @ first[:, :r] @ point.resolvent @ (first[:r] @ point.right)
+    return 2 * through + push(chart, point, direction**2)
+
+
+def _factors(chart: Chart, theta: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """At each frequency, a column of J is the outer product of two short vectors."""
+    own = jnp.minimum(chart.row, len(chart.units) - 1)
+    right = right.mT
+    inputs = chart.enters * right[..., chart.column] - chart.drains * right[..., own]
+    return left[..., chart.row] * jnp.exp(theta), inputs
+
+
+def _stack(z: Array) -> Array:
+    return jnp.concatenate([z.real, z.imag])
+
+
+def damped_solver(
+    chart: Chart, point: Point, damping: Array, tangent: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """Maps a residual e to the step d that minimises |J d + e|^2 + damping |d|^2.
+
+    `tangent` projects the last axis of an array onto the directions that are allowed.
+    """
+    size, count = len(point.theta), 2 * point.residual.size
+    p, m = point.residual.shape[1:]
+
+    def factor(gram: Array) -> Callable[[Array], Array]:
+        factors = cho_factor(gram + damping * jnp.eye(len(gram)), lower=True)
+        return lambda rhs: cho_solve(factors, rhs)
+
+    def gradient(residual: Array) -> Array:
+        return tangent(pull(chart, point, residual))
+
+    def over_frequencies(term: Callable[[Array, Array], Array], shape: tuple[int, ...]) -> Array:
+        def add(total: Array, sides: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + term(*_factors(chart, point.theta, *sides)), None
+
+        return lax.scan(add, jnp.zeros(shape), (point.left, point.right))[0]
+
+    if size * count <= JACOBIAN_ENTRIES and min(size, count) <= FACTORED_SIZE and p * m <= 64:
+        outputs, inputs = _factors(chart, point.theta, point.left, point.right)
+        J = tangent(_stack((outputs[:, :, None] * inputs[:, None]).reshape(-1, size)))
+        if count < size:
+            in_residuals = factor(J @ J.T)
+            return lambda residual: -in_residuals(_stack(residual.ravel())) @ J
+        in_weights = factor(J.T @ J)
+        return lambda residual: -in_weights(_stack(residual.ravel()) @ J)
+
+    if size <= FACTORED_SIZE:
+        # J'J is an entrywise product of two Gram matrices, which costs p + m in place of p m.
+        gram = over_frequencies(lambda a, b: ((a.conj().T @ a) * (b.conj().T @ b)).real, (size, size))
+        in_weights = factor(tangent(tangent(gram).T))
+        return lambda residual: -in_weights(gradient(residual))
+
+    diagonal = over_frequencies(lambda a, b: (abs(a) ** 2).sum(0) * (abs(b) ** 2).sum(0), (size,))
+
+    def normal(direction: Array) -> Array:
+        return gradient(push(chart, point, direction)) + damping * direction
+
+    def matrix_free(residual: Array) -> Array:
+        return -cg(
+            normal, gradient(residual), tol=1e-3, maxiter=_CG_STEPS,
+            M=lambda x: tangent(x / (diagonal + damping)),
+        )[0]
+
+    return matrix_free
+
+
+def _mismatch(chart: Chart, theta: Array) -> Array:
+    enforced = chart.held > 0
+    ratio = chart.held_value(theta) / jnp.where(enforced, chart.held, 1)
+    return jnp.log(jnp.where(enforced, ratio, 1)).ravel()
+
+
+def _normals(chart: Chart, theta: Array) -> tuple[Array, Array, Array]:
+    """The SVD of the constraint's Jacobian, with the singular values inverted or dropped."""
+    U, s, Vt = jnp.linalg.svd(jax.jacrev(_mismatch, 1)(chart, theta), full_matrices=False)
+    kept = s > 1e-9 * s[0]
+    return U, jnp.where(kept, 1 / s, 0), Vt * kept[:, None]
+
+
+def tangent_projection(chart: Chart, theta: Array) -> Callable[[Array], Array]:
+    """The projection onto the directions that keep the constraint, to first order."""
+    if chart.constraint is None:
+        return lambda x: x
+    normals = _normals(chart, theta)[2]
+    return lambda x: x - (x @ normals.T) @ normals
+
+
+def restore(chart: Chart, theta: Array, steps: Array | int) -> tuple[Array, Array]:
+    """Return to the constraint by Newton steps of least length, and say whether that worked."""
+    if chart.constraint is None:
+        return theta, jnp.array(True)
+    State = tuple[Array, Array, Array]
+
+    def newton(state: State) -> State:
+        theta, mismatch, count = state
+        U, inverse, Vt = _normals(chart, theta)
+        step = (inverse * (mismatch @ U)) @ Vt
+        theta = chart.clip(theta - step / jnp.maximum(1, abs(step).max()))
+        return theta, _mismatch(chart, theta), count + 1
+
+    def unsettled(state: State) -> Array:
+        size, count = abs(state[1]).max(), state[2]
+        return (count < steps) & (size > jnp.where(count < 4, 1e-13, 1e-10))
+
+    theta, mismatch, _ = lax.while_loop(
+        unsettled, newton, (theta, _mismatch(chart, theta), jnp.array(0))
+    )
+    return theta, abs(mismatch).max() <= 1e-10

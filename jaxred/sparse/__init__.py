@@ -1,0 +1,1 @@
+"""Shifted solves and the stability test, for matrices of size n."""

@@ -1,0 +1,88 @@
+"""Preconditioned Krylov solves with an M-matrix, for when LU would fill in."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import bicgstab, gcrotmk
+
+from jaxred.errors import SolveError
+
+# Information crosses one edge per Jacobi sweep, so only shallow graphs do without multigrid.
+_SHALLOW = 40
+
+
+class IterativeSolve:
+    """Solves M x = b with a diagonal preconditioner, or with multigrid once that proves slow."""
+
+    def __init__(self, M: sp.csr_array, depth: int, tolerance: float) -> None:
+        self.M = sp.csr_array(
+            (M.data, M.indices.astype(np.int32, copy=False), M.indptr.astype(np.int32)), M.shape
+        )
+        self.tolerance = tolerance
+        self.shallow = depth <= _SHALLOW
+        self.diagonal = self.M.diagonal()
+        sums = abs(self.M @ np.ones(M.shape[0]))
+        dominant = bool((sums > 0.01 * abs(self.diagonal)).all())
+        self.try_jacobi = self.shallow or dominant
+        self.cycle: Any = None
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        return np.stack([self._column(column) for column in rhs.T], axis=1)
+
+    def _column(self, b: np.ndarray) -> np.ndarray:
+        size = np.linalg.norm(b)
+        if size == 0:
+            return np.zeros_like(b, self.M.dtype)
+        # The breakdown tests of the Krylov methods are absolute, so they get a unit vector.
+        b = b / size
+        if self.try_jacobi:
+            jacobi = sp.diags_array(1 / self.diagonal)
+            x = self._iterate(b, jacobi, 200)
+            if x is not None:
+                return size * x
+            self.try_jacobi = False
+        self.cycle = self.cycle or self._multigrid()
+        x = self._iterate(b, self.cycle, 300)
+        if x is None:
+            raise SolveError(
+                "an iterative solve with the full system did not converge. If the system is "
+                "close to unstable, give --shift (shift=); or pass your own solver="
+            )
+        return size * x
+
+    def _iterate(self, b: np.ndarray, preconditioner: Any, limit: int) -> np.ndarray | None:
+        with np.errstate(all="ignore"):
+            # BiCGStab is the cheaper method, but it can break down on a sparse first residual.
+            # GCROT then takes over from wherever it stopped.
+            x = bicgstab(self.M, b, rtol=self.tolerance, maxiter=limit, M=preconditioner)[0]
+            if self._accurate(x, b):
+                return x
+            guess = x if np.linalg.norm(self.M @ x - b) < 1 else None
+            x = gcrotmk(
+                self.M, b, guess, rtol=self.tolerance, maxiter=limit // 20, M=preconditioner, k=5
+            )[0]
+            return x if self._accurate(x, b) else None
+
+    def _accurate(self, x: np.ndarray, b: np.ndarray) -> bool:
+        rounding = 1e-14 * np.linalg.norm(self.diagonal * x)
+        return bool(np.linalg.norm(self.M @ x - b) <= min(10 * self.tolerance + rounding, 1e-2))
+
+    def _multigrid(self) -> Any:
+        import pyamg
+
+        if self.shallow or np.iscomplexobj(self.M.data):
+            # Interpolation makes the coarse levels of an expander dense; aggregation does not.
+            hierarchy = pyamg.smoothed_aggregation_solver(
+                self.M, symmetry="nonsymmetric", smooth=None, max_coarse=300, coarse_solver="splu"
+            )
+        else:
+            hierarchy = pyamg.ruge_stuben_solver(
+                self.M,
+                interpolation="direct",
+                presmoother=("gauss_seidel", {"sweep": "forward"}),
+                postsmoother=("gauss_seidel", {"sweep": "backward"}),
+                max_coarse=300,
+                coarse_solver="splu",
+            )
+        return hierarchy.aspreconditioner()

@@ -1,0 +1,56 @@
+"""From one label per node to a partition."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.errors import InputError, listing
+from jaxred.systems.names import node_names
+from jaxred.systems.system import System
+
+
+class Partition(NamedTuple):
+    index: np.ndarray  # the state of each node
+    names: tuple[str, ...]  # the label of each state
+
+    def membership(self) -> sp.csr_array:
+        """The paper's n-by-r matrix of zeros and ones."""
+        n = len(self.index)
+        return sp.csr_array((np.ones(n), self.index, np.arange(n + 1)), shape=(n, len(self.names)))
+
+    def averaging(self, capacities: np.ndarray | None) -> sp.csr_array:
+        """The r-by-n matrix that takes cluster averages, weighted by capacity."""
+        weights = np.ones(len(self.index)) if capacities is None else capacities
+        shares = weights / np.bincount(self.index, weights)[self.index]
+        return sp.csr_array(self.membership().T * shares)
+
+
+def partition_from(labels: Any, system: System) -> Partition:
+    """States follow the sorted distinct labels."""
+    if isinstance(labels, dict):
+        by_name = {str(node): label for node, label in labels.items()}
+        labels = [by_name.get(name) for name in node_names(system)]
+    try:
+        labels = np.asarray(labels)
+    except ValueError as error:
+        raise InputError(f"clusters must be one label per node: {error}") from error
+    if labels.size != system.nodes or max(labels.shape, default=1) != labels.size:
+        raise InputError(
+            f"clusters must have one label for each of the {system.nodes:,} nodes, "
+            f"but has shape {labels.shape}"
+        )
+    labels = labels.ravel()
+    if labels.dtype.kind in "fO":
+        missing = np.flatnonzero((labels != labels) | np.equal(labels, np.array(None)))
+        if len(missing):
+            names = node_names(system)
+            raise InputError(f"these nodes have no cluster: {listing([names[i] for i in missing])}")
+    try:
+        distinct, index = np.unique(labels, return_inverse=True)
+    except TypeError:
+        distinct, index = np.unique(labels.astype(str), return_inverse=True)
+    limits.check_limit("the number of clusters", len(distinct), limits.ORDER)
+    whole = distinct.dtype.kind == "f" and (distinct == distinct.round()).all()
+    return Partition(index, tuple(f"{x:.0f}" if whole else str(x) for x in distinct))

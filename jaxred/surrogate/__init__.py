@@ -1,0 +1,1 @@
+"""The one compression of the large system."""

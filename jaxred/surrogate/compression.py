@@ -1,0 +1,196 @@
+"""Choose a route, grow it until it settles, and estimate the error that is left."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.errors import InputError, SolveError
+from jaxred.sparse.graph import downstream, is_symmetric, row_indices, upstream
+from jaxred.sparse.shifted import Resolvent
+from jaxred.sparse.stability import dissipative_scaling
+from jaxred.surrogate.balanced import truncate
+from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space
+from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
+from jaxred.systems.model import Model
+
+TOLERANCE = 1e-7
+FINEST_TOLERANCE = 1e-12
+_DENSE_NODES = 256
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A small, dense, stable system with nearly the transfer function of the full one."""
+
+    model: Model
+    error: float  # the estimated relative H2 distance from the full system
+    route: str
+
+    @cached_property
+    def form(self) -> Model:
+        return triangular(self.model)
+
+    @cached_property
+    def norm(self) -> float:
+        return h2_norm(self.form)
+
+    def relative_error(self, model: Model) -> float:
+        if not all(np.isfinite(matrix).all() for matrix in model):
+            return np.inf
+        return h2_distance(self.form, triangular(model)) / self.norm
+
+
+def _dual(model: Model) -> Model:
+    return Model(model.A.T, model.C.T, model.B.T)
+
+
+def _similar(A: sp.csr_array, scaling: np.ndarray) -> sp.csr_array:
+    data = A.data * scaling[row_indices(A)] / scaling[A.indices]
+    return sp.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+class Compression:
+    """The compression of a stable positive system. It can be asked for more accuracy later."""
+
+    def __init__(
+        self, resolvent: Resolvent, B: np.ndarray, C: np.ndarray, capacities: np.ndarray | None
+    ) -> None:
+        A = resolvent.A
+        # Nodes on no path from an input to an output play no part in the transfer function.
+        active = downstream(A, B.any(1)) & upstream(A, C.any(0))
+        if not active.any():
+            raise InputError(
+                "the transfer function is zero: no path leads from an input to an output. "
+                "Check the inputs, the outputs and the direction of the arcs"
+            )
+        if not active.all() and not callable(resolvent.solver):
+            A, B, C = A[active][:, active], B[active], C[:, active]
+            capacities = None if capacities is None else capacities[active]
+            resolvent = Resolvent(A, resolvent.solver)
+        self.resolvent = resolvent
+        self.space: Space | None = None
+        self.error = np.inf
+        self.history: list[tuple[int, float]] = []
+        self.dense = A.shape[0] <= _DENSE_NODES and resolvent.solver is None
+        self.scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
+        A = A if capacities is None else _similar(A, self.scaling)
+        self.symmetric = is_symmetric(A)
+        if not self.symmetric:
+            self.scaling = dissipative_scaling(resolvent)
+            A = _similar(resolvent.A, self.scaling)
+        self.system = Model(A, B * self.scaling[:, None], C / self.scaling)
+        # The space grows by one vector per input, so the side with fewer ports is taken.
+        self.transposed = not self.symmetric and len(C) < B.shape[1]
+        if self.transposed:
+            self.system = _dual(self.system)._replace(A=sp.csr_array(A.T))
+        self.best: Model | None = None
+        self.route = "dense"
+        self.stuck = False
+
+    def refine(self, tolerance: float) -> Surrogate:
+        """The surrogate at a relative H2 `tolerance`, or the best that can be had."""
+        if self.dense:
+            self.best, self.error = self.system._replace(A=self.system.A.toarray()), 0.0
+        while self.error > tolerance and not self.stuck:
+            self._advance(tolerance)
+        norm = 0.0 if self.best is None else h2_norm(triangular(self.best))
+        if self.best is None or not 1e-150 < norm < 1e150:
+            raise InputError(
+                "the response of the outputs to the inputs is too small or too large to resolve "
+                "in floating point. Check the ports, the leak and the units"
+            )
+        small, lost = truncate(self.best, max(tolerance, self.error) * norm / 10)
+        model = _dual(small) if self.transposed else small
+        return Surrogate(model, max(self.error + lost / norm, self._rounding()), self.route)
+
+    def _rounding(self) -> float:
+        """What rounding alone does to the transfer function, seen by disturbing the last digit."""
+        assert self.best is not None
+        A = self.best.A
+        noise = np.random.default_rng(0).standard_normal(A.shape)
+        form = triangular(self.best)
+        moved = triangular(self.best._replace(A=A * (1 + 1e-16 * (noise + noise.T))))
+        return min(h2_distance(form, moved) / h2_norm(form), 1.0)
+
+    def _advance(self, tolerance: float) -> None:
+        if self.space is None:
+            polynomial = Lanczos if self.symmetric else Arnoldi
+            self._switch(self._rational() if self.resolvent.solver else polynomial(self.system))
+        space = self.space
+        assert space is not None
+        try:
+            space.grow()
+        except SolveError:
+            if self.best is None or self.resolvent.solver:
+                raise
+            self.stuck = True
+            return
+        projection = space.project()
+        estimate = self._estimate(space, projection)
+        self.history.append((space.size, estimate))
+        if estimate <= self.error:
+            self.best, self.error, self.route = projection, estimate, space.name
+        if estimate <= tolerance:
+            return
+        full = space.exhausted or space.size >= space.capacity
+        if isinstance(space, Rational):
+            recent = [value for _, value in self.history[-4:]]
+            # Past the digits that rounding leaves, more vectors do not help.
+            stalled = len(recent) == 4 and min(recent[1:]) > recent[0] / 2 and recent[0] < 1e-6
+            self.stuck = full or stalled
+        elif full or self._too_slow(space, tolerance):
+            self.space = space = None  # frees the basis before the next one is built
+            self._switch(self._rational())
+
+    def _rational(self) -> Rational:
+        return Rational(self.system, self.symmetric, self.resolvent, self.scaling, self.transposed)
+
+    def _switch(self, space: Space) -> None:
+        self.space, self.history = space, []
+        self.previous: Model | None = None
+
+    def _estimate(self, space: Space, projection: Model) -> float:
+        """The relative change since the last projection, which is far less accurate."""
+        form, previous = triangular(projection), self.previous
+        self.previous = form
+        norm = h2_norm(form)
+        if not 0 < norm < np.inf:
+            return np.inf
+        if space.exhausted:
+            return 0.0
+        if previous is None:
+            return 1.0
+        change = min(h2_distance(form, previous) / norm, 1.0)
+        return max(change, _escaping(projection, space.frontier)) if change < 1e-2 else change
+
+    def _too_slow(self, space: Space, tolerance: float) -> bool:
+        """Whether shifted solves would reach the tolerance sooner than more products."""
+        if len(self.history) < 4:
+            return False
+        # In units of one basis vector: what a few factorisations and their solves would cost.
+        n = self.system.A.shape[0]
+        if self.resolvent.kind(24) == "lu":
+            budget = min(100 + self.resolvent.fill / n * (4 if self.symmetric else 1), 600)
+        else:
+            budget = space.capacity / 2
+        (size_before, before), (size, now) = self.history[-3], self.history[-1]
+        if not now < min(before, 0.1):
+            return size > budget / 2
+        remaining = (size - size_before) * np.log(now / tolerance) / np.log(before / now)
+        return bool(size > budget / 4 and (remaining > budget or size > 2 * budget))
+
+
+def _escaping(projection: Model, frontier: int) -> float:
+    """The share of the state's energy that is at the edge of a polynomial space.
+
+    A wave on its way to a distant output changes nothing in the response until it arrives,
+    so a small change is believed only when little is still travelling.
+    """
+    if frontier == 0:
+        return 0.0
+    T, U = complex_schur(projection.A)
+    sizes = np.linalg.norm(projection.B, axis=0)
+    factor = gramian_factor(T, U.conj().T @ (projection.B / np.where(sizes > 0, sizes, 1)))
+    return float(np.linalg.norm(U[-frontier:] @ factor) / np.linalg.norm(factor)) ** 2

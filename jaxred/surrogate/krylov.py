@@ -1,0 +1,266 @@
+"""Krylov spaces of a dissipative matrix. Every projection onto one of them is stable."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from jaxred.sparse.shifted import Resolvent, Solve
+from jaxred.systems.model import Model
+
+BASIS_BYTES = 3 * 2**30
+LARGEST_ORDER = 2_400
+
+
+class Space(Protocol):
+    """A growing subspace."""
+
+    name: str
+    exhausted: bool  # it is invariant, so its projection is exact
+    capacity: int
+
+    @property
+    def size(self) -> int: ...
+
+    def grow(self) -> None:
+        """Grow by enough that the change in the projection measures the error before it."""
+
+    def project(self) -> Model: ...
+
+    @property
+    def frontier(self) -> int:
+        """How many of the last states are coupled to the rest of the network, if that is known."""
+
+
+def orthonormalize(block: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Orthonormal rows spanning those of `block`, less what is rounding beside `scales`."""
+    rows: list[np.ndarray] = []
+    for row, scale in zip(block, scales, strict=True):
+        for _ in range(2 if rows else 0):
+            for earlier in rows:
+                row = la.blas.daxpy(earlier, row, a=-(earlier @ row))
+        size = np.linalg.norm(row)
+        if size > 1e-12 * scale:
+            row /= size
+            rows.append(row)
+    return np.array(rows).reshape(len(rows), block.shape[1])
+
+
+def _norms(block: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", block, block))
+
+
+def _apply(A: sp.csr_array, block: np.ndarray) -> np.ndarray:
+    product = np.empty_like(block)
+    for i, row in enumerate(block):
+        product[i] = A @ row
+    return product
+
+
+def _subtract(block: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> None:
+    """block -= weights @ basis, with no temporary of length n."""
+    if len(block) == 1:
+        la.blas.dgemv(-1.0, basis.T, weights[0], 1.0, block[0], overwrite_y=True)
+    else:
+        la.blas.dgemm(-1.0, basis.T, weights.T, 1.0, block.T, overwrite_c=True)
+
+
+class Lanczos:
+    """Block Lanczos from B and C', for symmetric A. It keeps two blocks, not the basis.
+
+    Orthogonality decays, which only delays convergence: the moments are still matched.
+    """
+
+    name = "polynomial Krylov"
+    capacity = LARGEST_ORDER
+
+    def __init__(self, system: Model) -> None:
+        self.A = system.A
+        ports = np.ascontiguousarray(np.vstack([system.B.T, system.C]))
+        self.block = orthonormalize(ports.copy(), _norms(ports))
+        self.ports = self.block @ ports.T
+        self.inputs = system.B.shape[1]
+        self.previous = self.block[:0]
+        self.diagonal: list[np.ndarray] = []
+        self.couplings: list[np.ndarray] = []
+        self.exhausted = False
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.diagonal))
+
+    @property
+    def frontier(self) -> int:
+        return len(self.diagonal[-1])
+
+    def grow(self) -> None:
+        for _ in range(max(8, len(self.diagonal) // 4)):
+            product = _apply(self.A, self.block)
+            scales = _norms(product)
+            if self.couplings:
+                _subtract(product, self.couplings[-1], self.previous)
+            inner = product @ self.block.T
+            _subtract(product, inner, self.block)
+            self.diagonal.append((inner + inner.T) / 2)
+            following = orthonormalize(product.copy(), scales)
+            if len(following) == 0:
+                self.exhausted = True
+                return
+            self.couplings.append(following @ product.T)
+            self.previous, self.block = self.block, following
+
+    def project(self) -> Model:
+        T = la.block_diag(*self.diagonal)
+        ends = np.cumsum([len(block) for block in self.diagonal])
+        for end, coupling in zip(ends[:-1], self.couplings, strict=False):
+            below, beside = coupling.shape
+            T[end : end + below, end - beside : end] = coupling
+            T[end - beside : end, end : end + below] = coupling.T
+        ports = np.pad(self.ports, ((0, len(T) - len(self.ports)), (0, 0)))
+        return Model(T, ports[:, : self.inputs], ports[:, self.inputs :].T)
+
+
+class _StoredSpace:
+    """A subspace with a stored orthonormal basis, one vector a row."""
+
+    def __init__(self, system: Model, seeds: np.ndarray) -> None:
+        self.system = system
+        n = system.A.shape[0]
+        self.capacity = min(LARGEST_ORDER, max(BASIS_BYTES // (8 * n), 4 * len(seeds)))
+        # Pages that are never written cost no memory.
+        self.basis = np.empty((self.capacity, n))
+        self.size = 0
+        self.exhausted = False
+        self.block = self.basis[:0]
+        self._extend(np.array(seeds, order="C"))
+
+    def _extend(self, block: np.ndarray) -> np.ndarray:
+        """Add the new directions in `block`, and return its coordinates in the basis."""
+        known = self.basis[: self.size]
+        scales = _norms(block)
+        weights = block @ known.T
+        if self.size:
+            _subtract(block, weights, known)
+        new = orthonormalize(block.copy(), scales)
+        if self.size and len(new):
+            _subtract(new, new @ known.T, known)
+            new = orthonormalize(new, np.full(len(new), 1e9))
+        self.exhausted = len(new) == 0
+        self.basis[self.size : self.size + len(new)] = new
+        self.block = self.basis[self.size : self.size + len(new)]
+        self.size += len(new)
+        return np.hstack([weights, block @ new.T])
+
+    def _can_extend(self) -> bool:
+        if self.size + len(self.block) > self.capacity:
+            self.capacity = self.size
+        return not self.exhausted and self.size < self.capacity
+
+    def _with_ports(self, A: np.ndarray) -> Model:
+        V = self.basis[: len(A)]
+        return Model(A, V @ self.system.B, self.system.C @ V.T)
+
+
+class Arnoldi(_StoredSpace):
+    """Block Arnoldi from B."""
+
+    name = "polynomial Krylov"
+
+    def __init__(self, system: Model) -> None:
+        super().__init__(system, system.B.T)
+        self.columns: list[np.ndarray] = []
+
+    @property
+    def frontier(self) -> int:
+        return len(self.columns[-1])
+
+    def grow(self) -> None:
+        for _ in range(max(8, len(self.columns) // 4)):
+            if self._can_extend():
+                self.columns.append(self._extend(_apply(self.system.A, self.block)))
+
+    def project(self) -> Model:
+        rows = [np.pad(part, ((0, 0), (0, self.size - part.shape[1]))) for part in self.columns]
+        H = np.vstack(rows).T
+        return self._with_ports(H[: H.shape[1]])
+
+
+class Rational(_StoredSpace):
+    """Block rational Krylov with real shifts, each placed where the space is weakest."""
+
+    frontier = 0
+
+    def __init__(
+        self, system: Model, symmetric: bool, resolvent: Resolvent, scaling: np.ndarray,
+        transposed: bool,
+    ) -> None:
+        """`system.A` is the resolvent's matrix, scaled by `scaling` and perhaps transposed."""
+        super().__init__(system, np.vstack([system.B.T, system.C]) if symmetric else system.B.T)
+        self.symmetric = symmetric
+        self.resolvent = resolvent
+        self.transposed = transposed
+        self.scaling = (1 / scaling if transposed else scaling)[:, None]
+        self.width = len(self.block)
+        self.shifts: list[float] = []
+        self.projected = np.zeros((0, 0))
+        # A factorisation costs as much as dozens of solves, so each shift is used repeatedly.
+        self.repeats = 6 if self.width <= 8 else 3
+        self.kind = resolvent.kind(4 * self.repeats)
+        self.name = f"rational Krylov ({self.kind})"
+
+    def grow(self) -> None:
+        wanted = self.size + self.size // 4
+        while True:
+            shifts = self._next_shifts()
+            solves = self.resolvent.map(lambda s: self.resolvent.at(s, 4 * self.repeats), shifts)
+            for shift, solve in zip(shifts, solves, strict=True):
+                self._use(shift, solve)
+            del solves, solve
+            if self.size >= wanted or not self._can_extend():
+                return
+
+    def _use(self, shift: float, solve: Solve) -> None:
+        for _ in range(self.repeats):
+            if not self._can_extend():
+                return
+            solution = self.scaling * solve(self.block.T / self.scaling, self.transposed)
+            self._extend(np.ascontiguousarray(solution.T))
+            self.shifts.append(shift)
+        if self.exhausted:
+            self._resume()
+
+    def _resume(self) -> None:
+        """Carry on from the residual: a shift far from the slow poles can stall by rounding."""
+        V = self.basis[: self.size]
+        probes = np.random.default_rng(0).standard_normal((self.width, self.size)) @ V
+        if self.size + self.width <= self.capacity:
+            self._extend(_apply(self.system.A, probes))
+
+    def _next_shifts(self) -> list[float]:
+        fast = 2 * abs(self.system.A.diagonal()).max()
+        if not self.shifts:
+            return [0.0, fast / 100]
+        poles = np.linalg.eigvals(self.project().A)
+        slow = max(abs(poles).min(), 1e-15 * fast)
+        # The residual at s is proportional to prod |s - shift| / prod |s - pole|, after
+        # Druskin and Simoncini. It is measured on the imaginary axis, where the error lives.
+        grid = np.geomspace(slow / 2, fast, 200)
+        points = 1j * grid[:, None]
+        residual = self.size / len(self.shifts) * np.log(abs(points - self.shifts)).sum(1)
+        residual -= np.log(abs(points - poles)).sum(1)
+        first = grid[residual.argmax()]
+        apart = abs(np.log(grid / first)) > 1
+        return [first, grid[np.where(apart, residual, -np.inf).argmax()]]
+
+    def project(self) -> Model:
+        done, V, A = len(self.projected), self.basis[: self.size], self.system.A
+        H = np.pad(self.projected, (0, self.size - done))
+        for first in range(done, self.size, 16):
+            rows = slice(first, min(first + 16, self.size))
+            H[:, rows] = V @ _apply(A, V[rows]).T
+            H[rows, :done] = (
+                H[:done, rows].T if self.symmetric else _apply(A.T, V[rows]) @ V[:done].T
+            )
+        self.projected = (H + H.T) / 2 if self.symmetric else H
+        return self._with_ports(self.projected)

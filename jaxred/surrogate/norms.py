@@ -1,0 +1,77 @@
+"""H2 norms of dense systems as sums of squares, with no frequency grid.
+
+The textbook trace formula cancels, so it cannot resolve a relative error below about 1e-7.
+Hammarling's method finds a square root of the Gramian instead, which keeps every digit.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+from jaxred.systems.model import Model
+
+
+def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """T and U with A = U T U^H and T upper triangular."""
+    if np.array_equal(A, A.T):
+        values, vectors = np.linalg.eigh(A)
+        return np.diag(values).astype(complex), vectors.astype(complex)
+    return la.rsf2csf(*la.schur(A))
+
+
+def triangular(model: Model) -> Model:
+    """An equivalent complex system with an upper triangular A."""
+    _, (scale, _) = la.matrix_balance(model.A, permute=False, separate=True)
+    T, U = complex_schur(model.A * (scale / scale[:, None]))
+    return Model(T, U.conj().T @ (model.B / scale[:, None]), (model.C * scale) @ U)
+
+
+def gramian_factor(T: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """L with T L L^H + L L^H T^H + B B^H = 0, for a stable upper triangular T."""
+    n = len(T)
+    poles = np.diag(T).copy()
+    work = np.array(T, complex, order="F")
+    B = np.array(B, complex)
+    L = np.zeros((n, n), complex, order="F")
+    diagonal = np.arange(n)
+    negligible = 1e-100 * abs(B).max()
+    for j in range(n - 1, -1, -1):
+        size = np.linalg.norm(B[j])
+        if size <= negligible:
+            continue
+        root = np.sqrt(-2 * poles[j].real)
+        L[j, j] = size / root
+        if j == 0:
+            break
+        direction = B[j] / size * root
+        work[diagonal[:j], diagonal[:j]] = poles[:j] + poles[j].conj()
+        rhs = -(B[:j] @ direction.conj() + T[:j, j] * L[j, j])
+        # LAPACK reads the leading block in place, given the first j whole columns.
+        L[:j, j] = la.lapack.ztrtrs(work[:, :j], rhs)[0]
+        B[:j] -= np.outer(L[:j, j], direction)
+    return L
+
+
+def h2_norm(system: Model) -> float:
+    """The H2 norm of a triangular system; infinite if it is unstable."""
+    if not np.diag(system.A).real.max() < 0:
+        return np.inf
+    return float(np.linalg.norm(system.C @ gramian_factor(system.A, system.B)))
+
+
+def h2_distance(first: Model, second: Model) -> float:
+    """The H2 norm of the difference of two triangular systems."""
+    return h2_norm(
+        Model(
+            la.block_diag(first.A, second.A),
+            np.vstack([first.B, second.B]),
+            np.hstack([first.C, -second.C]),
+        )
+    )
+
+
+def triangular_response(system: Model, frequencies: np.ndarray) -> np.ndarray:
+    """G(iw) of a triangular system, with shape (frequencies, outputs, inputs)."""
+    identity = np.eye(len(system.A))
+    return np.stack(
+        [system.C @ la.solve_triangular(1j * w * identity - system.A, system.B) for w in frequencies]
+    )

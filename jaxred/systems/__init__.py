@@ -1,0 +1,1 @@
+"""Full systems, reduced models, their validation, and built-in examples."""

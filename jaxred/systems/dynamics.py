@@ -1,0 +1,142 @@
+"""A validated system, with the shift that makes it stable and the structure to keep."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.errors import InputError, check_number
+from jaxred.sparse.graph import row_indices, strong_components
+from jaxred.sparse.shifted import Resolvent, ShiftedSolver, shifted
+from jaxred.sparse.stability import Stability, classify
+from jaxred.systems.positivity import require_positive
+from jaxred.systems.system import System
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """What is reduced is the stable matrix A - shift I."""
+
+    system: System
+    stability: Stability
+    shift: float
+    laplacian: str | None  # "consensus" (zero row sums) or "flow" (zero column sums)
+    solver: ShiftedSolver | str | None
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        A = self.system.A
+        return Resolvent(-shifted(A, self.shift) if self.shift else A, self.solver)
+
+    @property
+    def resting_shift(self) -> float:
+        """The shift at which the system has a steady state: none if it is stable as it is."""
+        return 0.0 if self.stability.kind == "stable" else self.shift
+
+    def rest(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        """The steady state under the constant forcing `rhs`."""
+        resolvent = self.resolvent if self.resting_shift == self.shift else Resolvent(
+            self.system.A, self.solver
+        )
+        return resolvent.at(0.0, rhs.shape[1], tolerance)(rhs)
+
+    @cached_property
+    def steady_state(self) -> np.ndarray:
+        """Where the nodes settle when every input is 1."""
+        return self.rest(self.system.B.sum(1, keepdims=True), 1e-8)[:, 0]
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """G(0), without D."""
+        return self.system.C @ self.rest(self.system.B, 1e-13)
+
+    @cached_property
+    def long_run_value(self) -> np.ndarray:
+        """The limit of C exp(At) B, for a Laplacian."""
+        A, B, C = self.system.A, self.system.B, self.system.C
+        if self.laplacian == "flow":
+            A, B, C = sp.csr_array(A.T), C.T, B.T
+        pins = pinned_rates(A, self.stability.critical)
+        solve = Resolvent(sp.csr_array(A - sp.diags_array(pins)), self.solver).at(0.0, 8, 1e-13)
+        # Grounding one node of each closed part exposes that part's weighted mean of B.
+        sums = solve(np.column_stack([np.ones(len(B)), B]))
+        means = np.divide(sums[:, 1:], sums[:, :1], np.zeros_like(B), where=pins[:, None] > 0)
+        value = C @ solve(pins[:, None] * means)
+        return value.T if self.laplacian == "flow" else value
+
+
+def pinned_rates(A: sp.csr_array | np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """A leak at one node of each critical part, and zero elsewhere."""
+    first = np.unique(strong_components(A), return_index=True)[1]
+    pins = np.zeros(len(critical))
+    rates = abs(A.diagonal())
+    pins[first] = np.where(rates > 0, rates, rates.max() or 1.0)[first]
+    return pins * critical
+
+
+def analyze(
+    system: System, shift: float | None = None, structure: str | None = None,
+    solver: ShiftedSolver | str | None = None,
+) -> Dynamics:
+    """Check positivity and stability, and settle the shift."""
+    if structure not in (None, "laplacian"):
+        raise InputError(f'structure must be "laplacian" or None, not {structure!r}')
+    if shift is not None:
+        check_number("--shift (shift=)", shift, 0, np.inf, closed=True)
+    system, laplacian = require_positive(system), None
+    if structure:
+        system, laplacian = _as_laplacian(system)
+    stability = classify(system.A, solver)
+    if stability.kind == "growing" and not shift:
+        raise InputError(f"the system is unstable: its response grows. {_shift_advice(system.A)}")
+    if shift is None:
+        shift = 0.0 if stability.kind == "stable" else _default_shift(system)
+    dynamics = Dynamics(system, stability, float(shift), laplacian, solver)
+    if stability.kind != "stable" and classify(dynamics.resolvent.A, solver).kind != "stable":
+        raise InputError(
+            f"the system is {stability.kind}, and a shift of {shift:g} does not make it stable. "
+            + _shift_advice(system.A)
+        )
+    return dynamics
+
+
+def _shift_advice(A: sp.csr_array) -> str:
+    bound = max(min(A.sum(0).max(), A.sum(1).max()), 0)
+    enough = 1.05 * bound + 1e-6 * (abs(A.diagonal()).max() or 1)
+    return (
+        "Give --shift ALPHA (shift=), above its growth rate, to reduce A - ALPHA I and shift the "
+        f"model back; {enough:.3g} is enough"
+    )
+
+
+def _default_shift(system: System) -> float:
+    """A hundredth of a typical node's rate, so that it follows the unit of time."""
+    rates = abs(system.A.diagonal())
+    if not rates.any():
+        raise InputError("A has no time scale to take a shift from; give --shift (shift=)")
+    return float(np.median(rates[rates > 0])) / 100
+
+
+def _as_laplacian(system: System) -> tuple[System, str]:
+    A = system.A
+    rows = row_indices(A)
+    edges = np.where(rows == A.indices, 0, A.data)
+    worst = []
+    for kind, index in (("consensus", rows), ("flow", A.indices)):
+        totals = np.bincount(index, edges, system.nodes)
+        sums = totals + A.diagonal()
+        worst.append(abs(sums).max())
+        # Wide enough for a Laplacian that was once stored in single precision.
+        if (abs(sums) <= 1e-6 * totals).all():
+            result = copy.copy(system)
+            result.A = A.copy()
+            result.A.data[rows == A.indices] = -totals[rows[rows == A.indices]]
+            if (abs(sums) > 1e-12 * totals).any():
+                result.notes += ("Adjusted the diagonal at rounding level to make sums zero.",)
+            return result, kind
+    raise InputError(
+        "structure 'laplacian' needs zero row sums or zero column sums in A, but they reach "
+        f"{worst[0]:.3g} and {worst[1]:.3g}. Remove the leak, or leave out --structure"
+    )

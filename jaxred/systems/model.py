@@ -1,0 +1,82 @@
+"""The reduced model, and checks on matrices small enough to be dense."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxred.sparse.graph import strong_components
+
+
+class Model(NamedTuple):
+    """x' = A x + B u, y = C x. A pytree that checks nothing, since gradients are Models too."""
+
+    A: Any
+    B: Any
+    C: Any
+
+
+def as_numpy(model: Model) -> Model:
+    return Model(*(np.array(matrix) for matrix in model))
+
+
+def off_diagonal(A: np.ndarray) -> np.ndarray:
+    return np.where(np.eye(len(A), dtype=bool), 0, A)
+
+
+def pattern_of(model: Model) -> Model:
+    """Masks of the entries that may be nonzero. The diagonal of A always may."""
+    return Model((model.A != 0) | np.eye(len(model.A), dtype=bool), model.B != 0, model.C != 0)
+
+
+def shift_model(model: Model, shift: float) -> Model:
+    """The model with A - shift I."""
+    return model._replace(A=model.A - shift * np.eye(len(model.A)))
+
+
+def rescale(model: Model, units: Any) -> Model:
+    """The same transfer function, with state i multiplied by units[i]."""
+    column = units[:, None]
+    return Model(model.A * (column / units), model.B * column, model.C / units)
+
+
+def part_roots(A: np.ndarray) -> np.ndarray:
+    """For each state, the largest eigenvalue of its strongly connected part.
+
+    Taken part by part, since the eigenvalues of a long cascade as a whole are ill-conditioned.
+    """
+    parts = strong_components(A)
+    roots = np.empty(len(A))
+    for part in range(parts.max() + 1):
+        members = parts == part
+        roots[members] = np.linalg.eigvals(A[np.ix_(members, members)]).real.max()
+    return roots
+
+
+def is_stable(A: np.ndarray) -> bool:
+    return bool(np.isfinite(A).all() and part_roots(A).max() < 0)
+
+
+def violation(model: Model, pattern: Model) -> float:
+    """The largest entry of a wrong sign or outside the pattern, relative to its matrix."""
+    if not all(np.isfinite(matrix).all() for matrix in model):
+        return np.inf
+    nearest = nearest_positive(model, pattern)
+    return max(
+        float(abs(matrix - near).max() / (abs(matrix).max() or 1))
+        for matrix, near in zip(model, nearest, strict=True)
+    )
+
+
+def nearest_positive(model: Model, pattern: Model) -> Model:
+    """The model with every entry of a wrong sign or outside the pattern set to zero."""
+    A, B, C = (np.maximum(matrix, 0) * mask for matrix, mask in zip(model, pattern, strict=True))
+    np.fill_diagonal(A, np.diag(model.A))
+    return Model(A, B, C)
+
+
+def frequency_response(model: Model, frequencies: np.ndarray) -> np.ndarray:
+    """G(iw), with shape (frequencies, outputs, inputs)."""
+    identity = np.eye(len(model.A))
+    return np.stack(
+        [model.C @ np.linalg.solve(1j * w * identity - model.A, model.B) for w in frequencies]
+    )

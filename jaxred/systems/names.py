@@ -1,0 +1,26 @@
+"""Looking nodes up by name."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxred.errors import InputError, listing
+from jaxred.systems.system import System
+
+
+def node_names(system: System) -> tuple[str, ...]:
+    """The names of the nodes; those of a bare matrix are numbered from 0."""
+    return system.node_names or tuple(map(str, range(system.nodes)))
+
+
+def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
+    """The positions of the `wanted` nodes among `names`."""
+    wanted = [str(node) for node in ([wanted] if isinstance(wanted, str | int) else wanted)]
+    position = {name: i for i, name in enumerate(names)}
+    unknown = [node for node in wanted if node not in position]
+    if unknown:
+        raise InputError(
+            f"{role}: the network has no node {listing(unknown)}. "
+            f"Its nodes are {listing(list(names), 5)}"
+        )
+    return np.array([position[node] for node in wanted], int)

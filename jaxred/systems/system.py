@@ -1,0 +1,186 @@
+"""The full system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.errors import InputError
+from jaxred.sparse.graph import row_indices
+
+
+class System:
+    """E x' = A x + B u, y = C x + D u, where A[i, j] is the influence of node j on node i.
+
+    Matrices may be dense or SciPy sparse, of any real type, and are copied. Only shapes and
+    finiteness are checked here; `prepare` checks positivity and stability.
+
+    Attributes:
+        A: a CSR array in float64, with E folded in.
+        B, C, D: dense arrays in float64, with E folded into B.
+        capacities: the diagonal of E, or None. It weights the cluster averages.
+        clusters: labels that apply when `reduce` is given no other choice, or None.
+        node_names, input_names, output_names: tuples of text, or None.
+        notes: how the system was read, in words.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        E: Any = None,
+        *,
+        clusters: Any = None,
+        node_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.A = square_matrix("A", A)
+        n = self.A.shape[0]
+        self.capacities = None if E is None else _capacities(E, n)
+        self.B = _ports("B", B, n, axis=0)
+        self.C = _ports("C", C, n, axis=1)
+        self.D = _feedthrough(D, (len(self.C), self.B.shape[1]))
+        if self.capacities is not None:
+            with np.errstate(over="ignore"):
+                self.A.data /= self.capacities[row_indices(self.A)]
+                self.B /= self.capacities[:, None]
+            _check_finite("A divided by E", self.A.data)
+            _check_finite("B divided by E", self.B)
+        self.clusters = None if clusters is None else np.array(clusters)
+        self.node_names = _names("node_names", node_names, n)
+        self.input_names = _names("input_names", input_names, self.B.shape[1])
+        self.output_names = _names("output_names", output_names, len(self.C))
+        self.notes = tuple(notes)
+
+    @property
+    def nodes(self) -> int:
+        return int(self.A.shape[0])
+
+    def __repr__(self) -> str:
+        return f"System(nodes={self.nodes}, inputs={self.B.shape[1]}, outputs={len(self.C)})"
+
+
+def _real(name: str, matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        try:
+            matrix = np.asarray(matrix)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not a matrix of numbers: {error}") from error
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not values of type {matrix.dtype}")
+    if matrix.ndim > 2:
+        raise InputError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    limits.check_shape(name, matrix.shape, dense=False)
+    if matrix.dtype.kind == "c":
+        if abs(matrix.imag).sum() != 0:
+            raise InputError(f"{name} is complex; a positive system has real matrices")
+        return matrix.real
+    return matrix
+
+
+def _check_finite(name: str, values: np.ndarray) -> None:
+    bad = np.count_nonzero(~np.isfinite(values))
+    if bad:
+        raise InputError(f"{name} has {bad:,} entries that are NaN or infinite")
+
+
+def _sparse(matrix: Any) -> sp.csr_array:
+    if not sp.issparse(matrix):
+        return sp.csr_array(np.asarray(matrix, float))
+    # astype would add up duplicates in the old type, where small integers overflow.
+    if matrix.format == "csr":
+        indices, indptr = matrix.indices.copy(), matrix.indptr.copy()
+        return sp.csr_array((matrix.data.astype(float), indices, indptr), shape=matrix.shape)
+    entries = matrix.tocoo()
+    return sp.csr_array((entries.data.astype(float), entries.coords), shape=matrix.shape)
+
+
+def square_matrix(name: str, matrix: Any) -> sp.csr_array:
+    """A float64 CSR copy with sorted indices, no duplicates and no stored zeros."""
+    matrix = _real(name, matrix)
+    if matrix.ndim == 0:
+        matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(f"{name} must be square and not empty, but has shape {matrix.shape}")
+    result = _sparse(matrix)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    _check_finite(name, result.data)
+    if result.nnz < 2**31:
+        result.indices = result.indices.astype(np.int32, copy=False)
+        result.indptr = result.indptr.astype(np.int32, copy=False)
+    return result
+
+
+def _dense(name: str, matrix: Any) -> np.ndarray:
+    limits.check_shape(name, matrix.shape, dense=True)
+    result = _sparse(matrix).toarray() if sp.issparse(matrix) else np.array(matrix, float)
+    _check_finite(name, result)
+    return result
+
+
+def _ports(name: str, matrix: Any, n: int, axis: int) -> np.ndarray:
+    side, ports = ("rows", "inputs") if axis == 0 else ("columns", "outputs")
+    if matrix is None:
+        raise InputError(f"{name} is missing; name the {ports} with --{ports} ({ports}=)")
+    matrix = _real(name, matrix)
+    # MAT files store a vector as one row, whichever way it was meant.
+    if matrix.shape in ((n,), (1, n), (n, 1)) or (matrix.ndim == 0 and n == 1):
+        matrix = matrix.reshape((n, 1) if axis == 0 else (1, n))
+    if matrix.ndim != 2 or matrix.shape[axis] != n:
+        hint = "; is it transposed?" if n in matrix.shape else ""
+        raise InputError(f"{name} must have {n:,} {side} like A, but has shape {matrix.shape}{hint}")
+    if matrix.shape[1 - axis] == 0:
+        raise InputError(f"{name} is empty; the system needs {ports}")
+    limits.check_limit(f"the number of {ports}", matrix.shape[1 - axis], limits.PORTS)
+    return _dense(name, matrix)
+
+
+def _feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:
+    if D is None:
+        return np.zeros(shape)
+    values = _dense("D", _real("D", D))
+    if values.size <= 1 and not values.any():
+        return np.zeros(shape)
+    if values.shape != shape and not (1 in shape and values.size == shape[0] * shape[1]):
+        raise InputError(f"D must have shape {shape}, but has shape {values.shape}")
+    return values.reshape(shape)
+
+
+def _capacities(E: Any, n: int) -> np.ndarray | None:
+    E = _real("E", E)
+    if 0 in E.shape:
+        return None
+    if E.shape in ((n,), (1, n), (n, 1)):
+        diagonal = _dense("E", E).ravel()
+    else:
+        E = square_matrix("E", E)
+        if E.shape != (n, n):
+            raise InputError(f"E must have shape {(n, n)} like A, but has shape {E.shape}")
+        diagonal = E.diagonal()
+        outside = E.nnz - np.count_nonzero(diagonal)
+        if outside:
+            raise InputError(
+                f"E is not diagonal: it has {outside:,} off-diagonal entries, so inverting it "
+                "would destroy the wiring and positivity. Use a lumped, diagonal mass matrix"
+            )
+    if (diagonal <= 0).any():
+        raise InputError(
+            f"E must have a positive diagonal, but {np.count_nonzero(diagonal <= 0):,} entries are "
+            "zero or negative. Eliminate algebraic equations first"
+        )
+    return None if (diagonal == 1).all() else diagonal
+
+
+def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if len(names) != count:
+        raise InputError(f"{what} must have {count:,} entries, not {len(names):,}")
+    return tuple(map(str, names))

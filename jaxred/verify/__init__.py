@@ -1,0 +1,1 @@
+"""Derivative checks and the Lipschitz audit."""
