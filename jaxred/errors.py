@@ -26,7 +26,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def listing(names: list[str], most: int = 8) -> str:
+def printable(text: str) -> str:
+    """Without the control characters that XML cannot hold and that terminals obey."""
+    return "".join(c if c.isprintable() else "\ufffd" for c in text)
+
+
+def listing(names: list[Any], most: int = 8) -> str:
     """The first few names, quoted, for a message."""
     shown = ", ".join(repr(str(name)[:40]) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")

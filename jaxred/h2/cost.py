@@ -73,14 +73,18 @@ class Objective:
             raise InputError(f"the model's A, B and C must have shapes {expected}, not {found}")
         return model
 
-    def solve_forward(self, Ar: Array, form: Schur, large: Array, small: Array) -> tuple[Array, ...]:
+    def solve_forward(
+        self, Ar: Array, form: Schur, large: Array, small: Array
+    ) -> tuple[Array, ...]:
         """The equations of X and P, with the given right-hand sides."""
         return (
             self.operator.solve(self.system.A, Ar, form, large, transpose=False),
             solve_factored(Ar, Ar.T, small, form, form.transpose()),
         )
 
-    def solve_adjoint(self, Ar: Array, form: Schur, large: Array, small: Array) -> tuple[Array, ...]:
+    def solve_adjoint(
+        self, Ar: Array, form: Schur, large: Array, small: Array
+    ) -> tuple[Array, ...]:
         """The equations of Y and Q, with the given right-hand sides."""
         return (
             self.operator.solve(self.system.A, Ar, form, large, transpose=True),

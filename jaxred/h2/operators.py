@@ -57,7 +57,9 @@ class SparseOperator:
             result = jax.pure_callback(
                 partial(_host_solve, self.solver, flag),
                 jax.ShapeDtypeStruct((*rhs.shape, 2), jnp.uint32),
-                self.rows, self.columns, *words,
+                self.rows,
+                self.columns,
+                *words,
                 vmap_method="sequential",
             )
             return lax.bitcast_convert_type(result, jnp.float64)
@@ -87,7 +89,8 @@ def _host_solve(solver: Any, transpose: bool, rows: Any, columns: Any, *words: A
     entries = [values, np.asarray(rows), np.asarray(columns)]
     with _lock:
         if not any(
-            used == solver and known.resolvent.A.shape[0] == len(Q)
+            used == solver
+            and known.resolvent.A.shape[0] == len(Q)
             and all(map(np.array_equal, stored, entries))
             for used, stored, known in _latest
         ):

@@ -32,7 +32,11 @@ def _substitute(left: Schur, right: Schur, Q: Float[Array, "n m"]) -> Float[Arra
 
 @jax.jit
 def solve_factored(
-    A: Float[Array, "n n"], B: Float[Array, "m m"], Q: Float[Array, "n m"], left: Schur, right: Schur
+    A: Float[Array, "n n"],
+    B: Float[Array, "m m"],
+    Q: Float[Array, "n m"],
+    left: Schur,
+    right: Schur,
 ) -> Float[Array, "n m"]:
     """A X + X B = Q, given the Schur forms of A and B. Derivatives of any order reuse them."""
     left, right = lax.stop_gradient((left, right))

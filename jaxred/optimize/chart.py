@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxred.h2.jaxtools import pytree, static
-from jaxred.systems.model import Model, rescale
+from jaxred.systems.model import Model, dual, rescale
 
 
 class Rows(NamedTuple):
@@ -35,10 +35,6 @@ def row_scaling(xp: Any, rows: Rows, model: Model) -> Any:
     rates = -xp.diag(model.A)
     M = xp.diag(rates - rows.base + rows.pins) - rows.counted * model.A
     return xp.linalg.solve(M, rows.pins + rows.free * rates + rows.tied * model.B.sum(1))
-
-
-def dual(model: Model) -> Model:
-    return Model(model.A.T, model.C.T, model.B.T)
 
 
 @pytree
@@ -63,6 +59,10 @@ class Chart:
     @property
     def used(self) -> Array:
         return (self.enters + self.drains) > 0
+
+    @property
+    def is_rate(self) -> Array:
+        return (self.row < len(self.units)) & (self.column < len(self.units))
 
     def assemble(self, weights: Array) -> Array:
         """The block matrix, less the fixed leaks. Linear in the weights."""
@@ -98,8 +98,7 @@ class Chart:
 
     def clip(self, theta: Array) -> Array:
         """Keep rates where the grid can see their poles, and all weights from underflow."""
-        is_rate = (self.row < len(self.units)) & (self.column < len(self.units))
-        upper = self.typical + jnp.where(is_rate, 0.0, 60.0)
+        upper = self.typical + jnp.where(self.is_rate, 0.0, 60.0)
         return jnp.where(self.used, jnp.clip(theta, self.typical - 70, upper), 0.0)
 
     def held_value(self, theta: Array) -> Array:
@@ -114,7 +113,12 @@ class Chart:
 
 
 def build_chart(
-    start: Model, pattern: Model, rows: Rows, units: np.ndarray, keep: float, fastest: float,
+    start: Model,
+    pattern: Model,
+    rows: Rows,
+    units: np.ndarray,
+    keep: float,
+    fastest: float,
     **fields: Any,
 ) -> Chart:
     """The chart of a pattern. Edges stay above `keep` times their weight in `start`."""
@@ -134,7 +138,7 @@ def build_chart(
         "enters": table(~diagonal, 1, 1),
         "drains": table(np.where(diagonal, 1, rows.counted * margin), rows.tied[:, None], 0),
         "floor": table(keep * A * ~diagonal, 0, 0),
-        "typical": np.log(table(fastest, B.max(0) + 1e-300, C.max(1, keepdims=True) + 1e-300)),
+        "typical": np.log(table(fastest, B.max(0), C.max(1, keepdims=True)) + 1e-300),
     }
     padding = (0, _padded(len(row)) - len(row))
     columns = {name: np.pad(values[row, column], padding) for name, values in entries.items()}

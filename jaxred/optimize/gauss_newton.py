@@ -1,94 +1,183 @@
-"""The default method: Levenberg-Marquardt on the logarithms of edges, leaks and ports."""
+"""The default method: Levenberg-Marquardt on the logarithms of edges, leaks and ports.
 
+Fitting sums of exponentials means following long curved valleys, so each step is bent by its
+geodesic acceleration (Transtrum and Sethna). When a descent stalls, another starts from a
+disturbed point. The iterate is the best model so far, so its error never rises.
+"""
+
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxred import limits
+from jaxred.errors import check_count, check_number
 from jaxred.h2.jaxtools import pytree, select
-from jaxred.optimize.linearization import (
-    Point, bend, damped_solver, evaluate, pull, push, restore, tangent_projection,
-)
-from jaxred.optimize.loop import History, Iterate, running_until
+from jaxred.optimize import linearization as linear
+from jaxred.optimize.chart import Chart
+from jaxred.optimize.constraint import restore, tangent_projection
+from jaxred.optimize.loop import Iterate, running_until
 from jaxred.optimize.problem import Problem
+from jaxred.optimize.status import History
 from jaxred.systems.model import Model
 
-K = dict(mu0=1.0, cap=2.0, acc=1.0, window=20, gain=0.02, noise=1.0, lift=6.0, fails=8, down=3.0, up=3.0, accmax=0.75,fresh=2, chase=0.1)
+# Damping is relative to the squared error, and steps are in logarithms, so neither has units.
+_FIRST_DAMPING = 0.01
+_LONGEST_STEP = 2.0
+_WINDOW = 20
+
+
+class _Kick(NamedTuple):
+    """One way to leave a local minimum. Sizes are in logarithms.
+
+    Most poor minima waste states: one is cut off, or so fast that it only passes its input on.
+    Neither recovers by descent, so a kick reopens edges and pulls rates back to the median.
+    """
+
+    fresh: float  # 1 leaves from the start, and 0 from the best point
+    share: float  # of the states that are touched
+    depth: float  # how far below its row's rate an edge may stay
+    levelling: float  # how far each rate moves towards the median
+    noise: float  # on each weight
+    rate_noise: float  # on each row as a whole
+
+
+_KICKS = np.array(
+    [
+        _Kick(fresh=0, share=1.0, depth=1, levelling=1.0, noise=1.5, rate_noise=0),
+        _Kick(fresh=0, share=0.5, depth=3, levelling=0.5, noise=1.0, rate_noise=1),
+        _Kick(fresh=1, share=1.0, depth=0, levelling=0.0, noise=1.2, rate_noise=1),
+        _Kick(fresh=0, share=0.3, depth=2, levelling=1.0, noise=1.0, rate_noise=1),
+    ]
+)
+
+
+class _Search(NamedTuple):
+    """The bookkeeping that decides when to restart and when to stop."""
+
+    age: Array  # of this descent
+    checkpoint: Array  # its cost at the last multiple of the window
+    stalled: Array
+    restarts: Array
+    failures: Array  # descents in a row that did not pay
+    record: Array  # the best cost when the last descent ended
 
 
 class _State(NamedTuple):
-    point: Point
+    point: linear.Point
     damping: Array
     origin: Array
     best: Array
-    age: Array
-    checkpoint: Array
-    restart: Array
-    restarts: Array
-    failures: Array
-    cost_before: Array
+    search: _Search
 
 
 @pytree
 class GaussNewton:
-    seed: Any = 0
-    k: Any = None
+    """The default. Every iterate is feasible, and nothing needs tuning.
 
-    @property
-    def default_iterations(self) -> int:
-        return 1000
+    Args:
+        seed: of the restarts.
+        patience: stop after this many restarts in a row that gain less than 2%.
+        tolerance: stop at this relative error, once progress is no longer rapid.
+    """
+
+    seed: Any = 0
+    patience: Any = 16
+    tolerance: Any = 1e-6
+
+    name = "gauss-newton"
+    default_iterations = 2000
+
+    def __post_init__(self) -> None:
+        for name, most in (("seed", 2**32 - 1), ("patience", limits.ITERATIONS)):
+            if isinstance(getattr(self, name), Real | str):
+                check_count(name, getattr(self, name), 0, most)
+        if isinstance(self.tolerance, Real | str):
+            check_number("tolerance", self.tolerance, 0, 1, closed=True)
 
     def init(self, problem: Problem, start: Model) -> tuple[Iterate, _State]:
         chart = problem.chart
         theta, held = restore(chart, chart.coordinates(start), 100)
-        point = evaluate(chart, problem.grid, theta)
-        zero = jnp.array(0)
-        state = _State(point, self.k["mu0"], theta, theta, zero, point.cost, jnp.array(False), zero, zero, point.cost)
-        return _report(problem, point, jnp.array(1.0), jnp.array(False)), state
+        point = linear.evaluate(chart, problem.grid, theta)
+        zero, no = jnp.array(0), jnp.array(False)
+        search = _Search(zero, point.cost, no, zero, zero, point.cost)
+        iterate = _report(problem, point)._replace(feasible=held)
+        return iterate, _State(point, jnp.array(_FIRST_DAMPING), theta, theta, search)
 
-    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
-        K = self.k
-        chart, point = problem.chart, state.point
-        tangent = tangent_projection(chart, point.theta)
-        solve = damped_solver(chart, point, state.damping * point.cost, tangent)
-        velocity = solve(point.residual)
-        acceleration = solve(bend(chart, point, velocity))
-        ratio = jnp.linalg.norm(acceleration) / jnp.linalg.norm(velocity)
-        move = velocity + K["acc"] * jnp.where(ratio < K["accmax"]*2, 0.5, 0) * acceleration
-        move = jnp.clip(move, -K["cap"], K["cap"])
-        key = jax.random.fold_in(jax.random.key(self.seed), state.restarts)
-        noise = jax.random.normal(key, move.shape)
-        fresh = state.restarts % K["fresh"] == K["fresh"] - 1
-        r = len(chart.units)
-        is_rate = (chart.row < r) & (chart.column < r)
-        rates = -jnp.diag(chart.realize(state.best).A)
-        lifted = jnp.where(is_rate, jnp.maximum(state.best, jnp.log(rates[chart.row]) - K["lift"]), jnp.maximum(state.best, state.origin - K["lift"]))
-        jump = jnp.where(fresh, state.origin + 1.5 * noise, lifted + K["noise"] * noise)
-        theta, held = restore(chart, chart.clip(jnp.where(state.restart, jump, point.theta + move)), jnp.where(state.restart, 100, 8))
-        trial = evaluate(chart, problem.grid, theta)
-        accept = held & jnp.isfinite(trial.cost) & (state.restart | (trial.cost < point.cost))
-        point = select(accept, trial, point)
-        damping = jnp.where(state.restart, K["mu0"], jnp.clip(state.damping * jnp.where(accept, 1 / K["down"], K["up"]), 1e-12, 1e12))
-        best_cost = iterate.record.error**2
-        improved = point.cost < best_cost
-        best_cost = jnp.minimum(best_cost, point.cost)
-        age = jnp.where(state.restart, 0, state.age + 1)
-        check = (age % K["window"] == 0)
-        progress = jnp.log(state.checkpoint / point.cost) / 2
-        behind = jnp.log(point.cost / best_cost) / 2
-        stalled = check & (age > 0) & (progress < K["gain"] + K["chase"] * behind)
-        paid = best_cost < 0.96 * state.cost_before
-        failures = jnp.where(stalled, jnp.where(paid, 0, state.failures + 1), state.failures)
-        done = (failures >= K["fails"]) | (best_cost < chart.resolution**2)
-        state = _State(point, damping, state.origin, jnp.where(improved, point.theta, state.best), age,
-            jnp.where(check, point.cost, state.checkpoint), stalled, state.restarts + state.restart, failures,
-            jnp.where(stalled, best_cost, state.cost_before))
-        new = select(improved, _report(problem, point, point.cost, done), iterate)
-        return new._replace(status=running_until(done), record=new.record._replace(stationarity=jnp.sqrt(point.cost))), state
+    def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+        chart, restart = problem.chart, state.search.stalled
+        proposal = jnp.where(restart, self._disturb(chart, state), _step(chart, state))
+        theta, held = restore(chart, chart.clip(proposal), jnp.where(restart, 100, 8))
+        trial = linear.evaluate(chart, problem.grid, theta)
+        accepted = held & jnp.isfinite(trial.cost) & (restart | (trial.cost < state.point.cost))
+        point = select(accepted, trial, state.point)
+        damping = jnp.clip(state.damping * jnp.where(accepted, 1 / 3, 3), 1e-12, 1e12)
+
+        improved = accepted & ((jnp.sqrt(point.cost) < iterate.record.error) | ~iterate.feasible)
+        iterate = select(improved, _report(problem, point), iterate)
+        search, done = self._review(state.search, point.cost, iterate.record.error**2)
+        done |= iterate.feasible & (iterate.record.error <= chart.resolution)
+        state = _State(
+            point,
+            jnp.where(restart, _FIRST_DAMPING, damping),
+            state.origin,
+            jnp.where(improved, point.theta, state.best),
+            search,
+        )
+        return iterate._replace(status=running_until(done)), state
+
+    def _disturb(self, chart: Chart, state: _State) -> Array:
+        restarts, r = state.search.restarts, len(chart.units)
+        kick = _Kick(*jnp.asarray(_KICKS)[restarts % len(_KICKS)])
+        key = jax.random.key(self.seed * 65_537 + restarts)
+        uniform = jax.random.uniform(key, (len(state.best) + 2 * r,), jnp.float32)
+        touched, noise = uniform[:r] < kick.share, 12**0.5 * (uniform[r:] - 0.5)
+        rates = jnp.log(-jnp.diag(chart.realize(state.best).A))
+        in_row = chart.row < r
+        owner = jnp.where(in_row, chart.row, chart.column)
+        reference = jnp.where(chart.is_rate, rates[owner], state.origin)
+        base = jnp.where(kick.fresh, state.origin, jnp.maximum(state.best, reference - kick.depth))
+        by_row = kick.levelling * (jnp.median(rates) - rates) + kick.rate_noise * noise[:r]
+        moved = base + in_row * by_row[owner] + kick.noise * noise[r:]
+        return jnp.where(
+            touched[owner] | (chart.is_rate & touched[chart.column]), moved, state.best
+        )
+
+    def _review(self, search: _Search, cost: Array, best: Array) -> tuple[_Search, Array]:
+        age = jnp.where(search.stalled, 0, search.age + 1)
+        due = age % _WINDOW == 0
+        progress = jnp.log(search.checkpoint / cost) / 2
+        # A descent that trails the best must be catching up; the leader may crawl.
+        needed = 0.005 + 0.1 * jnp.log(cost / best) / 2
+        stalled = due & (age > 0) & ~(progress >= needed)
+        paid = best < 0.98**2 * search.record
+        failures = jnp.where(stalled, jnp.where(paid, 0, search.failures + 1), search.failures)
+        enough = due & (best <= self.tolerance**2) & (progress < 2)
+        done = enough | (stalled & (failures >= self.patience))
+        checkpoint = jnp.where(due, cost, search.checkpoint)
+        record = jnp.where(stalled, best, search.record)
+        return _Search(
+            age, checkpoint, stalled, search.restarts + search.stalled, failures, record
+        ), done
 
 
-def _report(problem: Problem, point: Point, stationarity: Array, done: Array) -> Iterate:
+def _step(chart: Chart, state: _State) -> Array:
+    point = state.point
+    tangent = tangent_projection(chart, point.theta)
+    solve = linear.damped_solver(chart, point, state.damping * point.cost, tangent)
+    velocity = solve(point.residual)
+    acceleration = solve(linear.bend(chart, point, velocity))
+    trusted = jnp.linalg.norm(acceleration) < 1.5 * jnp.linalg.norm(velocity)
+    move = velocity + jnp.where(trusted, acceleration / 2, 0)
+    return point.theta + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+
+
+def _report(problem: Problem, point: linear.Point) -> Iterate:
+    chart = problem.chart
+    gradient = tangent_projection(chart, point.theta)(linear.pull(chart, point, point.residual))
     f = (point.cost - 1) * problem.norm**2 / 2
-    record = History(jnp.sqrt(point.cost), f, stationarity, jnp.array(0))
-    return Iterate(problem.chart.model(point.theta), record, running_until(done))
+    record = History(jnp.sqrt(point.cost), f, jnp.linalg.norm(gradient), jnp.array(0))
+    return Iterate(chart.model(point.theta), record, running_until(jnp.array(False)))

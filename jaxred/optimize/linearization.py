@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
@@ -108,7 +107,9 @@ def damped_solver(
 
     if size <= FACTORED_SIZE:
         # J'J is an entrywise product of two Gram matrices, which costs p + m in place of p m.
-        gram = over_frequencies(lambda a, b: ((a.conj().T @ a) * (b.conj().T @ b)).real, (size, size))
+        gram = over_frequencies(
+            lambda a, b: ((a.conj().T @ a) * (b.conj().T @ b)).real, (size, size)
+        )
         in_weights = factor(tangent(tangent(gram).T))
         return lambda residual: -in_weights(gradient(residual))
 
@@ -119,52 +120,11 @@ def damped_solver(
 
     def matrix_free(residual: Array) -> Array:
         return -cg(
-            normal, gradient(residual), tol=1e-3, maxiter=_CG_STEPS,
+            normal,
+            gradient(residual),
+            tol=1e-3,
+            maxiter=_CG_STEPS,
             M=lambda x: tangent(x / (diagonal + damping)),
         )[0]
 
     return matrix_free
-
-
-def _mismatch(chart: Chart, theta: Array) -> Array:
-    enforced = chart.held > 0
-    ratio = chart.held_value(theta) / jnp.where(enforced, chart.held, 1)
-    return jnp.log(jnp.where(enforced, ratio, 1)).ravel()
-
-
-def _normals(chart: Chart, theta: Array) -> tuple[Array, Array, Array]:
-    """The SVD of the constraint's Jacobian, with the singular values inverted or dropped."""
-    U, s, Vt = jnp.linalg.svd(jax.jacrev(_mismatch, 1)(chart, theta), full_matrices=False)
-    kept = s > 1e-9 * s[0]
-    return U, jnp.where(kept, 1 / s, 0), Vt * kept[:, None]
-
-
-def tangent_projection(chart: Chart, theta: Array) -> Callable[[Array], Array]:
-    """The projection onto the directions that keep the constraint, to first order."""
-    if chart.constraint is None:
-        return lambda x: x
-    normals = _normals(chart, theta)[2]
-    return lambda x: x - (x @ normals.T) @ normals
-
-
-def restore(chart: Chart, theta: Array, steps: Array | int) -> tuple[Array, Array]:
-    """Return to the constraint by Newton steps of least length, and say whether that worked."""
-    if chart.constraint is None:
-        return theta, jnp.array(True)
-    State = tuple[Array, Array, Array]
-
-    def newton(state: State) -> State:
-        theta, mismatch, count = state
-        U, inverse, Vt = _normals(chart, theta)
-        step = (inverse * (mismatch @ U)) @ Vt
-        theta = chart.clip(theta - step / jnp.maximum(1, abs(step).max()))
-        return theta, _mismatch(chart, theta), count + 1
-
-    def unsettled(state: State) -> Array:
-        size, count = abs(state[1]).max(), state[2]
-        return (count < steps) & (size > jnp.where(count < 4, 1e-13, 1e-10))
-
-    theta, mismatch, _ = lax.while_loop(
-        unsettled, newton, (theta, _mismatch(chart, theta), jnp.array(0))
-    )
-    return theta, abs(mismatch).max() <= 1e-10

@@ -10,17 +10,8 @@ from jaxtyping import Array
 
 from jaxred.h2.jaxtools import select
 from jaxred.optimize.problem import Problem
-from jaxred.optimize.status import Status
+from jaxred.optimize.status import History, Status
 from jaxred.systems.model import Model
-
-
-class History(NamedTuple):
-    """One entry per iteration, from 0. `solves` is the running count of Sylvester solves."""
-
-    error: Any
-    f: Any
-    stationarity: Any
-    solves: Any
 
 
 class Iterate(NamedTuple):
@@ -34,11 +25,14 @@ class Iterate(NamedTuple):
 
 class Method(Protocol):
     @property
+    def name(self) -> str: ...
+
+    @property
     def default_iterations(self) -> int: ...
 
     def init(self, problem: Problem, start: Model) -> tuple[Iterate, Any]: ...
 
-    def step(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]: ...
+    def advance(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]: ...
 
 
 class Run(NamedTuple):
@@ -65,6 +59,7 @@ def running_until(converged: Array) -> Array:
 
 def _strongly_typed(tree: Any) -> Any:
     """Python numbers in a first state would otherwise force a second compilation."""
+
     def harden(x: Any) -> Any:
         x = jnp.asarray(x)
         return lax.convert_element_type(x, x.dtype) if x.weak_type else x
@@ -78,12 +73,15 @@ def begin(problem: Problem, method: Method, start: Model) -> Carry:
     return _strongly_typed(Carry(iterate, state, iterate, jnp.array(0)))
 
 
-def step(problem: Problem, method: Method, carry: Carry) -> Carry:
-    iterate, state = method.step(problem, carry.iterate, carry.state)
+def iterate_once(problem: Problem, method: Method, carry: Carry) -> Carry:
+    iterate, state = method.advance(problem, carry.iterate, carry.state)
     leaves = (*iterate.model, iterate.record.f)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
-    iterate = select(finite, iterate, carry.iterate._replace(status=jnp.array(int(Status.DIVERGED))))
-    better = iterate.feasible & (iterate.record.error <= carry.best.record.error)
+    iterate = select(
+        finite, iterate, carry.iterate._replace(status=jnp.array(int(Status.DIVERGED)))
+    )
+    lower = iterate.record.error <= carry.best.record.error
+    better = iterate.feasible & (lower | ~carry.best.feasible)
     best = select(better, iterate, carry.best)
     return _strongly_typed(Carry(iterate, state, best, carry.count + 1))
 
@@ -100,7 +98,7 @@ def advance(
         return (loop[0].count - first < steps) & (loop[0].iterate.status == Status.RUNNING)
 
     def body(loop: tuple[Carry, History]) -> tuple[Carry, History]:
-        carry = step(problem, method, loop[0])
+        carry = iterate_once(problem, method, loop[0])
         at = carry.count - first
         return carry, jax.tree.map(lambda h, x: h.at[at].set(x), loop[1], carry.iterate.record)
 

@@ -1,6 +1,16 @@
-"""How a run ended."""
+"""How a run went, and how it ended."""
 
 from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class History(NamedTuple):
+    """One entry per iteration, from 0. `solves` is the running count of Sylvester solves."""
+
+    error: Any
+    f: Any
+    stationarity: Any
+    solves: Any
 
 
 class Status(IntEnum):

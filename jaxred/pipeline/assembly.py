@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxred.h2.cost import exact_objective, surrogate_objective
-from jaxred.optimize.chart import Chart, Rows, build_chart, dual, row_scaling
+from jaxred.optimize.chart import Chart, Rows, build_chart, row_scaling
 from jaxred.optimize.feasible import perron_data
 from jaxred.optimize.problem import Problem
 from jaxred.sparse.graph import downstream, strong_components
@@ -14,7 +14,7 @@ from jaxred.start.aggregation import Start
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.quadrature import build_grid
 from jaxred.systems.dynamics import Dynamics, pinned_rates
-from jaxred.systems.model import Model, part_roots, shift_model
+from jaxred.systems.model import Model, dual, part_roots, shift_model
 
 
 class Demands(NamedTuple):
@@ -25,8 +25,14 @@ class Demands(NamedTuple):
 
 
 def assemble(
-    dynamics: Dynamics, surrogate: Surrogate, start: Start, demands: Demands, *,
-    model: Model | None = None, exact: bool = False, least_points: int = 0,
+    dynamics: Dynamics,
+    surrogate: Surrogate,
+    start: Start,
+    demands: Demands,
+    *,
+    model: Model | None = None,
+    exact: bool = False,
+    least_points: int = 0,
 ) -> Problem:
     """The problem of the shifted system. `model` is where to begin, if not at `start.model`."""
     origin = shift_model(start.model, dynamics.shift)
@@ -51,7 +57,7 @@ def assemble(
         box_center=center,
         perron=perron_data(center),
         grid=build_grid(surrogate, poles, slow, fast, least_points),
-        chart=_chart(dynamics, start, demands, slow, fast, max(surrogate.error, 1e-9)),
+        chart=_chart(dynamics, start, demands, slow, fast, max(surrogate.error, 1e-12)),
     )
     return jax.device_put(problem)
 
@@ -60,7 +66,7 @@ def _inside_box(A: np.ndarray, center: np.ndarray, pattern: np.ndarray) -> bool:
     """Whether a resumed run can keep the box of its first start."""
     roots, outer, same_part = perron_data(center)
     upper = np.where(same_part | (center == 0), center - roots[:, None] * outer, np.inf)
-    return bool((A <= upper)[pattern].all())
+    return bool((upper >= A)[pattern].all())
 
 
 def steady_units(dynamics: Dynamics, start: Start) -> np.ndarray:
@@ -76,9 +82,18 @@ def steady_units(dynamics: Dynamics, start: Start) -> np.ndarray:
 
 
 def _chart(
-    dynamics: Dynamics, start: Start, demands: Demands, slow: float, fast: float, resolution: float
+    dynamics: Dynamics,
+    start: Start,
+    demands: Demands,
+    slow: float,
+    fast: float,
+    resolution: float,
 ) -> Chart:
-    model, pattern, critical = shift_model(start.model, dynamics.shift), start.pattern, start.critical
+    model, pattern, critical = (
+        shift_model(start.model, dynamics.shift),
+        start.pattern,
+        start.critical,
+    )
     transposed = dynamics.laplacian == "flow"
     if transposed:
         model, pattern = dual(model), dual(pattern)
@@ -108,7 +123,16 @@ def _chart(
         value = dynamics.gain if demands.constraint == "gain" else dynamics.long_run_value
         held = value.T if transposed else value
     return build_chart(
-        model, pattern, rows, units, demands.keep_edges, fast,
-        held=held, offset=np.float64(offset), resolution=np.float64(resolution),
-        constraint=demands.constraint, transposed=transposed, fixed_units=demands.keep_edges > 0,
+        model,
+        pattern,
+        rows,
+        units,
+        demands.keep_edges,
+        fast,
+        held=held,
+        offset=np.float64(offset),
+        resolution=np.float64(resolution),
+        constraint=demands.constraint,
+        transposed=transposed,
+        fixed_units=demands.keep_edges > 0,
     )

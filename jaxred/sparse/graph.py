@@ -29,6 +29,13 @@ def strong_components(A: sp.csr_array | np.ndarray) -> np.ndarray:
     return csgraph.connected_components(sp.csr_array(A), connection="strong")[1]
 
 
+def closed_parts(A: sp.csr_array | np.ndarray) -> np.ndarray:
+    """A mask of the nodes in the strongly connected parts that no arc enters."""
+    parts = strong_components(A)
+    targets, sources = (parts[nodes] for nodes in A.nonzero())
+    return ~np.isin(parts, targets[targets != sources])
+
+
 def upstream(A: sp.csr_array | np.ndarray, targets: np.ndarray) -> np.ndarray:
     """A mask of the nodes from which a path leads to one in the mask `targets`."""
     A = sp.csr_array(A)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxred.sparse.graph import strong_components, upstream
+from jaxred.sparse.graph import closed_parts, strong_components, upstream
 from jaxred.start.labels import Partition
 from jaxred.systems.dynamics import Dynamics
 from jaxred.systems.model import Model, off_diagonal, part_roots, pattern_of
@@ -20,6 +20,7 @@ class Start(NamedTuple):
     readout: sp.csr_array | None  # r-by-n: the state of the nodes in the model's units
     critical: np.ndarray  # the states of the parts whose top eigenvalue is held at zero
     notes: tuple[str, ...] = ()
+    kept_nodes: np.ndarray = np.zeros(0, int)  # of a Kron start
 
 
 def aggregate(dynamics: Dynamics, partition: Partition) -> Start:
@@ -32,16 +33,19 @@ def aggregate(dynamics: Dynamics, partition: Partition) -> Start:
     return settle(dynamics, model, partition, gather)
 
 
-def settle(
-    dynamics: Dynamics, model: Model, partition: Partition, readout: sp.csr_array
-) -> Start:
+def settle(dynamics: Dynamics, model: Model, partition: Partition, readout: sp.csr_array) -> Start:
     """Lower the diagonal until the model is as stable as the system."""
     A, notes = model.A, []
     critical = np.zeros(len(A), bool)
     if dynamics.laplacian:
         A = as_laplacian(A, dynamics.laplacian)
-        return Start(model._replace(A=A), pattern_of(model), partition, readout,
-                     closed_states(A, dynamics.laplacian))
+        return Start(
+            model._replace(A=A),
+            pattern_of(model),
+            partition,
+            readout,
+            closed_states(A, dynamics.laplacian),
+        )
     roots = part_roots(A)
     rates = abs(np.diag(A))
     scale = rates.max() or abs(dynamics.system.A.diagonal()).max() or dynamics.shift
@@ -73,6 +77,4 @@ def as_laplacian(A: np.ndarray, kind: str) -> np.ndarray:
 
 def closed_states(A: np.ndarray, kind: str) -> np.ndarray:
     """The states of the parts that listen to no other (consensus) or feed no other (flow)."""
-    parts = strong_components(A)
-    crossing = ((A != 0) & (parts[:, None] != parts)).any(1 if kind == "consensus" else 0)
-    return ~np.isin(parts, parts[crossing])
+    return closed_parts(A if kind == "consensus" else A.T)

@@ -1,5 +1,6 @@
 """Choose a route, grow it until it settles, and estimate the error that is left."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +11,10 @@ from jaxred.errors import InputError, SolveError
 from jaxred.sparse.graph import downstream, is_symmetric, row_indices, upstream
 from jaxred.sparse.shifted import Resolvent
 from jaxred.sparse.stability import dissipative_scaling
-from jaxred.surrogate.balanced import truncate
+from jaxred.surrogate.balanced import truncate, truncations
 from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
-from jaxred.systems.model import Model
+from jaxred.systems.model import Model, dual
 
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
@@ -41,9 +42,11 @@ class Surrogate:
             return np.inf
         return h2_distance(self.form, triangular(model)) / self.norm
 
-
-def _dual(model: Model) -> Model:
-    return Model(model.A.T, model.C.T, model.B.T)
+    def least_order(self, error: float) -> int:
+        """An order below which even a model with no constraints is far from this relative error."""
+        at = truncations(self.model)
+        orders = range(1, len(self.model.A))
+        return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
 
 
 def _similar(A: sp.csr_array, scaling: np.ndarray) -> sp.csr_array:
@@ -84,7 +87,7 @@ class Compression:
         # The space grows by one vector per input, so the side with fewer ports is taken.
         self.transposed = not self.symmetric and len(C) < B.shape[1]
         if self.transposed:
-            self.system = _dual(self.system)._replace(A=sp.csr_array(A.T))
+            self.system = dual(self.system)._replace(A=sp.csr_array(A.T))
         self.best: Model | None = None
         self.route = "dense"
         self.stuck = False
@@ -102,7 +105,7 @@ class Compression:
                 "in floating point. Check the ports, the leak and the units"
             )
         small, lost = truncate(self.best, max(tolerance, self.error) * norm / 10)
-        model = _dual(small) if self.transposed else small
+        model = dual(small) if self.transposed else small
         return Surrogate(model, max(self.error + lost / norm, self._rounding()), self.route)
 
     def _rounding(self) -> float:

@@ -192,7 +192,11 @@ class Rational(_StoredSpace):
     frontier = 0
 
     def __init__(
-        self, system: Model, symmetric: bool, resolvent: Resolvent, scaling: np.ndarray,
+        self,
+        system: Model,
+        symmetric: bool,
+        resolvent: Resolvent,
+        scaling: np.ndarray,
         transposed: bool,
     ) -> None:
         """`system.A` is the resolvent's matrix, scaled by `scaling` and perhaps transposed."""

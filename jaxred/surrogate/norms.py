@@ -73,5 +73,8 @@ def triangular_response(system: Model, frequencies: np.ndarray) -> np.ndarray:
     """G(iw) of a triangular system, with shape (frequencies, outputs, inputs)."""
     identity = np.eye(len(system.A))
     return np.stack(
-        [system.C @ la.solve_triangular(1j * w * identity - system.A, system.B) for w in frequencies]
+        [
+            system.C @ la.solve_triangular(1j * w * identity - system.A, system.B)
+            for w in frequencies
+        ]
     )

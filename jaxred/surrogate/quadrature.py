@@ -72,3 +72,12 @@ def build_grid(
     response = triangular_response(surrogate.form, frequencies)
     norm = np.asarray(surrogate.norm)
     return Grid(frequencies, np.sqrt(weights) / norm, response, norm)
+
+
+def energy_band(surrogate: Surrogate) -> tuple[float, float]:
+    """The frequencies between which nearly all of the H2 norm lies."""
+    poles = np.diag(surrogate.form.A)
+    grid = build_grid(surrogate, poles[:0], -poles.real.max() / 30, abs(poles).max() * 30)
+    share = np.cumsum(grid.weights**2 * np.linalg.norm(grid.response, axis=(1, 2)) ** 2)
+    low, high = np.exp(np.interp([0.02, 0.98], share, np.log(grid.frequencies)))
+    return float(low), float(high)

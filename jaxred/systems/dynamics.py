@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, check_number
-from jaxred.sparse.graph import row_indices, strong_components
+from jaxred.sparse.graph import closed_parts, downstream, row_indices, strong_components
 from jaxred.sparse.shifted import Resolvent, ShiftedSolver, shifted
 from jaxred.sparse.stability import Stability, classify
+from jaxred.systems.model import Model, dual
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.system import System
 
@@ -37,8 +38,10 @@ class Dynamics:
 
     def rest(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
         """The steady state under the constant forcing `rhs`."""
-        resolvent = self.resolvent if self.resting_shift == self.shift else Resolvent(
-            self.system.A, self.solver
+        resolvent = (
+            self.resolvent
+            if self.resting_shift == self.shift
+            else Resolvent(self.system.A, self.solver)
         )
         return resolvent.at(0.0, rhs.shape[1], tolerance)(rhs)
 
@@ -50,21 +53,37 @@ class Dynamics:
     @cached_property
     def gain(self) -> np.ndarray:
         """G(0), without D."""
-        return self.system.C @ self.rest(self.system.B, 1e-13)
+        A, B = self.system.A, self.system.B
+        return self.system.C @ (self.rest(B, 1e-13) * _reach(A, B))
 
     @cached_property
     def long_run_value(self) -> np.ndarray:
         """The limit of C exp(At) B, for a Laplacian."""
-        A, B, C = self.system.A, self.system.B, self.system.C
-        if self.laplacian == "flow":
-            A, B, C = sp.csr_array(A.T), C.T, B.T
-        pins = pinned_rates(A, self.stability.critical)
-        solve = Resolvent(sp.csr_array(A - sp.diags_array(pins)), self.solver).at(0.0, 8, 1e-13)
-        # Grounding one node of each closed part exposes that part's weighted mean of B.
-        sums = solve(np.column_stack([np.ones(len(B)), B]))
-        means = np.divide(sums[:, 1:], sums[:, :1], np.zeros_like(B), where=pins[:, None] > 0)
-        value = C @ solve(pins[:, None] * means)
-        return value.T if self.laplacian == "flow" else value
+        assert self.laplacian is not None
+        system = self.system
+        return long_run_value(Model(system.A, system.B, system.C), self.laplacian, self.solver)
+
+
+def long_run_value(
+    system: Model, kind: str, solver: ShiftedSolver | str | None = None
+) -> np.ndarray:
+    """The limit of C exp(At) B for a "consensus" or "flow" Laplacian, dense or sparse."""
+    A, B, C = dual(system) if kind == "flow" else system
+    A = sp.csr_array(A)
+    pins = pinned_rates(A, closed_parts(A))
+    grounded = sp.csr_array(A - sp.diags_array(pins))
+    solve = Resolvent(grounded, solver).at(0.0, 8, 1e-13)
+    # Grounding one node of each closed part exposes that part's weighted mean of B.
+    sums = solve(np.column_stack([np.ones(len(B)), B]))
+    means = np.divide(sums[:, 1:], sums[:, :1], np.zeros(B.shape), where=pins[:, None] > 0)
+    means = pins[:, None] * means * _reach(grounded, B)
+    value = C @ (solve(means) * _reach(grounded, means))
+    return value.T if kind == "flow" else value
+
+
+def _reach(A: sp.csr_array, B: np.ndarray) -> np.ndarray:
+    """Where the response to each column of B can be nonzero. Elsewhere a solve leaves noise."""
+    return np.stack([downstream(A, column != 0) for column in B.T], axis=1)
 
 
 def pinned_rates(A: sp.csr_array | np.ndarray, critical: np.ndarray) -> np.ndarray:
@@ -77,7 +96,9 @@ def pinned_rates(A: sp.csr_array | np.ndarray, critical: np.ndarray) -> np.ndarr
 
 
 def analyze(
-    system: System, shift: float | None = None, structure: str | None = None,
+    system: System,
+    shift: float | None = None,
+    structure: str | None = None,
     solver: ShiftedSolver | str | None = None,
 ) -> Dynamics:
     """Check positivity and stability, and settle the shift."""
@@ -87,7 +108,7 @@ def analyze(
         check_number("--shift (shift=)", shift, 0, np.inf, closed=True)
     system, laplacian = require_positive(system), None
     if structure:
-        system, laplacian = _as_laplacian(system)
+        system, laplacian = as_laplacian_system(system)
     stability = classify(system.A, solver)
     if stability.kind == "growing" and not shift:
         raise InputError(f"the system is unstable: its response grows. {_shift_advice(system.A)}")
@@ -102,12 +123,16 @@ def analyze(
     return dynamics
 
 
-def _shift_advice(A: sp.csr_array) -> str:
+def sufficient_shift(A: sp.csr_array) -> float:
+    """A shift above the growth rate, which the largest row or column sum bounds."""
     bound = max(min(A.sum(0).max(), A.sum(1).max()), 0)
-    enough = 1.05 * bound + 1e-6 * (abs(A.diagonal()).max() or 1)
+    return float(1.05 * bound + 1e-6 * (abs(A).max() or 1))
+
+
+def _shift_advice(A: sp.csr_array) -> str:
     return (
         "Give --shift ALPHA (shift=), above its growth rate, to reduce A - ALPHA I and shift the "
-        f"model back; {enough:.3g} is enough"
+        f"model back; {sufficient_shift(A):.3g} is enough"
     )
 
 
@@ -119,7 +144,7 @@ def _default_shift(system: System) -> float:
     return float(np.median(rates[rates > 0])) / 100
 
 
-def _as_laplacian(system: System) -> tuple[System, str]:
+def as_laplacian_system(system: System) -> tuple[System, str]:
     A = system.A
     rows = row_indices(A)
     edges = np.where(rows == A.indices, 0, A.data)

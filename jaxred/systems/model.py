@@ -33,6 +33,11 @@ def shift_model(model: Model, shift: float) -> Model:
     return model._replace(A=model.A - shift * np.eye(len(model.A)))
 
 
+def dual(model: Model) -> Model:
+    """The model with the transposed transfer function."""
+    return Model(model.A.T, model.C.T, model.B.T)
+
+
 def rescale(model: Model, units: Any) -> Model:
     """The same transfer function, with state i multiplied by units[i]."""
     column = units[:, None]

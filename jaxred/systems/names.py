@@ -1,5 +1,7 @@
 """Looking nodes up by name."""
 
+import csv
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,12 @@ def node_names(system: System) -> tuple[str, ...]:
 
 
 def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
-    """The positions of the `wanted` nodes among `names`."""
-    wanted = [str(node) for node in ([wanted] if isinstance(wanted, str | int) else wanted)]
+    """The positions of the `wanted` nodes among `names`. Text is a comma-separated list."""
     position = {name: i for i, name in enumerate(names)}
+    if isinstance(wanted, str) and wanted not in position:
+        wanted = [node.strip() for node in next(csv.reader([wanted.replace("\n", " ")]), [])]
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    wanted = [str(node) for node in (wanted if several else [wanted])]
     unknown = [node for node in wanted if node not in position]
     if unknown:
         raise InputError(

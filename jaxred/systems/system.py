@@ -135,7 +135,9 @@ def _ports(name: str, matrix: Any, n: int, axis: int) -> np.ndarray:
         matrix = matrix.reshape((n, 1) if axis == 0 else (1, n))
     if matrix.ndim != 2 or matrix.shape[axis] != n:
         hint = "; is it transposed?" if n in matrix.shape else ""
-        raise InputError(f"{name} must have {n:,} {side} like A, but has shape {matrix.shape}{hint}")
+        raise InputError(
+            f"{name} must have {n:,} {side} like A, but has shape {matrix.shape}{hint}"
+        )
     if matrix.shape[1 - axis] == 0:
         raise InputError(f"{name} is empty; the system needs {ports}")
     limits.check_limit(f"the number of {ports}", matrix.shape[1 - axis], limits.PORTS)

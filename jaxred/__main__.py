@@ -1,0 +1,5 @@
+import sys
+
+from jaxred.cli.main import main
+
+sys.exit(main())

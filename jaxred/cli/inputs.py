@@ -1,0 +1,87 @@
+"""From flags to the arguments of the library."""
+
+import dataclasses
+import os
+import tempfile
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from jaxred.cli.console import tell
+from jaxred.errors import InputError
+from jaxred.io.clusters import read_cluster_file
+from jaxred.io.options import Layout
+from jaxred.io.reading import build_system, read_source, read_system, source_files
+from jaxred.io.results import NotAResultError, load
+from jaxred.systems.system import System
+
+_PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def palm_settings(args: Namespace) -> dict[str, Any]:
+    return given(args, *_PALM_FLAGS)
+
+
+def layout_of(args: Namespace) -> Layout:
+    return Layout(**given(args, *(field.name for field in dataclasses.fields(Layout))))
+
+
+def input_files(args: Namespace) -> list[Path]:
+    sources = [args.system, args.clusters, None if args.start == "kron" else args.start]
+    return [file for source in sources if source is not None for file in source_files(source)]
+
+
+def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
+    """The system, and the arguments that `prepare` and `reduce` share. Says how it read them."""
+    layout = layout_of(args)
+    content = read_source(args.system, layout)
+    system = build_system(
+        content, layout, args.inputs, args.outputs, args.dynamics, args.leak, args.negate
+    )
+    for note in system.notes:
+        tell(note)
+    options = given(args, "order", "keep", "partitioner", "shift", "exact", "tolerance", "solver")
+    if args.clusters is not None:
+        options["clusters"], notes = read_cluster_file(
+            Path(args.clusters), system, args.cluster_column, args.node_column, args.comments
+        )
+        system.notes += tuple(notes)
+        for note in notes:
+            tell(note)
+    elif given(args, "cluster_column", "node_column"):
+        raise InputError("--cluster-column and --node-column describe the file of --clusters")
+    if args.start is not None:
+        options["start"] = "kron" if args.start == "kron" else _read_start(args.start)
+    return system, options
+
+
+def _read_start(path: str) -> Any:
+    try:
+        return load(path)
+    except NotAResultError:
+        return read_system(path)
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled programs between runs. A cache that cannot be used is simply not used."""
+    import jax
+
+    folder = jax.config.jax_compilation_cache_dir or os.environ.get(
+        "JAXRED_CACHE_DIR", platformdirs.user_cache_dir("jaxred")
+    )
+    try:
+        # Cached programs are run, so nobody else may write here.
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = ""
+    jax.config.update("jax_compilation_cache_dir", folder or None)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -1,0 +1,261 @@
+"""Edge lists: which row is the header, which column is which, and which way the edges point."""
+
+import re
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.errors import InputError
+from jaxred.io.numbers import is_integer, is_number, parse_numbers, whole_ids
+from jaxred.io.options import Layout
+from jaxred.io.tables import Table, plain
+from jaxred.systems.networks import Network, network_from_edges
+
+_DECORATION = r"(?:node|vertex|station|bus|airport)?(?:id|name|code)?"
+_SOURCE = re.compile(
+    rf"{_DECORATION}(source|src|from|origin|orig|sender|start|tail){_DECORATION}|u|i|fbus|(node|vertex|id)[1a]"
+)
+_TARGET = re.compile(
+    rf"{_DECORATION}(target|tgt|dst|dest|destination|to|receiver|recipient|end|head){_DECORATION}|v|j|tbus|(node|vertex|id)[2b]"
+)
+WEIGHT_NAMES = (
+    "weight",
+    "weights",
+    "w",
+    "count",
+    "value",
+    "rate",
+    "flow",
+    "conductance",
+    "strength",
+)
+# Numbers that often ride along with an edge, and that are not its rate.
+_NOT_A_WEIGHT = re.compile(
+    r".*(id|time|stamp|date|year|index|dist|distance|length|cost|type|label)|"
+)
+_TOTAL = ("total", "totals", "sum", "grandtotal")
+_LOOK_AHEAD = 30
+
+
+def _matching(row: list[str], pattern: re.Pattern[str]) -> list[int]:
+    return [i for i, cell in enumerate(row) if pattern.fullmatch(plain(cell))]
+
+
+def _names_columns(row: list[str], layout: Layout) -> bool:
+    chosen = {plain(str(x)) for x in (layout.source, layout.target, layout.weight) if x is not None}
+    if any(plain(cell) in chosen - {"none"} and not is_number(cell) for cell in row):
+        return True
+    ends = _matching(row, _SOURCE), _matching(row, _TARGET)
+    return all(ends) and not any(map(is_number, row))
+
+
+def _settle_header(table: Table, layout: Layout) -> None:
+    width = table.width
+    if layout.header is not False:
+        for i, row in enumerate(table.rows[:_LOOK_AHEAD]):
+            # Nodes may be called u and v; then they turn up again, or rows like theirs came first.
+            reused = any(row[0] in other and other != row for other in table.rows[i + 1 : 10_000])
+            first = not any(len(other) >= max(len(row), 2) for other in table.rows[:i])
+            if _names_columns(row, layout) and (len(row[0]) > 1 or (first and not reused)):
+                table.drop_titles(i)
+                table.take_header()
+                return
+        if len(table.last_comment) == width and _names_columns(table.last_comment, layout):
+            table.header = table.last_comment
+            return
+    body = table.rows[min(_LOOK_AHEAD, len(table.rows) // 2) :][:2_000]
+    numeric = [all(is_number(row[j]) for row in body if len(row) == width) for j in range(width)]
+
+    def like_data(row: list[str]) -> bool:
+        return all(is_number(cell) for cell, number in zip(row, numeric, strict=False) if number)
+
+    def known(row: list[str], start: int) -> bool:
+        ids = {cell for cell in row[:2] if cell}
+        return any(ids.intersection(other[:2]) for other in table.rows[start:])
+
+    titles = 0
+    for row in table.rows[: min(_LOOK_AHEAD, len(table.rows) - 1)]:
+        if known(row, titles + 1) or (len(row) == width and like_data(row)):
+            break
+        # A lone id is an isolated node, where ids are numbers or it looks like one of them.
+        if (
+            len(row) == 1
+            and like_data(row)
+            and " " not in row[0]
+            and len(row[0]) <= max(len(x[0]) for x in body)
+        ):
+            break
+        titles += 1
+    has_header = titles > 0 and len(table.rows[titles - 1]) == width and layout.header is not False
+    table.drop_titles(titles - has_header)
+    if has_header or layout.header:
+        table.take_header()
+    elif layout.header is None and not any(numeric) and len(table.rows) > 1:
+        if len(table.rows[0]) > 1 and not known(table.rows[0], 1):
+            raise table.error(
+                0, f"{table.rows[0]} could be a header or an edge. Give --header or --no-header"
+            )
+
+
+def _choose_ends(table: Table, layout: Layout) -> tuple[int, int]:
+    ends = []
+    for choice, pattern, flag in (
+        (layout.source, _SOURCE, "--source"),
+        (layout.target, _TARGET, "--target"),
+    ):
+        found = (
+            _matching(table.header or [], pattern) if choice is None else [table.find(choice, flag)]
+        )
+        if len(found) > 1:
+            titles = " or ".join(map(table.title, found))
+            raise InputError(f"{table.path}: the {flag[2:]} could be {titles}. Choose with {flag}")
+        ends.append(found[0] if found else None)
+    header = table.header or []
+    width = max(len(header), table.width, 2)
+    others = [
+        j
+        for j in range(width)
+        if j not in ends and not (j < len(header) and plain(header[j]) in ("", *WEIGHT_NAMES))
+    ]
+    if None in ends and (len(others) > ends.count(None) + 1 or len(others) < ends.count(None)):
+        raise InputError(
+            f"{table.path} has {width} columns, and it is not clear which hold the edges. Give "
+            "--source and --target, and --weight COLUMN or --weight none, by header or number from 1"
+        )
+    source, target = (others.pop(0) if end is None else end for end in ends)
+    if source == target:
+        raise InputError("--source and --target name the same column")
+    return source, target
+
+
+def _choose_weight(table: Table, layout: Layout, ends: tuple[int, int]) -> int | None:
+    if layout.weight is not None:
+        return None if layout.weight == "none" else table.find(layout.weight, "--weight")
+    header = table.header or []
+    width = len(header) or max(map(len, table.rows))
+    others = [j for j in range(width) if j not in ends]
+    if header:
+        # A unit in brackets is no part of the name.
+        names = {j: plain(re.sub(r"[(\[].*", "", header[j])) for j in others}
+        named = [j for j in others if names[j] == "weight"] or [
+            j for j in others if names[j] in WEIGHT_NAMES
+        ]
+        if len(named) == 1:
+            return named[0]
+        others = [j for j in others if names[j] and any(map(is_number, table.cells(j)))]
+        clear = len(others) == 1 and not _NOT_A_WEIGHT.fullmatch(names[others[0]])
+    else:
+        clear = len(others) == 1 and any(map(is_number, table.cells(others[0])))
+    if others and not clear:
+        raise InputError(
+            f"{table.path}: is the weight {' or '.join(map(table.title, others))}? "
+            "Give --weight COLUMN, or --weight none for weights of 1"
+        )
+    return others[0] if others else None
+
+
+def _unpack_attributes(table: Table) -> None:
+    """networkx writes "a b {'weight': 2.0}" unless told otherwise."""
+    if all(len(row) > 2 and row[2].startswith("{") and row[-1].endswith("}") for row in table.rows):
+        for row in table.rows:
+            found = re.search(r"'weight': ?(?:np\.\w+\()?([^\s,})]+)", " ".join(row[2:]))
+            row[2:] = [found[1] if found else "1"]
+
+
+def read_edge_list(table: Table, layout: Layout) -> Network:
+    _unpack_attributes(table)
+    if max(map(len, table.rows)) < 2:
+        raise InputError(f"{table.path} has one column, so it is no edge list. Try --delimiter")
+    _settle_header(table, layout)
+    _drop_footer(table)
+    ends = _choose_ends(table, layout)
+    weight = _choose_weight(table, layout, ends)
+    width = max(len(table.header or []), table.width, *(j + 1 for j in (*ends, weight or 0)))
+    count = len(table.rows)
+    ids = whole_ids(table.cells(ends[0]) + table.cells(ends[1]))
+    amounts = ["1"] * count if weight is None else table.cells(weight)
+    edges = []
+    for i, row in enumerate(table.rows):
+        source, target = ids[i], ids[count + i]
+        if table.header and len(row) > width:
+            raise table.error(
+                i, f"{len(row)} cells, and the header has {width}. Is a quote missing?"
+            )
+        if "\n" in source + target:
+            raise table.error(i, "a node's name spans lines. Is a quote left open?")
+        if source and target:
+            edges.append(i)
+        elif not (source or target) or (weight is not None and amounts[i]):
+            raise table.error(i, "this edge lacks its source or its target")
+    weights, notes = parse_numbers(
+        [amounts[i] for i in edges],
+        layout.decimal,
+        table.delimiter,
+        lambda k, message: table.error(edges[k], message),
+    )
+    # Sorted, so that the order of the rows does not change the system.
+    names = sorted(set(ids) - {""})
+    if all(map(is_integer, names)):
+        names.sort(key=int)
+    position = {name: i for i, name in enumerate(names)}
+    sources, targets = (np.array([position[ids[at + i]] for i in edges], int) for at in (0, count))
+    notes = [
+        *table.notes,
+        *notes,
+        f"Edges go from {table.title(ends[0])} to {table.title(ends[1])}, with "
+        + ("weights of 1." if weight is None else f"weights in {table.title(weight)}."),
+        *_lookalikes(names),
+    ]
+    if layout.directed is None:
+        weights = _fold_reverse_edges(table, sources, targets, weights, len(names), notes)
+    return network_from_edges(names, sources, targets, weights, bool(layout.directed), notes)
+
+
+def _drop_footer(table: Table) -> None:
+    """A total, or a sentence, below the last edge."""
+    while len(table.rows) > 1:
+        row = table.rows[-1]
+        words = [cell for cell in row if cell and not is_number(cell)]
+        total = (
+            len(words) == 1 and plain(words[0]) in _TOTAL and ("" in row or len(row) < table.width)
+        )
+        sentence = len(row) == 1 and row[0].count(" ") > max(
+            x[0].count(" ") for x in table.rows[:-1]
+        )
+        if not (total or sentence):
+            return
+        table.notes.append(f"Skipped the footer {' '.join(row)[:40]!r}.")
+        del table.rows[-1], table.lines[-1]
+
+
+def _lookalikes(names: list[str]) -> list[str]:
+    seen: dict[str, str] = {}
+    for name in names:
+        other = seen.setdefault(name.casefold().lstrip("0"), name)
+        if other != name:
+            return [f"Ids are compared as text, so {other!r} and {name!r} are different nodes."]
+    return []
+
+
+def _fold_reverse_edges(
+    table: Table,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    n: int,
+    notes: list[str],
+) -> np.ndarray:
+    """With no word on direction the graph is undirected, unless reverse edges say otherwise."""
+    proper = sources != targets
+    W = sp.csr_array((weights[proper], (sources[proper], targets[proper])), shape=(n, n))
+    mutual = W.astype(bool).multiply(W.T.astype(bool)).sum()
+    if mutual and (W != W.T).nnz == 0:
+        notes.append("Every edge is listed both ways and counts once; --undirected adds the two.")
+        return np.where(sources <= targets, weights, 0)
+    if mutual > W.nnz / 2:
+        raise InputError(
+            f"{table.path}: {mutual:,} of {W.nnz:,} edges are also listed in reverse, so the graph "
+            "looks directed. Give --directed, or --undirected to add up the two directions"
+        )
+    notes.append("The edges are taken as undirected; give --directed if they are arcs.")
+    return weights

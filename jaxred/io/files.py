@@ -1,0 +1,133 @@
+"""Opening files within the limits, and writing them whole or not at all."""
+
+import codecs
+import gzip
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxred import limits
+from jaxred.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into our own error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        if error.strerror and error.filename:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(_damaged(path, kind, error)) from error
+    except Exception as error:
+        raise InputError(_damaged(path, kind, error)) from error
+
+
+def _damaged(path: Path, kind: str, error: Exception) -> str:
+    return (
+        f"{path} is truncated, damaged or not {kind} ({str(error)[:200] or type(error).__name__})"
+    )
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content, decompressed if it is gzipped."""
+    with reading(path, "a gzip file"):
+        limits.check_limit(f"the size of {path}", path.stat().st_size, limits.DECOMPRESSED_BYTES)
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        if zipped:
+            # Measured in a first pass, so that nothing is held if it proves too large.
+            with gzip.open(path) as stream:
+                size = 0
+                while chunk := stream.read(2**24):
+                    size += len(chunk)
+                    limits.check_limit(
+                        f"the decompressed size of {path}", size, limits.DECOMPRESSED_BYTES
+                    )
+        data = gzip.decompress(path.read_bytes()) if zipped else path.read_bytes()
+    if not data.strip():
+        raise InputError(f"{path} is empty")
+    return data
+
+
+def suffix_of(path: Path) -> str:
+    """The extension in lower case, looking past .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be assumed."""
+    notes = []
+    with reading(path, "text"):
+        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            text = data.decode("utf-32")
+        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            text = data.decode("utf-16")
+        elif 0 in data[:2] and data[:200].count(0) > 0.4 * len(data[:200]):
+            text = data.decode("utf-16-le" if data[0] else "utf-16-be")
+        else:
+            try:
+                text = data.decode("utf-8")
+            except UnicodeDecodeError:
+                text = data.decode("cp1252", errors="replace")
+                notes.append("The file is not UTF-8; it was read as Windows-1252.")
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file of a kind that jaxred does not read")
+    return text.replace("\ufeff", "").rstrip("\x1a"), notes
+
+
+def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: bool = False) -> None:
+    """Refuse, before any work is done, a place that cannot or must not be written."""
+    for source in protected:
+        same = path.exists() and source.exists() and path.samefile(source)
+        if same or source.resolve().is_relative_to(path.resolve()):
+            raise InputError(
+                f"{path} would overwrite {source}, which is in use; choose another name"
+            )
+    parent = path.resolve().parent
+    if not parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {parent} does not exist")
+    if path.exists() and not (path.is_dir() if folder else path.is_file()):
+        kind = "a folder" if folder else "an ordinary file"
+        raise InputError(f"cannot write {path}: it exists and is not {kind}")
+    try:
+        os.rmdir(tempfile.mkdtemp(dir=parent, prefix=".jaxred-"))
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A scratch path to write a file or a folder at. On success it takes the place of `path`."""
+    path = path.resolve()
+    try:
+        scratch = Path(tempfile.mkdtemp(dir=path.parent, prefix=".jaxred-"))
+        try:
+            yield scratch / "new"
+            _replace(scratch, path)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    new, old = scratch / "new", scratch / "old"
+    if path.exists():
+        shutil.copymode(path, new)
+    try:
+        # A folder cannot be replaced in one step, so the old one is set aside until it is.
+        if path.is_dir():
+            path.rename(old)
+        new.replace(path)
+    except BaseException:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        raise

@@ -1,0 +1,69 @@
+"""A Result as flat arrays plus JSON: the content of every saved format."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.optimize.status import History, Status
+from jaxred.pipeline.result import Result
+from jaxred.systems.model import Model
+
+FORMAT_VERSION = 1
+_GROUPS: dict[str, Any] = dict.fromkeys(
+    ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
+) | {"history": History}
+_ARRAYS = ("D", "clusters", "kept_nodes")
+_SETTINGS = [f.name for f in dataclasses.fields(Result) if f.name not in (*_GROUPS, *_ARRAYS)]
+
+
+def _key(group: str, member: str) -> str:
+    """The model is at the top level, where MATLAB and pyMOR look for it."""
+    return member if group == "model" else f"{group}_{member}"
+
+
+def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    arrays = {name: getattr(result, name) for name in _ARRAYS}
+    for group in _GROUPS:
+        arrays |= {_key(group, k): x for k, x in getattr(result, group)._asdict().items()}
+    settings = {name: getattr(result, name) for name in _SETTINGS}
+    return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
+
+
+def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
+    if settings["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"the file has format version {settings['format_version']}, and this jaxred reads up "
+            f"to {FORMAT_VERSION}. Upgrade jaxred"
+        )
+
+    def restored(key: str) -> np.ndarray:
+        """MAT files know neither vectors nor booleans, and JSON does not know types."""
+        if key in ("clusters", "kept_nodes", "history_solves"):
+            return np.array(arrays[key], int).ravel()
+        if key.startswith("history_"):
+            return np.array(arrays[key], float).ravel()
+        return np.array(arrays[key], bool if key.startswith("pattern_") else float, order="C")
+
+    fields: dict[str, Any] = {name: restored(name) for name in _ARRAYS}
+    for group, kind in _GROUPS.items():
+        fields[group] = kind(*(restored(_key(group, member)) for member in kind._fields))
+    p, m = fields["D"].shape
+    for group in _GROUPS.keys() - {"history"}:
+        r = len(fields[group].A)
+        if [matrix.shape for matrix in fields[group]] != [(r, r), (r, m), (p, r)]:
+            raise ValueError(f"the matrices of {group} do not fit together")
+    fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in _SETTINGS}
+    return Result(**fields | {"status": Status[settings["status"].upper()]})
+
+
+def to_json(result: Result) -> str:
+    arrays, settings = to_record(result)
+    return json.dumps(settings | {"arrays": {name: x.tolist() for name, x in arrays.items()}})
+
+
+def from_json(text: str) -> Result:
+    settings = json.loads(text)
+    return from_record(settings["arrays"], settings)

@@ -1,0 +1,139 @@
+"""Saving and loading results."""
+
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from jaxred.errors import InputError, printable
+from jaxred.io.conversions import to_networkx
+from jaxred.io.files import PathLike, check_destination, read_bytes, reading, staged, suffix_of
+from jaxred.io.graphs import parse_graphml
+from jaxred.io.matrices import binary_variables
+from jaxred.io.records import FORMAT_VERSION, from_json, from_record, to_json, to_record
+from jaxred.pipeline.result import Result
+
+_MARKET = ("A", "B", "C", "D", "clusters")
+_MANIFEST = "result.json"
+
+
+class NotAResultError(InputError):
+    """The file may hold a system, but not a saved result."""
+
+
+def _variables(result: Result) -> dict[str, Any]:
+    arrays, settings = to_record(result)
+    # The names and the error are in the JSON; these copies are for other programs.
+    names = {
+        key: np.array(settings[key]) for key in ("cluster_names", "node_names") if settings[key]
+    }
+    return (
+        arrays
+        | names
+        | {
+            "relative_h2_error": result.relative_h2_error,
+            "format_version": FORMAT_VERSION,
+            "jaxred": json.dumps(settings),
+        }
+    )
+
+
+def _write_mat(result: Result, path: Path) -> None:
+    variables = _variables(result)
+    for key in variables.keys() & {"cluster_names", "node_names"}:
+        # A cell array is what MATLAB expects, but SciPy writes a long one very slowly.
+        if len(variables[key]) <= 100_000:
+            variables[key] = variables[key].astype(object)
+    scipy.io.savemat(path, variables, appendmat=False, do_compression=True, oned_as="column")
+
+
+def _write_npz(result: Result, path: Path) -> None:
+    with path.open("wb") as file:
+        np.savez_compressed(file, **_variables(result))
+
+
+def _write_market(result: Result, path: Path) -> None:
+    path.mkdir()
+    arrays = to_record(result)[0]
+    for name in _MARKET:
+        if arrays[name].size:
+            matrix = arrays[name].reshape(len(arrays[name]), -1)
+            scipy.io.mmwrite(path / f"{name}.mtx", matrix, symmetry="general")
+    (path / _MANIFEST).write_text(to_json(result), encoding="ascii")
+
+
+def _write_graphml(result: Result, path: Path) -> None:
+    import networkx as nx
+
+    graph = to_networkx(result)
+    graph.graph["jaxred"] = to_json(result)
+    for _, data in graph.nodes(data=True):
+        data["label"] = printable(data["label"])
+        data["members"] = json.dumps(data["members"])
+        for key in ("B", "C"):
+            data.update({f"{key}{port}": x for port, x in enumerate(data.pop(key))})
+    nx.write_graphml(graph, path)
+
+
+_WRITERS: dict[str, Callable[[Result, Path], None]] = {
+    ".mat": _write_mat,
+    ".npz": _write_npz,
+    ".mtx": _write_market,
+    ".graphml": _write_graphml,
+}
+
+
+def check_output(path: PathLike, protected: Iterable[Path] = ()) -> Callable[[Result, Path], None]:
+    """The writer for a path, if it may be written."""
+    target = Path(path)
+    suffix = target.suffix.lower()
+    if suffix not in _WRITERS and (str(path).endswith(("/", "\\")) or target.is_dir()):
+        suffix = ".mtx"
+    if suffix not in _WRITERS:
+        raise InputError(
+            f"cannot tell the format of {target}: end it in .mat, .npz or .graphml, "
+            "or in .mtx or / for a Matrix Market folder"
+        )
+    check_destination(target, protected, folder=suffix == ".mtx")
+    if target.is_dir():
+        present = {file.name for file in target.iterdir()}
+        ours = {_MANIFEST, *(f"{name}.mtx" for name in _MARKET)}
+        if present and not (_MANIFEST in present and present <= ours):
+            raise InputError(f"the folder {target} holds other files; choose a new one")
+    return _WRITERS[suffix]
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write the whole result, atomically. The name chooses the format.
+
+    .mat, .npz and .graphml are files. A name ending in .mtx or / is a Matrix Market folder.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
+    write = check_output(path)
+    with staged(Path(path)) as scratch:
+        write(result, scratch)
+
+
+def load(path: PathLike) -> Result:
+    """Read back a result that `save` wrote."""
+    path = Path(path)
+    with reading(path, "a result saved by jaxred"):
+        if path.is_dir():
+            if not (path / _MANIFEST).exists():
+                raise NotAResultError(f"{path} has no {_MANIFEST}, so it is not a saved result")
+            return from_json(read_bytes(path / _MANIFEST).decode())
+        data = read_bytes(path)
+        if suffix_of(path) == ".graphml":
+            variables = parse_graphml(path, data).graph
+            if "jaxred" in variables:
+                return from_json(variables["jaxred"])
+        variables = binary_variables(path, data, "A", lambda name: not name.endswith("_names"))
+        if not variables or "jaxred" not in variables:
+            raise NotAResultError(
+                f"{path} is not a result saved by jaxred; read_system reads systems"
+            )
+        return from_record(variables, json.loads(variables["jaxred"].item()))

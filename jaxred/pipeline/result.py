@@ -1,0 +1,69 @@
+"""What `reduce` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxred.optimize.status import History, Status
+from jaxred.systems.model import Model, off_diagonal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A reduced model with the record of how it was found. Every array is NumPy's.
+
+    The models are of the system as given. The errors are of both shifted by `shift`.
+    """
+
+    model: Model  # the best iterate, as delivered
+    last: Model
+    initial: Model  # where this run began
+    origin: Model  # the first start, of which a resumed run keeps the box and the edge floors
+    D: np.ndarray
+    pattern: Model  # masks of the entries that may be nonzero
+    clusters: np.ndarray  # the state of each node, from 0; empty if the start had no clusters
+    kept_nodes: np.ndarray  # the node behind each state of a Kron start; otherwise empty
+    cluster_names: tuple[str, ...]
+    node_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+    method: str
+    status: Status
+    history: History
+    relative_h2_error: float  # of `model`, D left out
+    initial_relative_h2_error: float
+    h2_norm: float
+    surrogate_error: float  # an estimate of how far the errors above may be off
+    surrogate: Model  # the dense stand-in for the full system, shifted
+    surrogate_route: str
+    shift: float
+    structure: str | None
+    keep_edges: float
+    match_gain: bool
+    constraint_violation: float
+    notes: tuple[str, ...]
+
+    @property
+    def order(self) -> int:
+        return len(self.model.A)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history.error) - 1
+
+    @property
+    def peak_error_bound(self) -> float:
+        """The paper's bound on max |y - yr| over time, for any input of unit energy."""
+        return self.relative_h2_error * self.h2_norm
+
+    @property
+    def dropped_edges(self) -> list[tuple[int, int]]:
+        """The arcs that the pattern allows and the fit drove to zero, as (source, target) states."""
+        targets, sources = np.nonzero(off_diagonal(self.pattern.A & (self.model.A == 0)))
+        return sorted(zip(sources.tolist(), targets.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(order={self.order}, relative_h2_error={self.relative_h2_error:.3g}, "
+            f"method={self.method!r}, status={self.status.label!r})"
+        )

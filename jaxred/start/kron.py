@@ -1,0 +1,66 @@
+"""The Kron start: keep some nodes and eliminate the rest, by a Schur complement."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.errors import InputError
+from jaxred.sparse.graph import downstream
+from jaxred.sparse.shifted import Resolvent
+from jaxred.start.aggregation import Start, settle
+from jaxred.start.labels import Partition
+from jaxred.systems.dynamics import Dynamics
+from jaxred.systems.model import Model, off_diagonal
+from jaxred.systems.names import node_names
+from jaxred.systems.system import System
+
+
+def port_nodes(system: System) -> np.ndarray:
+    """Eliminating one of these would create a feedthrough term, whose H2 error is infinite."""
+    return np.flatnonzero(system.B.any(1) | system.C.any(0))
+
+
+def representatives(
+    system: System, labels: np.ndarray, importance: np.ndarray, order: int | None
+) -> np.ndarray:
+    """The port nodes, then the most important node of each cluster that has no port."""
+    ports = port_nodes(system)
+    if order is not None and len(ports) > order:
+        raise InputError(
+            f"a Kron start keeps all {len(ports):,} input and output nodes, which is more than "
+            f"the order {order}. Raise --order, or start from clusters"
+        )
+    ranked = np.argsort(-importance, kind="stable")
+    leaders = ranked[np.sort(np.unique(labels[ranked], return_index=True)[1])]
+    leaders = leaders[~np.isin(labels[leaders], labels[ports])]
+    return np.concatenate([ports, leaders])[:order]
+
+
+def kron_start(dynamics: Dynamics, nodes: np.ndarray) -> Start:
+    """States follow the kept nodes in their original order. Its pattern is its own."""
+    system, A = dynamics.system, dynamics.resolvent.A
+    kept = np.union1d(nodes, port_nodes(system))
+    limits.check_limit("the number of kept nodes, ports included,", len(kept), limits.ORDER)
+    rest = np.setdiff1d(np.arange(system.nodes), kept)
+    reduced = A[kept][:, kept].toarray()
+    owner = np.zeros(system.nodes, int)
+    owner[kept] = np.arange(len(kept))
+    if len(rest):
+        inner, into, out_of = A[rest][:, rest], sp.csc_array(A[rest][:, kept]), A[kept][:, rest]
+        solve = Resolvent(inner, dynamics.solver).at(0.0, 2 * len(kept), 1e-13)
+        strongest = np.zeros(len(rest))
+        for j in range(len(kept)):
+            entry = into[:, [j]].toarray()
+            # An iterative solve leaves noise where there is no path, and so must be no edge.
+            fed = np.maximum(solve(entry)[:, 0], 0) * downstream(inner, entry[:, 0] > 0)
+            reduced[:, j] += out_of @ fed
+            # An eliminated node is listed under the kept node that it is most tied to.
+            tie = fed + solve(out_of[[j]].toarray().T, True)[:, 0]
+            owner[rest[tie > strongest]] = j
+            strongest = np.maximum(strongest, tie)
+    diagonal = np.diag(reduced) + dynamics.shift
+    model = Model(off_diagonal(reduced) + np.diag(diagonal), system.B[kept], system.C[:, kept])
+    names = node_names(system)
+    readout = sp.eye_array(system.nodes, format="csr")[kept]
+    partition = Partition(owner, tuple(names[i] for i in kept))
+    return settle(dynamics, model, partition, readout)._replace(kept_nodes=kept)

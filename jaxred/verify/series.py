@@ -1,0 +1,79 @@
+"""f by a road that shares nothing with the Sylvester solvers or their derivative rules.
+
+Both transfer functions are expanded in one orthonormal basis of H2, made of all-pass sections
+with real poles (Takenaka and Malmquist). Then f is a sum over coefficients. Those of the full
+system are constants, and those of the model are plain matrix products for autodiff to follow.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from jaxtyping import Array
+
+from jaxred.h2.cost import Objective
+from jaxred.h2.operators import SparseOperator
+from jaxred.sparse.shifted import Resolvent
+from jaxred.systems.model import Model
+
+_MOST_TERMS = 20_000
+
+
+def _section(solved: Any, rest: Any, pole: Any) -> tuple[Any, Any]:
+    """From (pole - A)^-1 rest: the states of this term, and what is left for the next."""
+    return (2 * pole) ** 0.5 * solved, 2 * pole * solved - rest
+
+
+def _choose_poles(A: np.ndarray) -> tuple[np.ndarray, int, float]:
+    """A cycle of poles, how often to repeat it, and the share of the model that is then left."""
+    rates = abs(np.linalg.eigvals(A))
+    poles = np.geomspace(rates.min(), rates.max(), 2 + int(np.log10(rates.max() / rates.min())))
+    identity = np.eye(len(A))
+    cycle = np.linalg.multi_dot([2 * q * np.linalg.inv(q * identity - A) - identity for q in poles])
+    rest, cycles = cycle, 1
+    while abs(rest).max() > 1e-18 and cycles * len(poles) < _MOST_TERMS:
+        rest, cycles = rest @ cycle, cycles + 1
+    return poles, cycles, float(abs(rest).max())
+
+
+def _coefficients(f: Objective, poles: np.ndarray, cycles: int) -> np.ndarray:
+    A, rest, C = map(np.asarray, f.system)
+    if isinstance(f.operator, SparseOperator):
+        places = (np.asarray(f.operator.rows), np.asarray(f.operator.columns))
+        resolvent = Resolvent(sp.csr_array((A, places), shape=(len(rest),) * 2), f.operator.solver)
+    else:
+        resolvent = Resolvent(sp.csr_array(A), _dense_solver)
+    solves = [resolvent.at(pole, cycles, 1e-13) for pole in poles]
+    found = []
+    for pole, solve in list(zip(poles, solves, strict=True)) * cycles:
+        states, rest = _section(solve(rest), rest, pole)
+        found.append(C @ states)
+    return np.array(found)
+
+
+def _dense_solver(A: sp.csr_array, shift: complex) -> Any:
+    inverse = np.linalg.inv(shift * np.eye(A.shape[0]) - A.toarray())
+    return lambda rhs, transpose=False: (inverse.T if transpose else inverse) @ rhs
+
+
+def series_objective(f: Objective, near: Model) -> tuple[Callable[[Model], Array], float]:
+    """f for models close to `near`, and the relative size of the terms left out."""
+    poles, cycles, left_out = _choose_poles(np.asarray(near.A))
+    coefficients = _coefficients(f, poles, cycles)
+    which = np.tile(np.arange(len(poles)), cycles)
+
+    def value(model: Model) -> Array:
+        inverses = jnp.linalg.inv(poles[:, None, None] * jnp.eye(len(model.A)) - model.A)
+
+        def term(rest: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, full = given
+            states, rest = _section(inverses[index] @ rest, rest, jnp.asarray(poles)[index])
+            reduced = model.C @ states
+            return rest, jnp.vdot(reduced, reduced / 2 - full)
+
+        return lax.scan(term, model.B, (jnp.asarray(which), jnp.asarray(coefficients)))[1].sum()
+
+    return value, left_out
