@@ -17,10 +17,10 @@ def _mismatch(chart: Chart, theta: Array) -> Array:
 
 
 def _normals(chart: Chart, theta: Array) -> tuple[Array, Array, Array]:
-    """The SVD of the constraint's Jacobian, with the singular values inverted or dropped."""
+    """The SVD of the constraint's Jacobian, without the directions that are rounding."""
     U, s, Vt = jnp.linalg.svd(jax.jacrev(_mismatch, 1)(chart, theta), full_matrices=False)
     kept = s > 1e-9 * s[0]
-    return U, jnp.where(kept, 1 / s, 0), Vt * kept[:, None]
+    return U, s, Vt * kept[:, None]
 
 
 def tangent_projection(chart: Chart, theta: Array) -> Callable[[Array], Array]:
@@ -39,7 +39,9 @@ def restore(chart: Chart, theta: Array, steps: Array | int) -> tuple[Array, Arra
 
     def newton(state: State) -> State:
         theta, mismatch, count = state
-        U, inverse, Vt = _normals(chart, theta)
+        U, s, Vt = _normals(chart, theta)
+        # Damped while far away, where a bare Newton step would kill edges for good.
+        inverse = s / (s**2 + 0.01 * mismatch @ mismatch + 1e-300)
         step = (inverse * (mismatch @ U)) @ Vt
         theta = chart.clip(theta - step / jnp.maximum(1, abs(step).max()))
         return theta, _mismatch(chart, theta), count + 1

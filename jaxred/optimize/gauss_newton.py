@@ -48,9 +48,9 @@ class _Kick(NamedTuple):
 _KICKS = np.array(
     [
         _Kick(fresh=0, share=1.0, depth=1, levelling=1.0, noise=1.5, rate_noise=0),
-        _Kick(fresh=0, share=0.5, depth=3, levelling=0.5, noise=1.0, rate_noise=1),
-        _Kick(fresh=1, share=1.0, depth=0, levelling=0.0, noise=1.2, rate_noise=1),
-        _Kick(fresh=0, share=0.3, depth=2, levelling=1.0, noise=1.0, rate_noise=1),
+        _Kick(fresh=1, share=1.0, depth=0, levelling=0.0, noise=1.5, rate_noise=0),
+        _Kick(fresh=0, share=1.0, depth=1, levelling=1.0, noise=1.5, rate_noise=1),
+        _Kick(fresh=0, share=0.5, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
     ]
 )
 
@@ -62,8 +62,8 @@ class _Search(NamedTuple):
     checkpoint: Array  # its cost at the last multiple of the window
     stalled: Array
     restarts: Array
-    failures: Array  # descents in a row that did not pay
-    record: Array  # the best cost when the last descent ended
+    idle: Array  # iterations since the error last fell by 5%
+    record: Array  # the best cost at that time
 
 
 class _State(NamedTuple):
@@ -80,16 +80,16 @@ class GaussNewton:
 
     Args:
         seed: of the restarts.
-        patience: stop after this many restarts in a row that gain less than 2%.
+        patience: stop after this many iterations that gain less than 5% in all.
         tolerance: stop at this relative error, once progress is no longer rapid.
     """
 
     seed: Any = 0
-    patience: Any = 16
+    patience: Any = 1000
     tolerance: Any = 1e-6
 
     name = "gauss-newton"
-    default_iterations = 2000
+    default_iterations = 1500
 
     def __post_init__(self) -> None:
         for name, most in (("seed", 2**32 - 1), ("patience", limits.ITERATIONS)):
@@ -153,15 +153,18 @@ class GaussNewton:
         # A descent that trails the best must be catching up; the leader may crawl.
         needed = 0.005 + 0.1 * jnp.log(cost / best) / 2
         stalled = due & (age > 0) & ~(progress >= needed)
-        paid = best < 0.98**2 * search.record
-        failures = jnp.where(stalled, jnp.where(paid, 0, search.failures + 1), search.failures)
+        paid = best < 0.95**2 * search.record
+        idle = jnp.where(paid, 0, search.idle + 1)
         enough = due & (best <= self.tolerance**2) & (progress < 2)
-        done = enough | (stalled & (failures >= self.patience))
-        checkpoint = jnp.where(due, cost, search.checkpoint)
-        record = jnp.where(stalled, best, search.record)
-        return _Search(
-            age, checkpoint, stalled, search.restarts + search.stalled, failures, record
-        ), done
+        following = _Search(
+            age=age,
+            checkpoint=jnp.where(due, cost, search.checkpoint),
+            stalled=stalled,
+            restarts=search.restarts + search.stalled,
+            idle=idle,
+            record=jnp.where(paid, best, search.record),
+        )
+        return following, enough | (idle >= self.patience)
 
 
 def _step(chart: Chart, state: _State) -> Array:

@@ -44,12 +44,14 @@ def evaluate(chart: Chart, grid: Grid, theta: Array) -> Point:
 
 def push(chart: Chart, point: Point, direction: Array) -> Complex[Array, "w p m"]:
     """J direction."""
-    return point.left @ chart.assemble(jnp.exp(point.theta) * direction) @ point.right
+    change = chart.assemble(jnp.exp(point.theta) * direction)
+    # Two real products cost half of one complex product, and run on faster kernels.
+    return lax.complex(point.left.real @ change, point.left.imag @ change) @ point.right
 
 
 def pull(chart: Chart, point: Point, residual: Complex[Array, "w p m"]) -> Array:
     """J' residual."""
-    matrix = jnp.einsum("wpi,wpj->ij", point.left, residual.conj() @ point.right.mT).real
+    matrix = jnp.einsum("wpi,wpj->ij", _stack(point.left), _stack(residual @ point.right.mT.conj()))
     return jnp.exp(point.theta) * chart.pull_back(matrix)
 
 

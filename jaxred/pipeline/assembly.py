@@ -100,7 +100,7 @@ def _chart(
     r = len(model.A)
     edges = pattern.A & ~np.eye(r, dtype=bool)
     nowhere = np.zeros(r, bool)
-    pins = pinned_rates(model.A, critical)
+    pins = pinned_rates(shift_model(model, -dynamics.shift).A, critical)
     offset = dynamics.shift - dynamics.resting_shift
     steady = np.zeros(r)
     if dynamics.laplacian:
@@ -122,6 +122,10 @@ def _chart(
     if demands.constraint:
         value = dynamics.gain if demands.constraint == "gain" else dynamics.long_run_value
         held = value.T if transposed else value
+    if demands.constraint == "gain":
+        # Where clusters join an input to an output that it never reaches, the link must fade.
+        joined = np.stack([model.C @ downstream(model.A, b > 0) for b in model.B.T], axis=1) > 0
+        held = np.maximum(held, 1e-11 * held.max() * joined)
     return build_chart(
         model,
         pattern,

@@ -8,7 +8,14 @@ from jaxred.pipeline.assembly import Demands, steady_units
 from jaxred.sparse.graph import downstream
 from jaxred.start.aggregation import Start, as_laplacian
 from jaxred.systems.dynamics import Dynamics, long_run_value
-from jaxred.systems.model import Model, off_diagonal, part_roots, rescale, shift_model
+from jaxred.systems.model import (
+    Model,
+    is_clearly_stable,
+    off_diagonal,
+    part_roots,
+    rescale,
+    shift_model,
+)
 
 # How closely a held gain or long-run value must match to be called exact.
 HELD_TOLERANCE = 1e-9
@@ -44,7 +51,14 @@ def in_cluster_units(dynamics: Dynamics, start: Start, model: Model) -> Model:
     own = np.linalg.solve(-A, B.sum(1)) * downstream(A, B.any(1))
     wanted = steady_units(dynamics, start)
     known = (own > 1e-100 * wanted) & (wanted > 0)
-    return rescale(model, np.divide(wanted, own, np.ones(len(A)), where=known))
+    units = np.divide(wanted, own, np.ones(len(A)), where=known)
+    # A state that the fit has cut off would need a factor so large that other programs could
+    # no longer tell the matrix from a singular one. Such factors are capped.
+    for cap in (np.inf, 1e12, 1e6, 1e3):
+        scaled = rescale(model, np.clip(units, 1 / cap, cap))
+        if is_clearly_stable(shift_model(scaled, dynamics.shift).A):
+            return scaled
+    return model
 
 
 def held_mismatch(dynamics: Dynamics, demands: Demands, model: Model) -> float:

@@ -35,10 +35,11 @@ class Fitter:
     def __call__(self, start: Start, initial: Model) -> Result:
         workspace, demands = self.workspace, self.demands
         dynamics, system = workspace.dynamics, workspace.dynamics.system
+        # First, so that its refusals come at once and its memory is free for the steady state.
+        _ = workspace.surrogate
         with ThreadPoolExecutor(1) as pool:
             # The steady state is not needed until the end, and compiling leaves a core idle.
             if self._reads_steady_state(start):
-                workspace.surrogate  # noqa: B018 (its errors come first, and its memory peak too)
                 pool.submit(lambda: dynamics.steady_state)
             run = self._run(start, initial, demands)
             if run.status == Status.INFEASIBLE and demands.constraint:
@@ -49,22 +50,19 @@ class Fitter:
         monotone = isinstance(self.method, GaussNewton)
         last = model if monotone else self._deliver(start, demands, run.last)
         error, initial_error = workspace.error_of(model), workspace.error_of(initial)
-        status = Status(int(run.status))
+        fitted_error, status = error, Status(int(run.status))
         excess = violation(model, start.pattern)
         if excess > 0 or not is_stable(shift_model(model, dynamics.shift).A) or error == np.inf:
             status = Status.INFEASIBLE
-        fitted_error = error
-        start_allowed = (
-            delivery.held_mismatch(dynamics, demands, initial) <= delivery.HELD_TOLERANCE
+        mismatch, initial_mismatch = (
+            delivery.held_mismatch(dynamics, self.demands, x) for x in (model, initial)
         )
-        if status != Status.INFEASIBLE and not error <= initial_error and start_allowed:
-            model, error = initial, initial_error
-        mismatch = delivery.held_mismatch(dynamics, self.demands, model)
-        if (
-            self.demands.constraint == "gain"
-            and mismatch > delivery.HELD_TOLERANCE
-            and status.success
-        ):
+        # Only a gain or a long-run value that the start misses is worth a larger error.
+        bought = mismatch <= delivery.HELD_TOLERANCE < initial_mismatch
+        if status.success and error > initial_error and not bought:
+            model, error, mismatch = initial, initial_error, initial_mismatch
+        missed = self.demands.constraint == "gain" and mismatch > delivery.HELD_TOLERANCE
+        if missed and status.success:
             status = Status.TARGET_MISSED
         notes = (
             *system.notes,

@@ -46,7 +46,7 @@ class CoupledSolver:
             np.fill_diagonal(self.T, poles)
         shifts = list(dict.fromkeys(_upper(-pole) for pole in np.diag(self.T)))
         kept = shifts[: int(_KEPT_BYTES / (24 * self.resolvent.fill))]
-        self.solves = dict(zip(kept, self.resolvent.map(self._at, kept), strict=True))
+        self.solves = {shift: self._at(shift) for shift in kept}
         self.small = small.copy()
 
     def _at(self, shift: complex) -> Solve:

@@ -1,9 +1,8 @@
 """Solves with sI - A: the one operation on the full system that costs more than a product."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +11,6 @@ from scipy.sparse.linalg import splu
 from jaxred.errors import InputError, SolveError
 from jaxred.sparse.graph import Extent, extent
 from jaxred.sparse.iterative import IterativeSolve
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 
 class Solve(Protocol):
@@ -94,13 +90,6 @@ class Resolvent:
         if self.kind(solves) == "lu":
             return _lu(self.A, shift)
         return _iterative(self.A, shift, self.extent.depth, tolerance)
-
-    def map(self, work: Callable[[T], U], items: Iterable[T]) -> list[U]:
-        """Do independent pieces of work, two at a time where that is safe and fits."""
-        if callable(self.solver) or not 1e5 < self.fill < 1.5e8:
-            return [work(item) for item in items]
-        with ThreadPoolExecutor(2) as pool:
-            return list(pool.map(work, items))
 
 
 def _checked(solve: Solve) -> Solve:

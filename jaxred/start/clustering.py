@@ -34,7 +34,7 @@ def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> tuple[np.ndarray
         solve = resolvent.at(shift, B.shape[1] + C.shape[1], tolerance=1e-8)
         return _unit_columns(solve(B, False)), _unit_columns(solve(C, True))
 
-    pairs = resolvent.map(respond, np.geomspace(*energy_band(surrogate), _SHIFTS))
+    pairs = [respond(shift) for shift in np.geomspace(*energy_band(surrogate), _SHIFTS)]
     reached, seen = (np.maximum(np.hstack(side), 0) for side in zip(*pairs, strict=True))
     return reached, seen
 

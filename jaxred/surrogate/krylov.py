@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from jaxred.sparse.shifted import Resolvent, Solve
+from jaxred.sparse.shifted import Resolvent
 from jaxred.systems.model import Model
 
 BASIS_BYTES = 3 * 2**30
@@ -210,21 +210,18 @@ class Rational(_StoredSpace):
         self.projected = np.zeros((0, 0))
         # A factorisation costs as much as dozens of solves, so each shift is used repeatedly.
         self.repeats = 6 if self.width <= 8 else 3
-        self.kind = resolvent.kind(4 * self.repeats)
-        self.name = f"rational Krylov ({self.kind})"
+        self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
 
     def grow(self) -> None:
         wanted = self.size + self.size // 4
         while True:
-            shifts = self._next_shifts()
-            solves = self.resolvent.map(lambda s: self.resolvent.at(s, 4 * self.repeats), shifts)
-            for shift, solve in zip(shifts, solves, strict=True):
-                self._use(shift, solve)
-            del solves, solve
+            for shift in self._next_shifts():
+                self._use(shift)
             if self.size >= wanted or not self._can_extend():
                 return
 
-    def _use(self, shift: float, solve: Solve) -> None:
+    def _use(self, shift: float) -> None:
+        solve = self.resolvent.at(shift, 4 * self.repeats)
         for _ in range(self.repeats):
             if not self._can_extend():
                 return

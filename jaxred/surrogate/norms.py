@@ -30,7 +30,9 @@ def gramian_factor(T: np.ndarray, B: np.ndarray) -> np.ndarray:
     n = len(T)
     poles = np.diag(T).copy()
     work = np.array(T, complex, order="F")
-    B = np.array(B, complex)
+    B = np.array(B, complex, order="C")
+    # The leading block of this size is diagonal, as all of T is for a symmetric system.
+    uncoupled = np.argmax(np.append(np.triu(T, 1).any(axis=0), True))
     L = np.zeros((n, n), complex, order="F")
     diagonal = np.arange(n)
     negligible = 1e-100 * abs(B).max()
@@ -43,11 +45,15 @@ def gramian_factor(T: np.ndarray, B: np.ndarray) -> np.ndarray:
         if j == 0:
             break
         direction = B[j] / size * root
-        work[diagonal[:j], diagonal[:j]] = poles[:j] + poles[j].conj()
-        rhs = -(B[:j] @ direction.conj() + T[:j, j] * L[j, j])
-        # LAPACK reads the leading block in place, given the first j whole columns.
-        L[:j, j] = la.lapack.ztrtrs(work[:, :j], rhs)[0]
-        B[:j] -= np.outer(L[:j, j], direction)
+        shifted = poles[:j] + poles[j].conj()
+        rhs = -(B[:j] @ direction.conj() + work[:j, j] * L[j, j])
+        if j <= uncoupled:
+            L[:j, j] = rhs / shifted
+        else:
+            work[diagonal[:j], diagonal[:j]] = shifted
+            # LAPACK reads the leading block in place, given the first j whole columns.
+            L[:j, j] = la.lapack.ztrtrs(work[:, :j], rhs)[0]
+        la.blas.zgeru(-1.0, direction, L[:j, j], a=B[:j].T, overwrite_a=True)
     return L
 
 

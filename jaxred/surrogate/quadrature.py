@@ -75,9 +75,12 @@ def build_grid(
 
 
 def energy_band(surrogate: Surrogate) -> tuple[float, float]:
-    """The frequencies between which nearly all of the H2 norm lies."""
+    """The frequencies at which the system acts.
+
+    The top is generous: fast transients hold little of the norm, but much of a good fit's error.
+    """
     poles = np.diag(surrogate.form.A)
     grid = build_grid(surrogate, poles[:0], -poles.real.max() / 30, abs(poles).max() * 30)
     share = np.cumsum(grid.weights**2 * np.linalg.norm(grid.response, axis=(1, 2)) ** 2)
-    low, high = np.exp(np.interp([0.02, 0.98], share, np.log(grid.frequencies)))
-    return float(low), float(high)
+    low, high = np.exp(np.interp([0.02, 1 - 1e-6], share / share[-1], np.log(grid.frequencies)))
+    return float(low), float(max(min(high, abs(poles).max()), 10 * low))

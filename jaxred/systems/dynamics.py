@@ -70,7 +70,7 @@ def long_run_value(
     """The limit of C exp(At) B for a "consensus" or "flow" Laplacian, dense or sparse."""
     A, B, C = dual(system) if kind == "flow" else system
     A = sp.csr_array(A)
-    pins = pinned_rates(A, closed_parts(A))
+    pins = pinned_rates(A, closed_parts(A), solver)
     grounded = sp.csr_array(A - sp.diags_array(pins))
     solve = Resolvent(grounded, solver).at(0.0, 8, 1e-13)
     # Grounding one node of each closed part exposes that part's weighted mean of B.
@@ -86,12 +86,23 @@ def _reach(A: sp.csr_array, B: np.ndarray) -> np.ndarray:
     return np.stack([downstream(A, column != 0) for column in B.T], axis=1)
 
 
-def pinned_rates(A: sp.csr_array | np.ndarray, critical: np.ndarray) -> np.ndarray:
-    """A leak at one node of each critical part, and zero elsewhere."""
-    first = np.unique(strong_components(A), return_index=True)[1]
-    pins = np.zeros(len(critical))
-    rates = abs(A.diagonal())
-    pins[first] = np.where(rates > 0, rates, rates.max() or 1.0)[first]
+def pinned_rates(
+    A: sp.csr_array | np.ndarray, critical: np.ndarray, solver: ShiftedSolver | str | None = None
+) -> np.ndarray:
+    """A leak at one node of each critical part of a semi-stable A, and zero elsewhere.
+
+    It is the node with the most influence: a leak at one that is seldom visited would leave the
+    matrix all but singular.
+    """
+    pins, rates = np.zeros(len(critical)), abs(A.diagonal())
+    if not critical.any():
+        return pins
+    rates = np.where(rates > 0, rates, rates.max() or 1.0)
+    jumps = Resolvent(sp.csr_array(sp.diags_array(1 / rates) @ A), solver)
+    influence = jumps.at(1e-6, tolerance=1e-4)(np.ones((len(rates), 1)), True)[:, 0]
+    ranked = np.argsort(-influence, kind="stable")
+    leaders = ranked[np.unique(strong_components(A)[ranked], return_index=True)[1]]
+    pins[leaders] = rates[leaders]
     return pins * critical
 
 

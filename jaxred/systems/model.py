@@ -61,6 +61,15 @@ def is_stable(A: np.ndarray) -> bool:
     return bool(np.isfinite(A).all() and part_roots(A).max() < 0)
 
 
+def is_clearly_stable(A: np.ndarray) -> bool:
+    """Whether v = -A^-1 1 shows A v < 0 beyond rounding, as a check elsewhere would ask."""
+    try:
+        v = np.linalg.solve(-A, np.ones(len(A)))
+    except np.linalg.LinAlgError:
+        return False
+    return bool((v > 0).all() and ((A + 1e-13 * abs(A)) @ v < 0).all())
+
+
 def violation(model: Model, pattern: Model) -> float:
     """The largest entry of a wrong sign or outside the pattern, relative to its matrix."""
     if not all(np.isfinite(matrix).all() for matrix in model):
