@@ -5,7 +5,10 @@ from typing import Any
 
 from jaxred import __version__
 
-_EXIT = "exit status: 0 a feasible model; 1 an infeasible one, a missed target or a wrong derivative; 2 bad input"
+_EXIT = (
+    "exit status: 0 a feasible model; 1 an infeasible one, a missed target or a wrong "
+    "derivative; 2 bad input"
+)
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -103,7 +106,8 @@ def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
     add(
         "--step",
         metavar="RULE",
-        help="paper (default), spectral, curvature, backtracking, barzilai-borwein, inertial or adam",
+        help="paper (default), spectral, curvature, backtracking, barzilai-borwein, "
+        "inertial or adam",
     )
     add("--constraints", choices=["box", "signs"], help="default box")
     for name, default in (

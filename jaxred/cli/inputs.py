@@ -73,7 +73,7 @@ def enable_compilation_cache() -> None:
     """Keep compiled programs between runs. A cache that cannot be used is simply not used."""
     import jax
 
-    folder = jax.config.jax_compilation_cache_dir or os.environ.get(
+    folder = jax.config.values["jax_compilation_cache_dir"] or os.environ.get(
         "JAXRED_CACHE_DIR", platformdirs.user_cache_dir("jaxred")
     )
     try:

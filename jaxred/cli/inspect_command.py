@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from jaxred.cli import console, inputs
 from jaxred.errors import InputError
 from jaxred.io.reading import Matrices, build_system, read_source
-from jaxred.sparse.graph import downstream, is_symmetric, strong_components
+from jaxred.sparse.graph import between_ports, is_symmetric, strong_components
 from jaxred.sparse.stability import classify
 from jaxred.systems.dynamics import as_laplacian_system, sufficient_shift
 from jaxred.systems.positivity import require_positive
@@ -78,7 +78,7 @@ def _describe(system: System, missing: list[str]) -> dict[str, Any]:
     found["stability"] = classify(system.A).kind
     with contextlib.suppress(InputError):
         found["laplacian"] = as_laplacian_system(system)[1]
-    if not missing and not system.C[:, downstream(system.A, system.B.any(1))].any():
+    if not missing and not between_ports(system.A, system.B, system.C).any():
         found["problem"] = "no path leads from an input to an output, so the response is zero"
     return found
 

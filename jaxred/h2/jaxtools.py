@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def require_x64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise RuntimeError(
             "jaxred needs double precision. Add this line at the start of your program:\n"
             '    jax.config.update("jax_enable_x64", True)'

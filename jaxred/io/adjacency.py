@@ -13,37 +13,38 @@ from jaxred.sparse.graph import is_symmetric
 from jaxred.systems.networks import Network, network_from_edges
 
 
+def _split_names(
+    rows: list[list[str]], insist: bool
+) -> tuple[list[str] | None, list[int], list[list[str]]]:
+    """The names of the nodes if there are any, the row of each node, and the rows of numbers."""
+    top, n = rows[0], len(rows) - 1
+    names, below = top[-n:], {row[0]: i for i, row in enumerate(rows) if i}
+    on_both_sides = (
+        n > 0 and len(top) in (n, n + 1) and len(below) == n and below.keys() == set(names)
+    )
+    if on_both_sides and (insist or n > 2 or not top[0]):
+        order = [below[name] for name in names]
+        # Beside its name, a row may leave its last zeros blank.
+        return names, order, [rows[i][1:] + [""] * (n + 1 - len(rows[i])) for i in order]
+    if len(top) == n and not all(map(is_number, top)) and (insist or n > 3):
+        return top, list(range(1, n + 1)), rows[1:]
+    return None, list(range(n + 1)), rows
+
+
 def square_table(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | None] | None:
     """The matrix and its node names, if the table is one and not an edge list."""
+    insist = layout.format == "matrix"
     columns = (layout.source, layout.target, layout.weight)
-    if layout.format == "edges" or (layout.format is None and columns != (None,) * 3):
+    # An edge list is long and narrow, which is quick to see.
+    narrow = len(table.rows) > len(table.rows[0]) + 1
+    if not insist and (layout.format or narrow or columns != (None,) * 3):
         return None
-    rows, insist = table.rows, layout.format == "matrix"
-    top, n = rows[0], len(rows) - 1
-    names: list[str] | None = None
-    if (
-        n
-        and len(top) in (n, n + 1)
-        and sorted(top[-n:]) == sorted(row[0] for row in rows[1:])
-        and len(set(top[-n:])) == n
-        and (insist or n > 2 or not top[0])
-    ):
-        names = top[-n:]
-        order = sorted(range(1, n + 1), key=lambda i: top[-n:].index(rows[i][0]))
-        body = [rows[i][1:] for i in order]
-    elif n and len(top) == n and not all(map(is_number, top)) and (insist or n > 3):
-        names, order, body = top, list(range(1, n + 1)), rows[1:]
-    else:
-        order, body = list(range(n + 1)), rows
+    names, order, body = _split_names(table.rows, insist)
     size = len(body)
-    labelled = names is not None and len(body[0]) != len(rows[order[0]])
-    # Beside its labels, a row may leave its zeros blank.
-    square = all(len(row) == size or (labelled and len(row) < size) for row in body)
-    if not square or not (
-        insist or labelled or all(is_number(c) for row in body for c in row if c)
-    ):
-        if insist:
-            raise InputError(f"{table.path} is not a square matrix, with or without node names")
+    square = all(len(row) == size for row in body)
+    if insist and not square:
+        raise InputError(f"{table.path} is not a square matrix, with or without node names")
+    if not insist and not (square and all(is_number(x) for row in body for x in row if x)):
         return None
     if not insist and names is None and size <= 3:
         if size < 2 or any(row[i].strip("0.,") for i, row in enumerate(body)):
@@ -52,7 +53,7 @@ def square_table(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | 
             f"{table.path} could be {size} edges or a {size}-by-{size} matrix. "
             "Give --format edges or --format matrix"
         )
-    cells = [cell or "0" for row in body for cell in row + [""] * (size - len(row))]
+    cells = [cell or "0" for row in body for cell in row]
     values, notes = parse_numbers(
         cells, layout.decimal, table.delimiter, lambda k, text: table.error(order[k // size], text)
     )

@@ -9,8 +9,8 @@ from jaxred.errors import InputError, listing
 from jaxred.io.files import PathLike, read_bytes
 from jaxred.io.matrices import binary_variables, pick
 from jaxred.io.numbers import is_integer, is_number, whole_ids
-from jaxred.io.tables import Table, plain, read_table
-from jaxred.systems.names import node_names
+from jaxred.io.tables import Table, lookalikes, plain, read_table
+from jaxred.systems.names import node_names, positions
 from jaxred.systems.system import System
 
 _LABEL = re.compile(
@@ -18,13 +18,14 @@ _LABEL = re.compile(
 )
 _WEAK_LABEL = re.compile(r"labels?")
 _NODE = re.compile(r"(node|vertex)(id|name)?|id|name")
+_MOST_TITLES = 5
 
 
 def labels_from_text(labels: list[str], names: tuple[str, ...]) -> np.ndarray:
     """Integers if every label is one, so that 10 sorts after 9; otherwise text."""
     missing = [name for name, label in zip(names, labels, strict=True) if not label]
     if missing:
-        raise InputError(f"{len(missing):,} nodes have no cluster label: {listing(missing)}")
+        raise InputError(f"these nodes have no cluster label: {listing(missing)}")
     labels = whole_ids(labels)
     distinct = set(labels)
     if all(map(is_integer, distinct)) and len({int(x) for x in distinct}) == len(distinct):
@@ -54,91 +55,75 @@ def read_cluster_file(
     data, names = read_bytes(path), node_names(system)
     variables = binary_variables(path, data, "clusters")
     if variables is not None:
-        labels = pick(variables, "clusters")
-        if labels is None:
+        stored = pick(variables, "clusters")
+        if stored is None:
             raise InputError(f"{path} has no variable 'clusters', only {listing(list(variables))}")
-        return labels, [f"Read the clusters from {path.name}."]
+        return stored, [f"Read the clusters from {path.name}."]
     table = read_table(path, data, None, comments)
     if len(table.rows) == 1 and len(table.rows[0]) == len(names) > 2:
         table.rows, table.lines = [[cell] for cell in table.rows[0]], table.lines * len(names)
-    nodes = (
-        None
-        if table.width == 1 and node_column is None
-        else _locate_nodes(table, system, node_column)
+    nodes = _locate_nodes(table, system, node_column)
+    labels = (
+        _in_order(table, names, column) if nodes is None else _by_id(table, *nodes, column, names)
     )
-    if nodes is None and table.delimiter == " " and column is None and table.width > 1:
-        if len({len(row) for row in table.rows}) > 1 or not any(map(is_number, table.rows[-1])):
-            table.rows = [[" ".join(row)] for row in table.rows]
-    if nodes is None:
-        return _in_node_order(table, names, column)
-    at, position = nodes
-    labelled = _label_column(table, column, at)
-    found: list[str] = [""] * len(names)
-    unknown = 0
-    for i, (node, label) in enumerate(
-        zip(whole_ids(table.cells(at)), table.cells(labelled), strict=True)
-    ):
-        if node not in position:
-            unknown += 1
-        elif found[position[node]] not in ("", label):
-            raise table.error(
-                i, f"node {node!r} is in both {found[position[node]]!r} and {label!r}"
-            )
-        else:
-            found[position[node]] = label
-    table.notes.append(f"Nodes are in {table.title(at)} and clusters in {table.title(labelled)}.")
-    if unknown:
-        table.notes.append(f"Ignored {unknown:,} rows that name no node of the network.")
-    return labels_from_text(found, names), table.notes
+    return labels_from_text(labels, names), table.notes + lookalikes(labels, "clusters")
+
+
+def _is_heading(cell: str) -> bool:
+    return any(pattern.fullmatch(plain(cell)) for pattern in (_LABEL, _WEAK_LABEL, _NODE))
+
+
+def _ids(table: Table, column: int) -> list[str]:
+    """A column's cells, with whole numbers restored even though a header sits among them."""
+    cells = table.cells(column)
+    numbers = [cell for cell in cells if is_number(cell)]
+    restored = dict(zip(numbers, whole_ids(numbers), strict=True))
+    return [restored.get(cell, cell) for cell in cells]
 
 
 def _locate_nodes(
     table: Table, system: System, choice: str | int | None
 ) -> tuple[int, dict[str, int]] | None:
     """The column that names the nodes, and the node behind each id. Settles the header too."""
-    names = node_names(system)
-    numberings = [{name: i for i, name in enumerate(names)}]
-    if system.node_names is None:
-        numberings.append({str(i + 1): i for i in range(len(names))})
-    columns = range(max(map(len, table.rows[:100])))
-
-    def coverage(at: int, position: dict[str, int]) -> int:
-        return len(
-            position.keys() & whole_ids([x for x in table.cells(at) if is_number(x)])
-            | position.keys() & table.cells(at)
-        )
-
-    scores = {(j, k): coverage(j, x) for j in columns for k, x in enumerate(numberings)}
-    at, k = max(scores, key=scores.__getitem__)
-    position = numberings[k]
-    distinct = len(set(table.cells(at)))
-    if choice is None and (
-        scores[at, k] < 0.5 * min(len(names), len(table.rows)) or scores[at, k] < min(2, distinct)
-    ):
+    if table.width == 1 and choice is None:
         return None
-    first = next(
-        (i for i, cell in enumerate(table.cells(at)) if whole_ids([cell])[0] in position), 0
-    )
-    above = [i for i in range(min(first, 30)) if len(table.rows[i]) >= max(table.width - 1, 2)]
-    headed = [i for i in above if any(_is_heading(cell) for cell in table.rows[i])] or above
-    if headed and not any(map(is_number, table.rows[headed[0]])):
-        table.drop_titles(headed[0])
+    numberings = [positions(node_names(system))]
+    if system.node_names is None:
+        numberings.append({str(i + 1): i for i in range(system.nodes)})
+    columns = [_ids(table, j) for j in range(max(map(len, table.rows[:100])))]
+    found = np.array([[len(known.keys() & ids) for known in numberings] for ids in columns])
+    if choice is None and found.max() < max(min(system.nodes, len(table.rows)) / 2, 1):
+        return None
+    at, numbering = map(int, np.unravel_index(found.argmax(), found.shape))
+    first = next((i for i, x in enumerate(columns[at]) if x in numberings[numbering]), 0)
+    above = [i for i, row in enumerate(table.rows[: min(first, 30)]) if len(row) > 1]
+    headers = [i for i in above if any(map(_is_heading, table.rows[i]))] or [
+        i for i in above if len(table.rows[i]) >= table.width
+    ]
+    if headers and not any(map(is_number, table.rows[headers[0]])):
+        table.drop_titles(headers[0])
         table.take_header()
     elif len(table.last_comment) == table.width:
         table.header = table.last_comment
     if choice is not None:
         at = table.find(choice, "--node-column")
-        k = max(range(len(numberings)), key=lambda k: scores.get((at, k), 0))
+        numbering = int(found[min(at, len(found) - 1)].argmax())
     else:
-        tied = [j for j in columns if scores[j, k] == scores[at, k]]
+        tied = np.flatnonzero(found[:, numbering] == found.max()).tolist()
         at = next((j for j in tied if _NODE.fullmatch(plain(table.title(j)))), at)
-    if k:
+    if numbering:
         table.notes.append("The file numbers the nodes from 1.")
-    return at, numberings[k]
+    return at, numberings[numbering]
 
 
-def _is_heading(cell: str) -> bool:
-    return any(pattern.fullmatch(plain(cell)) for pattern in (_LABEL, _WEAK_LABEL, _NODE))
+def _join_words(table: Table, first: int) -> None:
+    """In whitespace-separated rows of uneven length, the cells from `first` on are one label."""
+    if table.delimiter == " " and len({len(row) for row in table.rows}) > 1:
+        if len(table.header or ()) > first + 1:
+            raise InputError(
+                f"{table.path} has rows of different lengths; quote labels with spaces"
+            )
+        table.rows = [[*row[:first], " ".join(row[first:])] for row in table.rows]
 
 
 def _label_column(table: Table, choice: str | int | None, nodes: int | None) -> int:
@@ -147,12 +132,6 @@ def _label_column(table: Table, choice: str | int | None, nodes: int | None) -> 
     header = table.header or []
     width = max(len(header), table.width, 1 if nodes is None else 2)
     others = [j for j in range(width) if j != nodes and (j >= len(header) or header[j])]
-    if table.delimiter == " " and nodes == 0 and len({len(row) for row in table.rows}) > 1:
-        # Unquoted labels of several words.
-        table.rows = [[row[0], " ".join(row[1:])] for row in table.rows]
-        if len(header) in (0, 2):
-            return 1
-        raise InputError(f"{table.path} has rows of different lengths; quote labels with spaces")
     for pattern in (_LABEL, _WEAK_LABEL):
         named = [j for j in others if j < len(header) and pattern.fullmatch(plain(header[j]))]
         if len(named) == 1 or len(others) == 1:
@@ -163,29 +142,56 @@ def _label_column(table: Table, choice: str | int | None, nodes: int | None) -> 
     )
 
 
-def _in_node_order(
-    table: Table, names: tuple[str, ...], column: str | int | None
-) -> tuple[np.ndarray, list[str]]:
+def _by_id(
+    table: Table,
+    at: int,
+    position: dict[str, int],
+    column: str | int | None,
+    names: tuple[str, ...],
+) -> list[str]:
+    if at == 0 and column is None:
+        _join_words(table, 1)
+    labelled = _label_column(table, column, at)
+    labels, unknown = [""] * len(names), 0
+    for i, (node, label) in enumerate(zip(_ids(table, at), table.cells(labelled), strict=True)):
+        if node not in position:
+            unknown += 1
+        elif (earlier := labels[position[node]]) not in ("", label):
+            raise table.error(i, f"node {node!r} is in both {earlier!r} and {label!r}")
+        else:
+            labels[position[node]] = label
+    table.notes.append(f"Nodes are in {table.title(at)} and clusters in {table.title(labelled)}.")
+    if unknown:
+        table.notes.append(f"Ignored {unknown:,} rows that name no node of the network.")
+    return labels
+
+
+def _in_order(table: Table, names: tuple[str, ...], column: str | int | None) -> list[str]:
+    """With no column of ids, row i belongs to node i."""
+    if column is None:
+        _join_words(table, 0)
     rows, n = table.rows, len(names)
-    extra = len(rows) - n
-    if (table.width > 1 and column is None and not any(map(_is_heading, rows[0]))) or (
-        table.width > 1 and any(_NODE.fullmatch(plain(x)) for x in rows[0])
+    promises_ids = any(_NODE.fullmatch(plain(cell)) for cell in rows[0])
+    if table.width > 1 and (
+        promises_ids or (column is None and not any(map(_is_heading, rows[0])))
     ):
         raise InputError(
-            f"{table.path}: no column holds the ids of the nodes, which are {listing(list(names), 5)}; "
-            f"the file has {listing([row[0] for row in rows], 5)}"
+            f"{table.path}: no column holds the ids of the nodes, which are "
+            f"{listing(list(names), 5)}; the file has {listing([row[0] for row in rows], 5)}"
         )
     # Rows at the top are a header only if they are words that never serve as a label.
-    top = rows[: extra if extra > 0 else int(any(map(_is_heading, rows[0])))]
-    words = all(not is_number(row[0]) and row not in rows[len(top) :] for row in top)
-    if top and words and len(top) <= 5 and len(rows) > len(top):
+    top = rows[: max(len(rows) - n, any(map(_is_heading, rows[0])))]
+    words = all(not is_number(row[-1]) and row not in rows[len(top) :] for row in top)
+    if top and words and len(top) <= _MOST_TITLES:
         table.drop_titles(len(top) - 1)
         table.take_header()
+        table.notes.append(f"Took {table.title(0)} as a header.")
     labels = table.cells(_label_column(table, column, None))
     if len(labels) != n:
-        rest = (
-            f"; there is none for {listing(list(names[len(labels) :]))}" if len(labels) < n else ""
+        missing = list(names[len(labels) :])
+        raise InputError(
+            f"{table.path} has {len(labels):,} labels for {n:,} nodes"
+            + (f"; there is none for {listing(missing)}" if missing else "")
         )
-        raise InputError(f"{table.path} has {len(labels):,} labels for {n:,} nodes{rest}")
-    note = f"Took one label per row, for the nodes in the order {listing(list(names), 3)}."
-    return labels_from_text(labels, names), [*table.notes, note]
+    table.notes.append(f"Took one label per row, for the nodes {listing(list(names), 3)}.")
+    return labels

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxred.errors import InputError
 from jaxred.io.numbers import is_integer, is_number, parse_numbers, whole_ids
 from jaxred.io.options import Layout
-from jaxred.io.tables import Table, plain
+from jaxred.io.tables import Table, lookalikes, plain
 from jaxred.systems.networks import Network, network_from_edges
 
 _DECORATION = r"(?:node|vertex|station|bus|airport)?(?:id|name|code)?"
@@ -49,52 +49,53 @@ def _names_columns(row: list[str], layout: Layout) -> bool:
     return all(ends) and not any(map(is_number, row))
 
 
+def _find_named_header(table: Table, layout: Layout) -> bool:
+    """Take the row, or the comment, that names the columns, if there is one."""
+    for i, row in enumerate(table.rows[:_LOOK_AHEAD]):
+        if not _names_columns(row, layout):
+            continue
+        # Nodes may be called u and v; then they turn up again, or rows like theirs came first.
+        reused = any(row[0] in other and other != row for other in table.rows[i + 1 :])
+        preceded = any(len(other) == len(row) for other in table.rows[:i])
+        if len(row[0]) != 1 or not (reused or preceded):
+            table.drop_titles(i)
+            table.take_header()
+            return True
+    if len(table.last_comment) == table.width and _names_columns(table.last_comment, layout):
+        table.header = table.last_comment
+    return table.header is not None
+
+
 def _settle_header(table: Table, layout: Layout) -> None:
+    """Without telling names, the titles and the header are the top rows unlike those below."""
+    if layout.header is not False and _find_named_header(table, layout):
+        return
     width = table.width
-    if layout.header is not False:
-        for i, row in enumerate(table.rows[:_LOOK_AHEAD]):
-            # Nodes may be called u and v; then they turn up again, or rows like theirs came first.
-            reused = any(row[0] in other and other != row for other in table.rows[i + 1 : 10_000])
-            first = not any(len(other) >= max(len(row), 2) for other in table.rows[:i])
-            if _names_columns(row, layout) and (len(row[0]) > 1 or (first and not reused)):
-                table.drop_titles(i)
-                table.take_header()
-                return
-        if len(table.last_comment) == width and _names_columns(table.last_comment, layout):
-            table.header = table.last_comment
-            return
     body = table.rows[min(_LOOK_AHEAD, len(table.rows) // 2) :][:2_000]
     numeric = [all(is_number(row[j]) for row in body if len(row) == width) for j in range(width)]
+    longest_id = max(len(row[0]) for row in body)
 
-    def like_data(row: list[str]) -> bool:
-        return all(is_number(cell) for cell, number in zip(row, numeric, strict=False) if number)
+    def mentioned_below(i: int) -> bool:
+        ids = {cell for cell in table.rows[i][:2] if cell}
+        return any(ids.intersection(other[:2]) for other in table.rows[i + 1 :])
 
-    def known(row: list[str], start: int) -> bool:
-        ids = {cell for cell in row[:2] if cell}
-        return any(ids.intersection(other[:2]) for other in table.rows[start:])
+    def is_data(i: int) -> bool:
+        row = table.rows[i]
+        typed = all(is_number(cell) for cell, number in zip(row, numeric, strict=False) if number)
+        isolated_node = len(row) == 1 and " " not in row[0] and len(row[0]) <= longest_id
+        return (typed and (len(row) == width or isolated_node)) or mentioned_below(i)
 
-    titles = 0
-    for row in table.rows[: min(_LOOK_AHEAD, len(table.rows) - 1)]:
-        if known(row, titles + 1) or (len(row) == width and like_data(row)):
-            break
-        # A lone id is an isolated node, where ids are numbers or it looks like one of them.
-        if (
-            len(row) == 1
-            and like_data(row)
-            and " " not in row[0]
-            and len(row[0]) <= max(len(x[0]) for x in body)
-        ):
-            break
-        titles += 1
-    has_header = titles > 0 and len(table.rows[titles - 1]) == width and layout.header is not False
-    table.drop_titles(titles - has_header)
+    last = min(_LOOK_AHEAD, len(table.rows) - 1)
+    above = next(filter(is_data, range(last)), last)
+    has_header = above > 0 and len(table.rows[above - 1]) == width and layout.header is not False
+    table.drop_titles(above - has_header)
+    undecided = layout.header is None and not any(numeric) and len(table.rows) > 1
     if has_header or layout.header:
         table.take_header()
-    elif layout.header is None and not any(numeric) and len(table.rows) > 1:
-        if len(table.rows[0]) > 1 and not known(table.rows[0], 1):
-            raise table.error(
-                0, f"{table.rows[0]} could be a header or an edge. Give --header or --no-header"
-            )
+    elif undecided and len(table.rows[0]) > 1 and not mentioned_below(0):
+        raise table.error(
+            0, f"{table.rows[0]} could be a header or an edge. Give --header or --no-header"
+        )
 
 
 def _choose_ends(table: Table, layout: Layout) -> tuple[int, int]:
@@ -120,7 +121,7 @@ def _choose_ends(table: Table, layout: Layout) -> tuple[int, int]:
     if None in ends and (len(others) > ends.count(None) + 1 or len(others) < ends.count(None)):
         raise InputError(
             f"{table.path} has {width} columns, and it is not clear which hold the edges. Give "
-            "--source and --target, and --weight COLUMN or --weight none, by header or number from 1"
+            "--source and --target, by header or by number from 1, and --weight (or none)"
         )
     source, target = (others.pop(0) if end is None else end for end in ends)
     if source == target:
@@ -204,7 +205,7 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
         *notes,
         f"Edges go from {table.title(ends[0])} to {table.title(ends[1])}, with "
         + ("weights of 1." if weight is None else f"weights in {table.title(weight)}."),
-        *_lookalikes(names),
+        *lookalikes(names, "nodes"),
     ]
     if layout.directed is None:
         weights = _fold_reverse_edges(table, sources, targets, weights, len(names), notes)
@@ -213,28 +214,16 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
 
 def _drop_footer(table: Table) -> None:
     """A total, or a sentence, below the last edge."""
+    spaces = max((row[0].count(" ") for row in table.rows[:2_000] if len(row) > 1), default=0)
     while len(table.rows) > 1:
         row = table.rows[-1]
-        words = [cell for cell in row if cell and not is_number(cell)]
-        total = (
-            len(words) == 1 and plain(words[0]) in _TOTAL and ("" in row or len(row) < table.width)
-        )
-        sentence = len(row) == 1 and row[0].count(" ") > max(
-            x[0].count(" ") for x in table.rows[:-1]
-        )
+        words = [plain(cell) for cell in row if cell and not is_number(cell)]
+        total = len(words) == 1 and words[0] in _TOTAL and ("" in row or len(row) < table.width)
+        sentence = len(row) == 1 and row[0].count(" ") > spaces + 1
         if not (total or sentence):
             return
         table.notes.append(f"Skipped the footer {' '.join(row)[:40]!r}.")
         del table.rows[-1], table.lines[-1]
-
-
-def _lookalikes(names: list[str]) -> list[str]:
-    seen: dict[str, str] = {}
-    for name in names:
-        other = seen.setdefault(name.casefold().lstrip("0"), name)
-        if other != name:
-            return [f"Ids are compared as text, so {other!r} and {name!r} are different nodes."]
-    return []
 
 
 def _fold_reverse_edges(

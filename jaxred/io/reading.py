@@ -71,25 +71,7 @@ def read_source(source: PathLike, layout: Layout) -> Network | Matrices:
     return _interpret(path, {"A": square[0], "node_names": names}, table.notes, layout)
 
 
-def _interpret(
-    path: Path, variables: dict[str, Any], notes: list[str], layout: Layout
-) -> Network | Matrices:
-    """A lone nonnegative matrix is a graph; anything else is the A of a system."""
-    found = {
-        name: pick(variables, name) for name in ("A", "B", "C", "D", "E", "clusters", "node_names")
-    }
-    for alias in ("adjacency", "W"):
-        found["A"] = pick(variables, alias) if found["A"] is None else found["A"]
-    if found["A"] is None:
-        raise InputError(
-            f"{path} has no matrix A. Its variables are: {listing(list(variables), 12) or 'none'}"
-        )
-    # A lower-case stray beside an upper-case A is some other variable, such as a script's d or e.
-    for name in "BCDE":
-        if variables.get("A") is not None and name not in variables and found[name] is not None:
-            if name in "DE" or np.prod(found[name].shape) < found["A"].shape[0]:
-                notes.append(f"Ignored the variable {name.lower()!r}; call it {name!r} to use it.")
-                found[name] = None
+def _refuse_discrete_time(path: Path, variables: dict[str, Any]) -> None:
     for name in ("Ts", "dt"):
         period = pick(variables, name)
         if period is not None and period.size == 1 and period.dtype.kind in "biuf" and period.sum():
@@ -97,27 +79,50 @@ def _interpret(
                 f"{path} is a discrete-time system ({name} = {period.sum():g}), and jaxred reduces "
                 f"continuous-time ones. If {name} is not a sampling time, remove it from the file"
             )
-    A = found["A"] = square_matrix("A", found["A"])
-    n = A.shape[0]
+
+
+def _select(path: Path, variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """The variables that make up a system, under their proper names."""
+    spellings = (pick(variables, name) for name in ("A", "adjacency", "W"))
+    A = next((matrix for matrix in spellings if matrix is not None), None)
+    if A is None:
+        present = listing(list(variables), 12) or "none"
+        raise InputError(f"{path} has no matrix A. Its variables are: {present}")
+    found = {name: pick(variables, name) for name in ("B", "C", "D", "E", "clusters")}
+    found["A"] = square_matrix("A", A)
+    n = found["A"].shape[0]
+    for name in "BCDE":
+        # Beside a capital A, a lower-case name of the wrong shape is some script's leftover.
+        stray = "A" in variables and name not in variables and found[name] is not None
+        if stray and not {"D": False, "E": found[name].shape == (n, n)}.get(
+            name, n in found[name].shape
+        ):
+            notes.append(f"Ignored the variable {name.lower()!r}; call it {name!r} to use it.")
+            found[name] = None
     if found["clusters"] is not None and found["clusters"].size != n:
         # A saved result lists the nodes of the system that it came from.
         if "jaxred" not in variables and not (path / "result.json").exists():
-            notes.append(
-                f"Ignored 'clusters', which has {found['clusters'].size:,} entries for {n:,} nodes."
-            )
+            count = found["clusters"].size
+            notes.append(f"Ignored 'clusters', which has {count:,} entries for {n:,} nodes.")
         found["clusters"] = None
-    names = found["node_names"]
-    found["node_names"] = (
-        names.ravel().tolist() if isinstance(names, np.ndarray) and names.size == n else None
-    )
+    names = pick(variables, "node_names")
+    usable = isinstance(names, np.ndarray) and names.size == n and "jaxred" not in variables
+    return found | {"node_names": [str(name) for name in names.flat] if usable else None}
+
+
+def _interpret(
+    path: Path, variables: dict[str, Any], notes: list[str], layout: Layout
+) -> Network | Matrices:
+    """A lone nonnegative matrix is a graph; anything else is the A of a system."""
+    found = _select(path, variables, notes)
+    _refuse_discrete_time(path, variables)
+    A, names = found["A"], found["node_names"]
     if any(found[name] is not None for name in "BCE") or (A.data < 0).any():
         return Matrices(found, notes)
-    if found["node_names"] is None:
+    if names is None:
+        names = [str(i) for i in range(A.shape[0])]
         notes.append("Nodes are numbered from 0.")
-    network = adjacency_network(
-        A, [str(x) for x in found["node_names"] or range(n)], layout.directed, notes
-    )
-    return replace(network, clusters=found["clusters"])
+    return replace(adjacency_network(A, names, layout.directed, notes), clusters=found["clusters"])
 
 
 def build_system(

@@ -56,7 +56,8 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         if [matrix.shape for matrix in fields[group]] != [(r, r), (r, m), (p, r)]:
             raise ValueError(f"the matrices of {group} do not fit together")
     fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in _SETTINGS}
-    return Result(**fields | {"status": Status[settings["status"].upper()]})
+    fields["status"] = Status[settings["status"].upper()]
+    return Result(**fields)
 
 
 def to_json(result: Result) -> str:

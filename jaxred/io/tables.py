@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from jaxred.errors import InputError, listing
 from jaxred.io.files import decode
+from jaxred.systems.names import composed
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
@@ -80,6 +82,16 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def lookalikes(names: Iterable[str], what: str) -> list[str]:
+    """A note if two names differ only in case, leading zeros or a final full stop."""
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        key = unicodedata.normalize("NFKC", name).casefold().lstrip("0").rstrip(".")
+        if (other := seen.setdefault(key, name)) != name:
+            return [f"Names are compared as text, so {other!r} and {name!r} are different {what}."]
+    return []
+
+
 def _parse(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row with the number of its last line. Quoted cells may span lines."""
     if delimiter == " ":
@@ -119,7 +131,10 @@ def _sniff(lines: list[str]) -> str:
 
 def read_table(path: Path, data: bytes, delimiter: str | None, comments: str | None) -> Table:
     text, notes = decode(data, path)
-    lines = re.split(r"\r*\n|\r", text)
+    # Fences come along when a table is copied out of Markdown.
+    lines = [
+        "" if line.startswith("```") else line for line in re.split(r"\r*\n|\r", composed(text))
+    ]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip(" "), re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
     marks = ("#", "%", "//") if comments is None else () if comments == "none" else (comments,)

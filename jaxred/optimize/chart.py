@@ -141,7 +141,9 @@ def build_chart(
         "typical": np.log(table(fastest, B.max(0), C.max(1, keepdims=True)) + 1e-300),
     }
     padding = (0, _padded(len(row)) - len(row))
-    columns = {name: np.pad(values[row, column], padding) for name, values in entries.items()}
+    columns: dict[str, Any] = {
+        name: np.pad(values[row, column], padding) for name, values in entries.items()
+    }
     return Chart(
         np.pad(row, padding), np.pad(column, padding), rows=rows, units=units, **columns, **fields
     )

@@ -41,7 +41,7 @@ class Run(NamedTuple):
     model: Model
     last: Model
     relative_h2_error: Array
-    iterations: Array
+    iterations: Any
     status: Array
     history: History
 
@@ -50,7 +50,7 @@ class Carry(NamedTuple):
     iterate: Iterate
     state: Any
     best: Iterate
-    count: Array
+    done: Array
 
 
 def running_until(converged: Array) -> Array:
@@ -83,7 +83,7 @@ def iterate_once(problem: Problem, method: Method, carry: Carry) -> Carry:
     lower = iterate.record.error <= carry.best.record.error
     better = iterate.feasible & (lower | ~carry.best.feasible)
     best = select(better, iterate, carry.best)
-    return _strongly_typed(Carry(iterate, state, best, carry.count + 1))
+    return _strongly_typed(Carry(iterate, state, best, carry.done + 1))
 
 
 @partial(jax.jit, static_argnames="room")
@@ -91,20 +91,20 @@ def advance(
     problem: Problem, method: Method, carry: Carry, steps: Any, room: int
 ) -> tuple[Carry, History]:
     """Take up to `steps` <= `room` iterations. The history has `room` + 1 entries."""
-    first = carry.count
+    first = carry.done
     index = jnp.arange(room + 1)
 
     def unfinished(loop: tuple[Carry, History]) -> Array:
-        return (loop[0].count - first < steps) & (loop[0].iterate.status == Status.RUNNING)
+        return (loop[0].done - first < steps) & (loop[0].iterate.status == Status.RUNNING)
 
     def body(loop: tuple[Carry, History]) -> tuple[Carry, History]:
         carry = iterate_once(problem, method, loop[0])
-        at = carry.count - first
+        at = carry.done - first
         return carry, jax.tree.map(lambda h, x: h.at[at].set(x), loop[1], carry.iterate.record)
 
     history = jax.tree.map(lambda x: jnp.full(room + 1, x), carry.iterate.record)
     carry, history = lax.while_loop(unfinished, body, (carry, history))
-    return carry, select(index <= carry.count - first, history, carry.iterate.record)
+    return carry, select(index <= carry.done - first, history, carry.iterate.record)
 
 
 def conclude(carry: Carry, history: History) -> Run:
@@ -113,4 +113,4 @@ def conclude(carry: Carry, history: History) -> Run:
     status = jnp.where(last.status == Status.RUNNING, int(Status.ITERATION_LIMIT), last.status)
     status = jnp.where(last.feasible, status, int(Status.INFEASIBLE))
     best = select(last.feasible, carry.best, last)
-    return Run(best.model, last.model, best.record.error, carry.count, status, history)
+    return Run(best.model, last.model, best.record.error, carry.done, status, history)

@@ -24,7 +24,7 @@ _PASSES = 30
 
 
 class _Point(NamedTuple):
-    """R = F F' and M = H H'. Tangents are taken relative to F and H: the affine-invariant metric."""
+    """R = F F' and M = H H'. Tangents are relative to F and H: the affine-invariant metric."""
 
     J: Array
     F: Array
@@ -146,7 +146,7 @@ class _Search(NamedTuple):
 
 
 def _lbfgs(cost: Any, start: _Point, tolerance: Array, limit: int) -> tuple[_Point, Array, Array]:
-    """L-BFGS with Armijo backtracking. In coordinates relative to the factors, transport is free."""
+    """L-BFGS with Armijo backtracking. Relative to the factors, transport is the identity."""
     flat, unflatten = ravel_pytree(start)
     zero = jnp.zeros_like(flat)
 

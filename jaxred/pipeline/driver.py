@@ -53,7 +53,7 @@ def drive(problem: Problem, method: Method, limit: int, progress: Progress | Non
                 break
             began = time.perf_counter()
             carry, history = advance(problem, method, carry, min(burst, limit - done), _ROOM)
-            taken = int(carry.count) - done
+            taken = int(carry.done) - done
             pieces.append(History(*(np.asarray(x)[1 : taken + 1] for x in history)))
             done += taken
             pace = (time.perf_counter() - began) / taken

@@ -80,7 +80,7 @@ class Fitter:
             origin=as_numpy(start.model),
             D=system.D.copy(),
             pattern=as_numpy(start.pattern),
-            clusters=partition.index if partition else np.zeros(0, int),
+            clusters=partition.states if partition else np.zeros(0, int),
             kept_nodes=start.kept_nodes.copy(),
             cluster_names=partition.names if partition else tuple(map(str, range(len(model.A)))),
             node_names=system.node_names,

@@ -110,7 +110,7 @@ class Workspace:
                 made = aggregate(dynamics, partition)
             else:
                 reached, seen = (side.sum(1) for side in self.responses)
-                nodes = representatives(system, partition.index, reached * seen, order)
+                nodes = representatives(system, partition.states, reached * seen, order)
                 made = kron_start(dynamics, nodes)
         else:
             if order is not None:

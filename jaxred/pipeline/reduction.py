@@ -105,7 +105,7 @@ def reduce(
 
 
 def _search_order(fit: Callable[[int], Result], target: float, least: int, most: int) -> Result:
-    """Grow the order until it meets the target, then bisect. Errors need not fall with the order."""
+    """Grow the order until it meets the target, then bisect. The order is small, not least."""
     failed, order = least - 1, least
     met: Result | None = None
     tried: list[Result] = []

@@ -58,7 +58,7 @@ class Result:
 
     @property
     def dropped_edges(self) -> list[tuple[int, int]]:
-        """The arcs that the pattern allows and the fit drove to zero, as (source, target) states."""
+        """The allowed arcs that the fit drove to zero, as (source, target) states."""
         targets, sources = np.nonzero(off_diagonal(self.pattern.A & (self.model.A == 0)))
         return sorted(zip(sources.tolist(), targets.tolist(), strict=True))
 

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from jaxred.errors import InputError
 from jaxred.pipeline.result import Result
-from jaxred.sparse.graph import downstream
+from jaxred.sparse.graph import between_ports
 from jaxred.sparse.shifted import Resolvent, shifted
 from jaxred.sparse.stability import classify
 from jaxred.surrogate.compression import Compression
@@ -68,7 +68,7 @@ def _dense_form(system: System | Model | Result, duration: float) -> tuple[Model
         return model, np.zeros((len(model.C), model.B.shape[1]))
     if system.nodes <= _DENSE_NODES:
         return Model(system.A.toarray(), system.B, system.C), system.D
-    if not system.C[:, downstream(system.A, system.B.any(1))].any():
+    if not between_ports(system.A, system.B, system.C).any():
         return Model(-np.eye(1), 0 * system.B[:1], 0 * system.C[:, :1]), system.D
     # Shifting back multiplies the error by exp(shift t), so the shift is kept as small as can be.
     system, shift = require_positive(system), 1 / duration

@@ -15,7 +15,7 @@ from jaxred.systems.model import Model, shift_model
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
 
-_LINES = {
+_LINES: dict[str, dict[str, Any]] = {
     "full": {"color": FULL, "linewidth": 3, "alpha": 0.45},
     "start": {"color": START, "linestyle": ":"},
     "reduced": {"color": REDUCED, "linestyle": "--"},

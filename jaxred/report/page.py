@@ -23,16 +23,20 @@ if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
 
 _MOST_CHANNELS = 6
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-.verdict { font-size: 1.2rem; padding: .8rem 1rem; background: #eef6fb; border-left: 5px solid #0072b2 }
+.verdict { font-size: 1.2rem; padding: .8rem 1rem; background: #eef6fb;
+           border-left: 5px solid #0072b2 }
 .verdict.bad { background: #fdf0e8; border-color: #d55e00 }
-.figures { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)) }
+.figures { display: grid; gap: 1rem;
+           grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)) }
 figure { margin: 0; max-width: 32rem } svg { width: 100%; height: auto }
 table { border-collapse: collapse; margin: 1rem 0 }
-th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0; overflow-wrap: break-word }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0;
+         overflow-wrap: break-word }
 td:last-child { overflow-wrap: anywhere }
 """
 
@@ -124,7 +128,7 @@ def write_report(
     audit: "LipschitzAudit | None" = None,
     title: str = "Reduced network",
 ) -> None:
-    """Write a page about a result, a derivative check, a Lipschitz audit, or any of them together."""
+    """Write a page about a result, a derivative check, a Lipschitz audit, or several of them."""
     check_destination(Path(path))
     sections = [] if result is None else _result_sections(result)
     if derivatives is not None:
@@ -140,7 +144,7 @@ def write_report(
         [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">""",
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{_text(title)}</title><style>{_STYLE}</style></head>",
             f"<body><h1>{_text(title)}</h1>",
             *sections,

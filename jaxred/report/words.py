@@ -23,7 +23,8 @@ def verdict(result: Result) -> str:
     )
     text = (
         f"{source} became {result.order} state{'s' * (result.order != 1)}, with {grade} match: the "
-        f"impulse response is off by {100 * error:.3g}%. The model {stability} and keeps the wiring."
+        f"impulse response is off by {100 * error:.3g}%. "
+        f"The model {stability} and keeps the wiring."
     )
     if result.status == Status.TARGET_MISSED:
         return f"The target was missed. {text}"
@@ -36,22 +37,25 @@ def verdict(result: Result) -> str:
 def facts(result: Result) -> list[tuple[str, str]]:
     allowed = int(off_diagonal(result.pattern.A).sum())
     shifted = " (shifted system)" if result.shift else ""
+    bound = f"at most {result.peak_error_bound:.3e} for an input of unit energy"
+    method = result.method + " (a reconstruction)" * (result.method == "ralm")
+    surrogate = f"{result.surrogate_route}, order {len(result.surrogate.A)}"
     rows = [
         ("Relative H2 error", f"{result.relative_h2_error:.3e}{shifted}"),
         ("At the start", f"{result.initial_relative_h2_error:.3e}"),
         (
             "Peak output error",
-            f"at most {result.peak_error_bound:.3e} per unit of input energy{shifted}",
+            bound + shifted,
         ),
         ("Edges", f"{allowed:,} allowed, {len(result.dropped_edges):,} driven to zero"),
         (
             "Method",
-            f"{result.method}{' (a reconstruction)' * (result.method == 'ralm')}, {result.iterations:,} iterations",
+            f"{method}, {result.iterations:,} iterations",
         ),
         ("Status", result.status.message),
         (
             "Surrogate",
-            f"{result.surrogate_route}, order {len(result.surrogate.A)}, error about {result.surrogate_error:.0e}",
+            f"{surrogate}, error about {result.surrogate_error:.0e}",
         ),
     ]
     if result.method == "ralm" or result.constraint_violation:
@@ -63,7 +67,8 @@ def derivative_verdict(report: "DerivativeReport") -> str:
     return (
         f"{'The derivatives are right' if report.passed else 'A derivative is wrong'}: gradients "
         f"agree to {report.gradient_relative_error:.1e}, and Hessian products to "
-        f"{report.hvp_relative_error:.1e}. Conditioning allows about {report.attainable_accuracy:.0e}."
+        f"{report.hvp_relative_error:.1e}. "
+        f"Conditioning allows about {report.attainable_accuracy:.0e}."
     )
 
 
@@ -73,7 +78,7 @@ def derivative_table(report: "DerivativeReport") -> list[tuple[str, ...]]:
     def order(value: float | None) -> str:
         return "rounding" if value is None else f"{value:.2f}"
 
-    header = (
+    header: tuple[str, ...] = (
         "Block",
         "Against autodiff",
         "Finite differences",

@@ -54,6 +54,11 @@ def downstream(A: sp.csr_array | np.ndarray, sources: np.ndarray) -> np.ndarray:
     return upstream(A.T, sources)
 
 
+def between_ports(A: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """A mask of the nodes on some path from an input to an output."""
+    return downstream(A, abs(B).sum(1) > 0) & upstream(A, abs(C).sum(0) > 0)
+
+
 class Extent(NamedTuple):
     """The shape of a graph's largest component, as seen from its rim."""
 

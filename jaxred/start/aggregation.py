@@ -52,7 +52,7 @@ def settle(dynamics: Dynamics, model: Model, partition: Partition, readout: sp.c
     ceiling = dynamics.shift if dynamics.stability.kind == "growing" else 0.0
     if dynamics.stability.kind == "semi-stable":
         parts = strong_components(A)
-        critical = np.isin(parts, parts[partition.index[dynamics.stability.critical]])
+        critical = np.isin(parts, parts[partition.states[dynamics.stability.critical]])
         critical &= ~_feeds_critical(A, parts, critical)
     excess = roots[~critical].max(initial=-np.inf) - ceiling
     alpha = 0.0

@@ -12,18 +12,18 @@ from jaxred.systems.system import System
 
 
 class Partition(NamedTuple):
-    index: np.ndarray  # the state of each node
+    states: np.ndarray  # the state of each node
     names: tuple[str, ...]  # the label of each state
 
     def membership(self) -> sp.csr_array:
         """The paper's n-by-r matrix of zeros and ones."""
-        n = len(self.index)
-        return sp.csr_array((np.ones(n), self.index, np.arange(n + 1)), shape=(n, len(self.names)))
+        n = len(self.states)
+        return sp.csr_array((np.ones(n), self.states, np.arange(n + 1)), shape=(n, len(self.names)))
 
     def averaging(self, capacities: np.ndarray | None) -> sp.csr_array:
         """The r-by-n matrix that takes cluster averages, weighted by capacity."""
-        weights = np.ones(len(self.index)) if capacities is None else capacities
-        shares = weights / np.bincount(self.index, weights)[self.index]
+        weights = np.ones(len(self.states)) if capacities is None else capacities
+        shares = weights / np.bincount(self.states, weights)[self.states]
         return sp.csr_array(self.membership().T * shares)
 
 

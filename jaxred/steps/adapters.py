@@ -63,7 +63,7 @@ class Optax:
 
 
 class _Identity:
-    """Compared by identity, so that a rule need not be hashable and is never mistaken for another."""
+    """Compared by identity, so that a rule need not be hashable, and may be changed later."""
 
     def __init__(self, rule: StepRule) -> None:
         self.rule = rule

@@ -16,7 +16,7 @@ def padded_size(order: int) -> int:
 
 
 def _real_factor(factor: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack([factor.real.T, factor.imag.T]), mode="r").T
+    return np.transpose(np.linalg.qr(np.vstack([factor.real.T, factor.imag.T]), mode="r"))
 
 
 def truncations(system: Model) -> Callable[[int, float], tuple[Model, float]]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, SolveError
-from jaxred.sparse.graph import downstream, is_symmetric, row_indices, upstream
+from jaxred.sparse.graph import between_ports, is_symmetric, row_indices
 from jaxred.sparse.shifted import Resolvent
 from jaxred.sparse.stability import dissipative_scaling
 from jaxred.surrogate.balanced import truncate, truncations
@@ -62,7 +62,7 @@ class Compression:
     ) -> None:
         A = resolvent.A
         # Nodes on no path from an input to an output play no part in the transfer function.
-        active = downstream(A, B.any(1)) & upstream(A, C.any(0))
+        active = between_ports(A, B, C)
         if not active.any():
             raise InputError(
                 "the transfer function is zero: no path leads from an input to an output. "

@@ -1,6 +1,7 @@
 """Looking nodes up by name."""
 
 import csv
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,13 +16,22 @@ def node_names(system: System) -> tuple[str, ...]:
     return system.node_names or tuple(map(str, range(system.nodes)))
 
 
+def composed(text: str) -> str:
+    """One spelling for accented letters, which macOS and Windows store differently."""
+    return unicodedata.normalize("NFC", text)
+
+
+def positions(names: tuple[str, ...]) -> dict[str, int]:
+    return {composed(name): i for i, name in enumerate(names)}
+
+
 def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
     """The positions of the `wanted` nodes among `names`. Text is a comma-separated list."""
-    position = {name: i for i, name in enumerate(names)}
-    if isinstance(wanted, str) and wanted not in position:
+    position = positions(names)
+    if isinstance(wanted, str) and composed(wanted) not in position:
         wanted = [node.strip() for node in next(csv.reader([wanted.replace("\n", " ")]), [])]
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    wanted = [str(node) for node in (wanted if several else [wanted])]
+    wanted = [composed(str(node)) for node in (wanted if several else [wanted])]
     unknown = [node for node in wanted if node not in position]
     if unknown:
         raise InputError(
