@@ -92,6 +92,8 @@ def _locate_nodes(
         numberings.append({str(i + 1): i for i in range(system.nodes)})
     columns = [_ids(table, j) for j in range(max(map(len, table.rows[:100])))]
     found = np.array([[len(known.keys() & ids) for known in numberings] for ids in columns])
+    # Labels are often small integers too, so a column that is headed as labels holds no ids.
+    found[[j for j, ids in enumerate(columns) if _LABEL.fullmatch(plain(ids[0]))]] = 0
     if choice is None and found.max() < max(min(system.nodes, len(table.rows)) / 2, 1):
         return None
     at, numbering = map(int, np.unravel_index(found.argmax(), found.shape))

@@ -107,6 +107,8 @@ def perron_box(
     The paper needs mu + epsilon <= 0 and gamma >= |A0|. Both constants are absolute, so in
     another unit of time they can fail, and are then replaced by values relative to A0.
     """
+    # A margin below the rounding of A0 would be none.
+    epsilon = jnp.maximum(epsilon, 1e-13 * abs(A0).max())
     epsilon = jnp.where(perron.roots + epsilon <= 0, epsilon, -1e-4 * perron.roots)
     gamma = jnp.where(gamma >= abs(A0).max(), gamma, 1e4 * abs(A0).max())
     upper = A0 - (perron.roots + epsilon)[:, None] * perron.outer

@@ -66,9 +66,13 @@ class Ralm:
     Its iterates are stable, but meet the signs and the zeros only in the limit. When the
     largest violation is below `feasibility`, relative to its matrix, it is rounded away;
     otherwise the status is `INFEASIBLE`.
+
+    The outer loop starts every multiplier at 1. Unless f / |G|^2 has a large `weight` beside
+    that, the first pass tears up the start and the run ends at the zero model.
     """
 
-    feasibility: Any = 1e-6
+    weight: Any = 1e4
+    feasibility: Any = 1e-5
     inner_iterations: int = static(default=200)
 
     name = "ralm"
@@ -109,7 +113,7 @@ class Ralm:
 
         def lagrangian(point: _Point) -> Array:
             shifted = active(constraints(point) + state.multipliers / state.penalty)
-            f = problem.objective(unscaled(point.model())) / problem.norm**2
+            f = self.weight * problem.objective(unscaled(point.model())) / problem.norm**2
             return f + state.penalty / 2 * shifted @ shifted
 
         tolerance = 1e-3 * 1e-3 ** jnp.minimum(state.passes / _PASSES, 1)

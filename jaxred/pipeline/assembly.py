@@ -122,6 +122,11 @@ def _chart(
     if demands.constraint:
         value = dynamics.gain if demands.constraint == "gain" else dynamics.long_run_value
         held = value.T if transposed else value
+    if demands.constraint == "long-run":
+        # Rows and columns too faint to matter are raised as a whole, which keeps the rank.
+        for axis in (0, 1):
+            size = held.max(axis, keepdims=True)
+            held = held / np.where(size > 0, size, 1) * np.maximum(size, 1e-11 * held.max())
     if demands.constraint == "gain":
         # Where clusters join an input to an output that it never reaches, the link must fade.
         joined = np.stack([model.C @ downstream(model.A, b > 0) for b in model.B.T], axis=1) > 0

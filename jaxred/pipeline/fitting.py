@@ -42,7 +42,7 @@ class Fitter:
             if self._reads_steady_state(start):
                 pool.submit(lambda: dynamics.steady_state)
             run = self._run(start, initial, demands)
-            if run.status == Status.INFEASIBLE and demands.constraint:
+            if demands.constraint and not self._holds(start, run):
                 demands = demands._replace(constraint=None)
                 run = self._run(start, initial, demands)
         model = self._deliver(start, demands, run.model)
@@ -103,6 +103,12 @@ class Fitter:
             notes=notes,
         )
 
+    def _holds(self, start: Start, run: Run) -> bool:
+        """If not, the constraint has only cost accuracy, and the fit is better without it."""
+        dynamics = self.workspace.dynamics
+        model = delivery.shift_back(dynamics, start, run.model)
+        return delivery.held_mismatch(dynamics, self.demands, model) <= delivery.HELD_TOLERANCE
+
     def _reads_steady_state(self, start: Start) -> bool:
         dynamics = self.workspace.dynamics
         wanted = isinstance(self.method, GaussNewton) and start.readout is not None
@@ -161,8 +167,10 @@ class Fitter:
         model = delivery.shift_back(dynamics, start, fitted)
         if not isinstance(self.method, GaussNewton):
             return model
-        if dynamics.laplacian or not demands.keep_edges:
-            model = delivery.in_cluster_units(dynamics, start, model)
+        if demands.keep_edges and not dynamics.laplacian:
+            return model  # the fit itself held the units, since the floors depend on them
+        model = delivery.in_cluster_units(dynamics, start, model)
         if demands.keep_edges:
             return model
-        return delivery.drop_dead_edges(dynamics, start, demands, model, self.workspace.error_of)
+        model = delivery.drop_dead_edges(dynamics, start, demands, model, self.workspace.error_of)
+        return delivery.in_cluster_units(dynamics, start, model)

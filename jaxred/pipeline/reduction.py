@@ -110,7 +110,12 @@ def _search_order(fit: Callable[[int], Result], target: float, least: int, most:
     met: Result | None = None
     tried: list[Result] = []
     while True:
-        result = fit(order)
+        try:
+            result = fit(order)
+        except KeyboardInterrupt:
+            if not tried:
+                raise
+            break
         tried.append(result)
         if result.status.success and result.relative_h2_error <= target:
             met = result

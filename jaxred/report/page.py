@@ -34,7 +34,7 @@ h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 .figures { display: grid; gap: 1rem;
            grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)) }
 figure { margin: 0; max-width: 32rem } svg { width: 100%; height: auto }
-table { border-collapse: collapse; margin: 1rem 0 }
+table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1rem 0 }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0;
          overflow-wrap: break-word }
 td:last-child { overflow-wrap: anywhere }

@@ -13,6 +13,9 @@ from jaxred.sparse.graph import Extent, extent
 from jaxred.sparse.iterative import IterativeSolve
 
 
+_MOST_FILL = 3e8
+
+
 class Solve(Protocol):
     """Maps an n-by-k array to (sI - A)^-1 rhs, or to (sI - A')^-1 rhs (no conjugation)."""
 
@@ -81,7 +84,7 @@ class Resolvent:
         # The densest front costs width^3, and a multigrid solve some tens of sweeps.
         width = self.extent.width
         cheap = width <= 500 or width**3 <= 50 * solves * self.A.nnz
-        return "lu" if cheap and self.fill <= 3e8 else "multigrid"
+        return "lu" if cheap and self.fill <= _MOST_FILL else "multigrid"
 
     def at(self, shift: complex, solves: int = 1, tolerance: float = 1e-11) -> Solve:
         """The solve at one shift. `tolerance` is the residual left by iterative methods."""
@@ -89,7 +92,19 @@ class Resolvent:
             return _checked(self.solver(self.A, shift))
         if self.kind(solves) == "lu":
             return _lu(self.A, shift)
-        return _iterative(self.A, shift, self.extent.depth, tolerance)
+        solve = _iterative(self.A, shift, self.extent.depth, tolerance)
+
+        def with_fallback(rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+            nonlocal solve
+            try:
+                return solve(rhs, transpose)
+            except SolveError:
+                if self.solver or self.fill > _MOST_FILL:
+                    raise
+            solve = _lu(self.A, shift)
+            return solve(rhs, transpose)
+
+        return with_fallback
 
 
 def _checked(solve: Solve) -> Solve:

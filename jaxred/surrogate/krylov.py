@@ -1,5 +1,6 @@
 """Krylov spaces of a dissipative matrix. Every projection onto one of them is stable."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import numpy as np
@@ -53,8 +54,17 @@ def _norms(block: np.ndarray) -> np.ndarray:
 
 def _apply(A: sp.csr_array, block: np.ndarray) -> np.ndarray:
     product = np.empty_like(block)
-    for i, row in enumerate(block):
-        product[i] = A @ row
+
+    def multiply(i: int) -> None:
+        product[i] = A @ block[i]
+
+    # SciPy's products release the GIL. Its LU does too, but two at once were barely faster.
+    if A.nnz > 1_000_000 and len(block) > 1:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(multiply, range(len(block))))
+    else:
+        for i in range(len(block)):
+            multiply(i)
     return product
 
 
@@ -209,18 +219,21 @@ class Rational(_StoredSpace):
         self.shifts: list[float] = []
         self.projected = np.zeros((0, 0))
         # A factorisation costs as much as dozens of solves, so each shift is used repeatedly.
-        self.repeats = 6 if self.width <= 8 else 3
+        self.repeats = int(np.clip(24 // self.width, 3, 12))
         self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
 
     def grow(self) -> None:
         wanted = self.size + self.size // 4
         while True:
-            for shift in self._next_shifts():
-                self._use(shift)
+            # Two at least: one shift alone may land where it changes nothing.
+            self._use(self._next_shift())
+            self._use(self._next_shift())
             if self.size >= wanted or not self._can_extend():
                 return
 
     def _use(self, shift: float) -> None:
+        if not self._can_extend():
+            return
         solve = self.resolvent.at(shift, 4 * self.repeats)
         for _ in range(self.repeats):
             if not self._can_extend():
@@ -238,21 +251,21 @@ class Rational(_StoredSpace):
         if self.size + self.width <= self.capacity:
             self._extend(_apply(self.system.A, probes))
 
-    def _next_shifts(self) -> list[float]:
-        fast = 2 * abs(self.system.A.diagonal()).max()
+    def _next_shift(self) -> float:
         if not self.shifts:
-            return [0.0, fast / 100]
+            return 0.0
+        fast = 2 * abs(self.system.A.diagonal()).max()
         poles = np.linalg.eigvals(self.project().A)
         slow = max(abs(poles).min(), 1e-15 * fast)
         # The residual at s is proportional to prod |s - shift| / prod |s - pole|, after
         # Druskin and Simoncini. It is measured on the imaginary axis, where the error lives.
         grid = np.geomspace(slow / 2, fast, 200)
         points = 1j * grid[:, None]
-        residual = self.size / len(self.shifts) * np.log(abs(points - self.shifts)).sum(1)
-        residual -= np.log(abs(points - poles)).sum(1)
-        first = grid[residual.argmax()]
-        apart = abs(np.log(grid / first)) > 1
-        return [first, grid[np.where(apart, residual, -np.inf).argmax()]]
+        used = self.size / self.width - 1
+        residual = used * np.log(abs(points - self.shifts)).mean(1)
+        residual -= np.log(abs(points - poles)).sum(1) / self.width
+        # A residual at frequency w adds about its size over sqrt(w) to the H2 error.
+        return float(grid[(residual - np.log(grid) / 2).argmax()])
 
     def project(self) -> Model:
         done, V, A = len(self.projected), self.basis[: self.size], self.system.A

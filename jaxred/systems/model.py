@@ -86,11 +86,3 @@ def nearest_positive(model: Model, pattern: Model) -> Model:
     A, B, C = (np.maximum(matrix, 0) * mask for matrix, mask in zip(model, pattern, strict=True))
     np.fill_diagonal(A, np.diag(model.A))
     return Model(A, B, C)
-
-
-def frequency_response(model: Model, frequencies: np.ndarray) -> np.ndarray:
-    """G(iw), with shape (frequencies, outputs, inputs)."""
-    identity = np.eye(len(model.A))
-    return np.stack(
-        [model.C @ np.linalg.solve(1j * w * identity - model.A, model.B) for w in frequencies]
-    )

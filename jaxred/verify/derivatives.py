@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -90,10 +91,10 @@ def check_derivatives(
     # Steps of this length keep A stable, however stiff it is.
     reach = abs(np.linalg.eigvals(abs(np.linalg.inv(point.A)) @ abs(direction.A))).max()
     direction = Model(
-        direction.A * 0.2 / reach,
+        direction.A * 0.4 / reach,
         *(d * (abs(x).max() or 1) for d, x in zip(direction[1:], point[1:], strict=True)),
     )
-    analytic, terms, f_size = jax.jit(_analytic)(f, model, direction.A)
+    analytic, terms, f_size = jax.jit(partial(_analytic))(f, model, direction.A)
     fastest = float(abs(f.system.A).max() + abs(point.A).max())
     attainable = 10 * _EPS * fastest * float(np.linalg.norm(np.linalg.inv(point.A), 2)) + left_out
     zero = Model(*map(np.zeros_like, point))
@@ -170,7 +171,7 @@ def _finite_differences(
 
 def _order(remainders: np.ndarray, noise: float) -> float | None:
     """The power at which remainders fall as the step halves, just above the noise."""
-    clear = remainders[: np.argmin(np.append(remainders > 100 * noise, False))]
-    if len(clear) < 5:
+    clear = remainders[: np.argmin(np.append(remainders > 10 * noise, False))]
+    if len(clear) < 4:
         return None
     return float(np.median(np.log2(clear[:-1] / clear[1:])[-3:]))

@@ -1,0 +1,56 @@
+"""The whole `jaxred reduce` process on large systems, against one sparse LU of the plate."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from common import arguments, load, publish, timed_reduction, title
+from independent import by_frequency, by_separation, scorer
+from scipy.sparse.linalg import splu
+
+
+def write_random_graph(path: str, n: int) -> None:
+    """Flow on ten random arcs a node, with two inputs, two outputs and no clusters."""
+    rng = np.random.default_rng(0)
+    arcs = (np.repeat(np.arange(n), 10), rng.integers(n, size=10 * n))
+    W = sp.csr_array((rng.uniform(0.5, 1.5, 10 * n), arcs), shape=(n, n))
+    B, C = np.eye(n, 2), np.stack([np.eye(1, n)[0], np.arange(n) >= n // 2])
+    scipy.io.savemat(path, {"A": W.T - sp.diags_array(W.sum(1) + 0.5), "B": B, "C": C})
+
+
+args = arguments(__doc__)
+names = ["heat:316", "heat:1000", "cube:100", "advection:1000"]
+plate, nodes, flags = "heat:1000", 200_000, []
+if args.quick:
+    names, plate, nodes, flags = ["advection:12"], "heat:12", 300, ["--iterations", "20"]
+A = load(plate).A.tocsc()
+began = time.perf_counter()
+splu(A)
+unit = time.perf_counter() - began
+rows = [[f"splu of {plate}", A.shape[0], unit, 1.0, None, None, None, None]]
+with tempfile.TemporaryDirectory() as folder:
+    graph = str(Path(folder) / "random graph.mat")
+    write_random_graph(graph, nodes)
+    for name in [*names, graph, *args.files]:
+        result, cost = timed_reduction(name, *flags, *(["--order", "16"] if name == graph else []))
+        if name == graph:
+            score = by_frequency(load(name), iterative=True, step=0.35)
+        else:
+            score = by_separation(name) if name in names else scorer(name, load(name))
+        rows.append(
+            [
+                title(name),
+                len(result.clusters),
+                cost.seconds,
+                cost.seconds / unit,
+                cost.gigabytes,
+                result.relative_h2_error,
+                score(result.model),
+                result.surrogate_route,
+            ]
+        )
+header = ["System", "n", "Seconds", "Times splu", "GB", "Error", "Confirmed", "Route"]
+publish(args.out, "scaling", header, rows)

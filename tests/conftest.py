@@ -1,0 +1,65 @@
+import os
+import tempfile
+
+import hypothesis
+import jax
+import pytest
+from threadpoolctl import threadpool_limits
+
+import jaxred
+from tests import support
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """One compilation cache for this run, shared with its workers and subprocesses."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        os.environ["MPLBACKEND"] = "agg"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    threadpool_limits(1)
+
+
+@pytest.fixture(scope="session")
+def system():
+    return support.random_system(0)
+
+
+@pytest.fixture(scope="session")
+def problem(system):
+    return jaxred.prepare(system)
+
+
+@pytest.fixture(scope="session")
+def plate():
+    return jaxred.prepare(jaxred.example("heat:8"))
+
+
+@pytest.fixture(scope="session")
+def result(system):
+    named = jaxred.System(
+        system.A,
+        system.B,
+        system.C,
+        D=[[1.0, 0.0], [0.0, 2.0]],
+        clusters=[support.AWKWARD_NAMES[i] for i in system.clusters],
+        node_names=[f"Köln {i} " for i in range(system.nodes)],
+        input_names=support.AWKWARD_NAMES[:2],
+        output_names=support.AWKWARD_NAMES[2:],
+    )
+    return jaxred.reduce(named, iterations=30)

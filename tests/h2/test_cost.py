@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxred
+from jaxred.h2 import cost
+from tests.support import assert_close, assert_lowers_for_cuda, dense, kronecker_f, reference
+
+
+def everything(f, model):
+    """The value, the gradient, a forward derivative, the Hessian in A, and a batch."""
+    batch = jax.tree.map(lambda x: jnp.stack([x, 2 * x]), model)
+    return (
+        f(model),
+        *jax.grad(f)(model),
+        jax.jvp(f, (model,), (model,))[1],
+        jax.hessian(lambda A: f(model._replace(A=A)))(model.A),
+        jax.vmap(f)(batch),
+    )
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_every_transformation_matches_autodiff_through_kronecker_solves(system, problem, exact):
+    full = dense(system)
+    expected = jax.jit(lambda x: everything(lambda m: kronecker_f(full, m, jnp), x))(problem.start)
+    found = jax.jit(everything)(jaxred.objective(system, exact=exact), problem.start)
+    assert_close(found, expected, 1e-10)
+
+
+def test_the_gradient_comes_from_the_custom_rule(problem, monkeypatch):
+    f, honest = problem.objective, cost.Objective.gradient
+    right = jax.jit(lambda m: jax.grad(f)(m))(problem.start)
+    monkeypatch.setattr(
+        cost.Objective, "gradient", lambda *args: honest(*args)._replace(B=-honest(*args).B)
+    )
+    wrong = jax.jit(lambda m: jax.grad(f)(m))(problem.start)
+    assert_close(wrong, right._replace(B=-right.B), 1e-13)
+
+
+def test_sensitivity_to_the_full_system(system, problem):
+    f, model = jaxred.objective(system, exact=True), problem.start
+    found = jax.jit(jax.grad(lambda full: f.with_system(full)(model)))(f.system)
+    expected = jax.jit(jax.grad(lambda full: kronecker_f(full, model, jnp)))(dense(system))
+    assert_close(found, expected._replace(A=expected.A[f.operator.rows, f.operator.columns]), 1e-11)
+    with pytest.raises(jaxred.InputError, match="exact=True"):
+        problem.objective.with_system(f.system)
+
+
+def test_it_lowers_for_cuda(problem):
+    def derivatives(f, model):
+        return f(model), jax.jvp(jax.grad(f), (model,), (model,))
+
+    assert_lowers_for_cuda(derivatives, problem.objective, problem.start)
+
+
+def test_the_directed_reference_on_the_exact_route():
+    known = reference()["directed"]
+
+    def model(key):
+        return jaxred.Model(*(np.array(known[key][name]) for name in "ABC"))
+
+    system = jaxred.System(known["A"], known["B"], known["C"])
+    problem = jaxred.prepare(system, known["clusters"], exact=True)
+    f, start = problem.objective, problem.start
+    direction = jax.tree.map(jnp.zeros_like, start)._replace(A=jnp.array(known["direction"]))
+    gradient, product = jax.jit(lambda m: jax.jvp(jax.grad(f), (m,), (direction,)))(start)
+    assert_close(start, model("initial"), 1e-14)
+    assert_close((problem.norm, f(start)), (known["h2_norm"], known["f"]), 1e-9)
+    assert_close(gradient, model("gradient"), 1e-9)
+    assert_close(product.A, known["hessian_A_times_direction"], 1e-9)
+    box = jaxred.Palm().feasible_sets(problem, start)[0].A
+    assert_close(box.upper, known["upper_bound_A"], 1e-9)
+    assert_close(
+        jaxred.solve(problem, "palm", iterations=1).last, model("after_one_iteration"), 1e-9
+    )
+    report = jaxred.check_derivatives(problem)
+    assert report.gradient_relative_error < 1e-9
+    assert report.hvp_relative_error < 1e-8

@@ -1,0 +1,111 @@
+import dataclasses
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxred
+from jaxred.io import records
+from tests.support import assert_close, dense, frequency_error
+
+SUFFIXES = [".mat", ".npz", ".mtx", ".graphml"]
+
+
+def assert_same(first, second):
+    assert type(first) is type(second)
+    if isinstance(first, np.ndarray):
+        np.testing.assert_array_equal(first, second, strict=True)
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
+    else:
+        assert first == second
+
+
+@settings(max_examples=15)
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@given(names=st.lists(st.text(), min_size=4, max_size=4), scale=st.floats(1e-200, 1e200))
+def test_saving_then_loading_changes_nothing(result, tmp_path, suffix, names, scale):
+    model = result.model._replace(A=scale * result.model.A)
+    result = dataclasses.replace(result, cluster_names=tuple(names), model=model)
+    jaxred.save(result, tmp_path / f"out{suffix}")
+    loaded = jaxred.load(tmp_path / f"out{suffix}")
+    for field in dataclasses.fields(result):
+        assert_same(getattr(loaded, field.name), getattr(result, field.name))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_saved_model_reads_as_a_system(result, tmp_path, suffix):
+    jaxred.save(result, tmp_path / f"out{suffix}")
+    system = jaxred.read_system(tmp_path / f"out{suffix}")
+    assert_close((*dense(system), system.D), (*result.model, result.D), 0)
+    assert system.clusters is None
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_version_1_still_open(suffix):
+    result = jaxred.load(Path(__file__).with_name("version1") / f"line{suffix}")
+    assert (result.cluster_names, result.node_names) == (("head", "tail"), ("a", "b", "c"))
+    A = [[-2, 1, 0], [1, -2, 1], [0, 1, -2]]
+    error = frequency_error(jaxred.System(A, [1, 0, 0], [0, 0, 1]), result.model)
+    assert result.relative_h2_error == pytest.approx(error, rel=1e-3)
+
+
+def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(records, "FORMAT_VERSION", 99)
+        jaxred.save(result, tmp_path / "new.npz")
+    with pytest.raises(jaxred.InputError, match="format version 99"):
+        jaxred.load(tmp_path / "new.npz")
+
+
+def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch):
+    def full_disk(path, *_, **__):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "out.mat").write_text("precious")
+    monkeypatch.setattr(scipy.io, "savemat", full_disk)
+    with pytest.raises(jaxred.InputError, match="No space left"):
+        jaxred.save(result, tmp_path / "out.mat")
+    with pytest.raises(jaxred.InputError, match="holds other files"):
+        jaxred.save(result, tmp_path)
+    assert [(x.name, x.read_text()) for x in tmp_path.iterdir()] == [("out.mat", "precious")]
+
+
+def test_networkx_gets_the_arcs_the_right_way_round(result, tmp_path):
+    jaxred.save(result, tmp_path / "out.graphml")
+    edges = result.model.A - np.diag(np.diag(result.model.A))
+    for graph in (jaxred.to_networkx(result), nx.read_graphml(tmp_path / "out.graphml")):
+        assert_close(nx.to_numpy_array(graph).T, edges, 0)
+    assert "Köln 0 " in jaxred.to_networkx(result).nodes[int(result.clusters[0])]["members"]
+
+
+@pytest.mark.parametrize(
+    ("name", "package"), [("scipy", "scipy"), ("control", "control"), ("pymor", "pymor")]
+)
+def test_round_trips_through_other_libraries(system, result, name, package):
+    pytest.importorskip(package)
+    there, back = getattr(jaxred, f"to_{name}"), getattr(jaxred, f"from_{name}")
+    returned = back(there(result))
+    assert_close((*dense(returned), returned.D), (*result.model, result.D), 0)
+    assert_close(dense(back(there(system))), dense(system), 0)
+
+
+def test_pymor_agrees_on_the_error_and_opens_the_file(system, result, tmp_path):
+    iosys = pytest.importorskip("pymor.models.iosys")
+    full = jaxred.to_pymor(system)
+    error = (full - jaxred.to_pymor(result.model)).h2_norm() / full.h2_norm()
+    assert result.relative_h2_error == pytest.approx(error, rel=1e-6)
+    jaxred.save(result, tmp_path / "out.mat")
+    assert iosys.LTIModel.from_mat_file(str(tmp_path / "out.mat")).order == 4
+
+
+def test_discrete_time_objects_are_refused():
+    with pytest.raises(jaxred.InputError, match="discrete-time"):
+        jaxred.from_scipy(scipy.signal.StateSpace(0.5, 1, 1, 0, dt=0.1))

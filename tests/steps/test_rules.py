@@ -1,0 +1,94 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxred
+from jaxred.optimize import loop
+from jaxred.optimize.palm import block_at
+from jaxred.steps.adapters import NAMED_RULES
+from tests.support import assert_close, assert_feasible, assert_lowers_for_cuda
+
+DESCENDING = ["backtracking", "barzilai-borwein", "inertial"]
+
+
+def iterates(problem, method, count):
+    carry = loop.begin(problem, method, problem.start)
+    yield carry.iterate
+    for _ in range(count):
+        carry = loop.advance(problem, method, carry, 1, 256)[0]
+        yield carry.iterate
+
+
+@pytest.mark.parametrize("constraints", ["box", "signs"])
+@pytest.mark.parametrize("rule", NAMED_RULES)
+def test_every_iterate_is_feasible_and_promised_descent_is_kept(plate, rule, constraints):
+    errors = []
+    for iterate in iterates(plate, jaxred.Palm(rule, constraints), 25):
+        assert_feasible(iterate.model, plate.pattern)
+        errors.append(float(iterate.record.error))
+    assert errors[1] != errors[0]
+    if rule in DESCENDING:
+        assert errors[-1] < 0.2 * errors[0]
+        assert (np.diff(errors) <= 1e-12).all()
+
+
+@pytest.mark.parametrize("rule", NAMED_RULES)
+def test_every_loop_lowers_for_cuda(plate, rule):
+    assert_lowers_for_cuda(jaxred.solve, plate, jaxred.Palm(rule))
+
+
+def test_backtracking_gets_through_the_papers_box():
+    result = jaxred.reduce(
+        jaxred.example("heat:100"), method=jaxred.Palm("backtracking"), iterations=100
+    )
+    assert result.relative_h2_error < 0.05
+
+
+@pytest.mark.parametrize("name", "ABC")
+def test_a_block_is_consistent_with_autodiff(problem, name):
+    method = jaxred.Palm(constraints="signs")
+
+    @jax.jit
+    def both(problem):
+        model = method.feasible_sets(problem, problem.start)[1]
+        block = block_at(problem, method, model, name)
+        v = block.mask * jnp.arange(block.point.size).reshape(block.point.shape) / 100
+
+        def f(point):
+            return problem.objective(model._replace(**{name: block.bounds.matrix(point)}))
+
+        gradient, product = jax.jvp(jax.grad(f), (block.point,), (v,))
+        found = block.value, block.gradient, block.hvp(v), block.evaluate(block.point + v)
+        return found, (
+            f(block.point),
+            gradient * block.mask,
+            product * block.mask,
+            f(block.point + v),
+        )
+
+    assert_close(*both(problem), 1e-11)
+
+
+def test_one_rule_per_block_and_optax_with_schedules_and_line_searches(problem):
+    class Reckless:
+        def init(self, block):
+            return 0
+
+        def update(self, block, state):
+            return block.point - 1e3, state + 1, None
+
+    search = optax.chain(
+        optax.sgd(optax.cosine_decay_schedule(1.0, 9)), optax.scale_by_backtracking_linesearch(9)
+    )
+    run = jaxred.solve(problem, jaxred.Palm({"A": search, "C": Reckless()}), iterations=2)
+    assert_feasible(run.last, problem.pattern)
+    assert not run.last.C.any()
+    assert run.history.solves[1] > 4 + 6
+
+
+def test_a_step_that_is_not_finite_ends_the_run(system):
+    result = jaxred.reduce(system, method=jaxred.Palm(optax.sgd(np.nan)), iterations=5)
+    assert result.status == jaxred.Status.DIVERGED
+    assert_close(result.model, result.initial, 1e-15)

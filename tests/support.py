@@ -1,0 +1,118 @@
+"""Small systems, and ways to score a model that share no code with jaxred."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import jaxred
+
+ROOT = Path(__file__).resolve().parents[1]
+AWKWARD_NAMES = ["<script>x=1</script>", r"$\frac{$", '=1+1 & "q"', "007\x07"]
+
+
+def shared(relative):
+    path = ROOT.parent / "shared" / relative
+    if not path.exists():
+        pytest.skip(f"needs the reference material in ../shared ({relative})")
+    return path
+
+
+def reference():
+    return json.loads(shared("reference.json").read_text())
+
+
+def judge(case, result, folder, **options):
+    spec = importlib.util.spec_from_file_location("judge", shared("judge.py"))
+    module = importlib.util.module_from_spec(spec)
+    # Compiled by hand, so that no bytecode is written beside the reference material.
+    exec(compile(shared("judge.py").read_text(), "judge.py", "exec"), vars(module))
+    jaxred.save(result, folder / "judged.mat")
+    return module.judge(str(case), str(folder / "judged.mat"), **options)
+
+
+def random_weights(rng, n, kind="directed"):
+    """W[i, j] is the arc i -> j. A path runs through all the nodes."""
+    W = (rng.random((n, n)) < 3 / n) * rng.uniform(0.2, 2, (n, n)) + np.eye(n, k=1)
+    np.fill_diagonal(W, 0)
+    if kind == "reducible":
+        return np.triu(W)
+    W[-1, 0] = 1
+    return W * 10 ** rng.uniform(-3, 3, (n, n)) if kind == "stiff" else W
+
+
+def random_system(seed, n=12, kind="directed", leak=0.3, dynamics="flow"):
+    """Two inputs, two outputs and four clusters, so that most tests share their compilations."""
+    rng = np.random.default_rng(seed)
+    W = random_weights(rng, n, kind)
+    A = W.T - np.diag(W.sum(1 if dynamics == "flow" else 0) + leak * rng.uniform(0.5, 1, n))
+    B, C = np.zeros((n, 2)), np.zeros((2, n))
+    B[[0, n // 3], [0, 1]] = 1, 2
+    C[[0, 1], [-1, n // 2]] = 3, 1
+    return jaxred.System(A, B, C, clusters=np.arange(n) * 4 // n)
+
+
+def dense(system):
+    return jaxred.Model(system.A.toarray(), system.B, system.C)
+
+
+def kronecker_sylvester(A, B, Q, xp=np):
+    operator = xp.kron(A, xp.eye(len(B))) + xp.kron(xp.eye(len(A)), B.T)
+    return xp.linalg.solve(operator, Q.ravel()).reshape(Q.shape)
+
+
+def kronecker_f(full, model, xp=np):
+    X = kronecker_sylvester(full.A, model.A.T, -full.B @ model.B.T, xp)
+    P = kronecker_sylvester(model.A, model.A.T, -model.B @ model.B.T, xp)
+    return xp.trace(model.C @ P @ model.C.T) / 2 - xp.trace(model.C @ X.T @ full.C.T)
+
+
+def frequency_error(system, model, shift=0.0, step=0.1):
+    """The relative H2 error by the trapezoid rule in log w, on dense Schur forms."""
+    pairs = [(np.asarray(x.A) - shift * np.eye(len(x.A)), x.B, x.C) for x in (dense(system), model)]
+    forms = [la.schur(A, output="complex") for A, _, _ in pairs]
+    rates = np.concatenate([abs(np.diag(T)) for T, _ in forms])
+    w = np.exp(np.arange(np.log(rates.min()) - 10, np.log(rates.max()) + 12, step))
+    G, Gr = (
+        np.array(
+            [(C @ U) @ la.solve_triangular(1j * x * np.eye(len(T)) - T, U.conj().T @ B) for x in w]
+        )
+        for (_, B, C), (T, U) in zip(pairs, forms, strict=True)
+    )
+    return np.sqrt(w @ (abs(G - Gr) ** 2).sum((1, 2)) / (w @ (abs(G) ** 2).sum((1, 2))))
+
+
+def assert_feasible(model, pattern, shift=0.0):
+    A, B, C = map(np.asarray, model)
+    assert np.linalg.eigvals(A).real.max() < shift
+    for matrix, mask in zip((A - np.diag(np.diag(A)), B, C), pattern, strict=True):
+        assert (matrix >= 0).all()
+        assert not matrix[~np.asarray(mask)].any()
+
+
+def assert_close(found, expected, tolerance):
+    """Each matrix to a tolerance relative to its largest entry."""
+    pairs = zip(found, expected, strict=True) if isinstance(found, tuple) else [(found, expected)]
+    for a, b in pairs:
+        a, b = (x.toarray() if sp.issparse(x) else np.asarray(x) for x in (a, b))
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * abs(b).max())
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    import jax
+
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text
+
+
+def python(*words, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, words)], capture_output=True, text=True, timeout=400, **options
+    )

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import jaxred
+from jaxred.sparse.shifted import Resolvent
+from jaxred.surrogate import krylov
+from jaxred.surrogate.compression import Compression
+from jaxred.surrogate.norms import h2_distance, h2_norm, triangular, triangular_response
+from jaxred.surrogate.quadrature import quadrature
+from tests.support import dense, frequency_error, random_system
+
+
+def compress(system, solver=None, tolerance=1e-7):
+    resolvent = Resolvent(system.A, solver)
+    return Compression(resolvent, system.B, system.C, system.capacities).refine(tolerance)
+
+
+def near_and_far(n=300):
+    """A line of reservoirs, measured beside the input and at the far end."""
+    A = sp.diags_array([1.0, -1.0], offsets=[-1, 0], shape=(n, n))
+    return jaxred.System(A, np.eye(n, 1), np.eye(n)[[0, -1]])
+
+
+def with_capacities():
+    plate = jaxred.example("heat:17")
+    return jaxred.System(plate.A, plate.B, plate.C, E=np.random.default_rng(0).uniform(1, 9, 289))
+
+
+@pytest.mark.parametrize(
+    ("system", "solver"),
+    [
+        (jaxred.example("heat:17"), None),
+        (jaxred.example("cube:7"), "multigrid"),
+        (jaxred.example("advection:17"), None),
+        (random_system(0, 300, "stiff"), None),
+        (random_system(1, 300, "reducible"), "lu"),
+        (near_and_far(), None),
+        (with_capacities(), None),
+    ],
+)
+def test_the_surrogate_is_stable_and_as_accurate_as_it_says(system, solver):
+    surrogate = compress(system, solver)
+    assert np.linalg.eigvals(surrogate.model.A).real.max() < 0
+    assert surrogate.error < 1.2e-7
+    assert frequency_error(system, surrogate.model, step=0.2) < 2 * surrogate.error + 1e-8
+
+
+def test_a_tolerance_out_of_reach_is_reported(monkeypatch):
+    monkeypatch.setattr(krylov, "LARGEST_ORDER", 20)
+    with pytest.warns(RuntimeWarning, match="could not reach the tolerance 1.0e-07"):
+        f = jaxred.objective(random_system(0, 300, "stiff"))
+    assert f.error > 1e-7
+
+
+def test_a_custom_solver_is_used_and_checked():
+    system, shifts = jaxred.example("advection:17"), []
+
+    def solver(A, shift):
+        shifts.append(shift)
+        factors = la.lu_factor(shift * np.eye(A.shape[0]) - A.toarray())
+        return lambda rhs, transpose: la.lu_solve(factors, rhs, trans=int(transpose))
+
+    surrogate = compress(system, solver)
+    assert shifts
+    assert "custom" in surrogate.route
+    assert frequency_error(system, surrogate.model, step=0.3) < 1e-7
+    with pytest.raises(jaxred.InputError, match="custom solver must return"):
+        compress(system, lambda A, shift: lambda rhs, transpose: rhs[1:])
+
+
+def test_the_norm_resolves_tiny_differences():
+    full = dense(random_system(2))
+    P = la.solve_continuous_lyapunov(full.A, -full.B @ full.B.T)
+    norm = np.trace(full.C @ P @ full.C.T) ** 0.5
+    assert h2_norm(triangular(full)) == pytest.approx(norm, rel=1e-12)
+    nudged = triangular(full._replace(C=full.C * (1 + 1e-11)))
+    assert h2_distance(triangular(full), nudged) == pytest.approx(1e-11 * norm, rel=1e-3, abs=0)
+
+
+def test_the_grid_is_exact_for_its_poles_even_near_the_axis():
+    cycle = jaxred.Model(
+        np.roll(np.eye(40), 1, 0) - 1.001 * np.eye(40), np.eye(40, 1), np.eye(1, 40)
+    )
+    frequencies, weights = quadrature(np.linalg.eigvals(cycle.A))
+    total = weights @ abs(triangular_response(triangular(cycle), frequencies)[:, 0, 0]) ** 2
+    P = la.solve_continuous_lyapunov(cycle.A, -cycle.B @ cycle.B.T)
+    assert total == pytest.approx(P[0, 0], rel=1e-9)
