@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError, SolveError
 from jaxred.sparse.graph import between_ports, is_symmetric, row_indices
@@ -96,8 +97,10 @@ class Compression:
         """The surrogate at a relative H2 `tolerance`, or the best that can be had."""
         if self.dense:
             self.best, self.error = self.system._replace(A=self.system.A.toarray()), 0.0
-        while self.error > tolerance and not self.stuck:
-            self._advance(tolerance)
+        # NumPy and SciPy each bring a pool of BLAS threads, and the two fight over the cores.
+        with threadpool_limits(1, "blas"):
+            while self.error > tolerance and not self.stuck:
+                self._advance(tolerance)
         norm = 0.0 if self.best is None else h2_norm(triangular(self.best))
         if self.best is None or not 1e-150 < norm < 1e150:
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg as la
 
 from jaxred.errors import InputError
 from jaxred.h2.cost import Objective
@@ -96,7 +97,9 @@ def check_derivatives(
     )
     analytic, terms, f_size = jax.jit(partial(_analytic))(f, model, direction.A)
     fastest = float(abs(f.system.A).max() + abs(point.A).max())
-    attainable = 10 * _EPS * fastest * float(np.linalg.norm(np.linalg.inv(point.A), 2)) + left_out
+    # The norm of the inverse Lyapunov operator, which also sees a model far from normal.
+    slowest = np.linalg.norm(la.solve_continuous_lyapunov(point.A, np.eye(len(point.A))), 2)
+    attainable = 20 * _EPS * fastest * float(slowest) + left_out
     zero = Model(*map(np.zeros_like, point))
     given = gradient(model) if callable(gradient) else gradient
 
@@ -118,7 +121,9 @@ def check_derivatives(
 
         slope, bend = np.vdot(tested, direction[i]), np.vdot(product, direction[i])
         scale = size * _norm(direction[i]) / np.sqrt(own.size)
-        noise = max(attainable, 100 * _EPS) * float(f_size)
+        # Over steps this short f is a straight line, so what bends it is rounding.
+        wobble = np.diff([change(1e-9 * k) for k in range(10)], 2)
+        noise = 3 * abs(wobble).max() + 10 * _EPS * float(f_size) + attainable * scale
         checks.append(
             BlockCheck(
                 name,

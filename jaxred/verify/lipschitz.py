@@ -101,7 +101,7 @@ class LipschitzAudit:
             lines.append(
                 f"L_{name} fails at {len(failed)} of {len(entries)} iterates: at iteration "
                 f"{worst.iteration} it is {worst.needed / worst.analytic:.3g} times too small. "
-                f"The descent inequality fails on {broken} steps."
+                f"The descent inequality fails over {broken} of those steps."
                 + (f" Elsewhere it is {loose}." if len(failed) < len(entries) else "")
             )
         lines.append(f"The least c1 = c2 that would have held on this run is {self.least_c:.3g}.")
