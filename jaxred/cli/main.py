@@ -1,5 +1,6 @@
 """The `jaxred` command."""
 
+import gc
 import importlib
 import os
 import sys
@@ -30,4 +31,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has gone. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    return status
+
+
+def run_as_program() -> int:
+    """`main`, in a process of its own."""
+    # Importing JAX and tracing make many objects that live to the end. Collecting less often,
+    # and not at all on the way out, saves walking over them again and again.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
     return status

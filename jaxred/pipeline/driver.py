@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxred.optimize.loop import Method, Run, advance, begin
+from jaxred.optimize import loop
+from jaxred.optimize.loop import Method, Run
 from jaxred.optimize.problem import Problem
 from jaxred.optimize.status import History, Status
 
@@ -19,6 +21,21 @@ Progress = Callable[[int, int, float], None]
 
 _ROOM = 256
 _BURST_SECONDS = 0.2
+
+
+@cache
+def compiled_loop() -> tuple[Any, Any]:
+    """`begin` and `advance`, set to compile quickly: that is half the time of a typical run."""
+    # XLA's older CPU code generator compiles these loops twice as fast, and they run no slower.
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}  # a later XLA may drop the option
+    return (
+        jax.jit(loop.begin, compiler_options=options),
+        jax.jit(loop.advance, static_argnames="room", compiler_options=options),
+    )
 
 
 @contextmanager
@@ -43,7 +60,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 def drive(problem: Problem, method: Method, limit: int, progress: Progress | None) -> Run:
     """What `solve` returns, in NumPy and with the history cut at the last iteration."""
-    method = jax.device_put(method)
+    method, (begin, advance) = jax.device_put(method), compiled_loop()
     with _deferred_interrupt() as interrupt:
         carry = begin(problem, method, problem.start)
         pieces = [History(*(np.array([x]) for x in carry.iterate.record))]

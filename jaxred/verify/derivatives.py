@@ -95,7 +95,7 @@ def check_derivatives(
         direction.A * 0.4 / reach,
         *(d * (abs(x).max() or 1) for d, x in zip(direction[1:], point[1:], strict=True)),
     )
-    analytic, terms, f_size = jax.jit(partial(_analytic))(f, model, direction.A)
+    analytic, terms, bounds, f_size = jax.jit(partial(_analytic))(f, model, direction.A)
     fastest = float(abs(f.system.A).max() + abs(point.A).max())
     # The norm of the inverse Lyapunov operator, which also sees a model far from normal.
     slowest = np.linalg.norm(la.solve_continuous_lyapunov(point.A, np.eye(len(point.A))), 2)
@@ -114,7 +114,7 @@ def check_derivatives(
             hvp_error = _norm(analytic - product) / (_norm(product) or 1)
         # Near a minimum the gradient is a small difference of two terms, and loses digits.
         size = max(_norm(reference[i]), 1e-4 * float(terms[i])) or 1.0
-        tolerance = max(1e-9, attainable * float(terms[i]) / size)
+        rounding = attainable * float(bounds[i]) / size
 
         def change(h: float, along: Model = along) -> float:
             return float(value(f, Model(*(x + h * d for x, d in zip(point, along, strict=True)))))
@@ -123,12 +123,12 @@ def check_derivatives(
         scale = size * _norm(direction[i]) / np.sqrt(own.size)
         # Over steps this short f is a straight line, so what bends it is rounding.
         wobble = np.diff([change(1e-9 * k) for k in range(10)], 2)
-        noise = 3 * abs(wobble).max() + 10 * _EPS * float(f_size) + attainable * scale
+        noise = 3 * abs(wobble).max() + 10 * _EPS * float(f_size) + rounding * scale
         checks.append(
             BlockCheck(
                 name,
                 _norm(tested - reference[i]) / size,
-                tolerance,
+                max(1e-9, rounding),
                 *_finite_differences(change, slope, bend, scale, noise),
             )
         )
@@ -139,17 +139,20 @@ def _norm(x: Any) -> float:
     return float(np.linalg.norm(x))
 
 
-def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Any]:
-    """The paper's Hessian product, and the sizes of the terms of the gradient and of f."""
+def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Model, Any]:
+    """The paper's Hessian product, and three sizes that say how much cancels.
+
+    They are the gradient's cross terms, the products of norms that its rounding scales with,
+    and the cross term of f.
+    """
     form = schur(model.A)
-    X, P, Y, Q = gramians = f.gramians(model, form)
-    terms = Model(
-        abs(Q) @ abs(P) + abs(Y.T @ X),
-        abs(Q @ model.B) + abs(Y.T @ f.system.B),
-        abs(model.C @ P) + abs(f.system.C @ X),
-    )
-    sizes = jax.tree.map(jax.numpy.linalg.norm, terms)
-    return f.hessian_product(model.A, form, gramians, xi), sizes, (abs(model.C) * terms.C).sum()
+    gramians = f.gramians(model, form)
+    X, P, Y, Q = gramians
+    norm = jax.numpy.linalg.norm
+    terms = Model(norm(Y.T @ X), norm(Y.T @ f.system.B), norm(f.system.C @ X))
+    x, p, y, q, br, cr, b, c = map(norm, (*gramians, *model[1:], *f.system[1:]))
+    bounds = Model(q * p + y * x, q * br + y * b, cr * p + c * x)
+    return f.hessian_product(model.A, form, gramians, xi), terms, bounds, cr * terms.C
 
 
 def _finite_differences(

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxred
-from jaxred.optimize import loop
 from jaxred.optimize.feasible import sign_set
+from jaxred.pipeline.driver import compiled_loop
 from tests.support import assert_close, assert_feasible, random_system, reference
 
 
@@ -72,9 +72,10 @@ def test_the_norm_of_the_edge_and_leak_map(problem):
 
 def test_new_values_recompile_nothing():
     jaxred.reduce(random_system(5), method="palm", iterations=2)
-    compiled = loop.begin._cache_size(), loop.advance._cache_size()
+    compiled = [function._cache_size() for function in compiled_loop()]
+    assert min(compiled) > 0
     jaxred.reduce(random_system(6, n=40), method=jaxred.Palm(c=2, gamma=100), iterations=7)
-    assert (loop.begin._cache_size(), loop.advance._cache_size()) == compiled
+    assert [function._cache_size() for function in compiled_loop()] == compiled
 
 
 @pytest.mark.parametrize(
