@@ -54,10 +54,11 @@ def _find_named_header(table: Table, layout: Layout) -> bool:
     for i, row in enumerate(table.rows[:_LOOK_AHEAD]):
         if not _names_columns(row, layout):
             continue
-        # Nodes may be called u and v; then they turn up again, or rows like theirs came first.
-        reused = any(row[0] in other and other != row for other in table.rows[i + 1 :])
-        preceded = any(len(other) == len(row) for other in table.rows[:i])
-        if len(row[0]) != 1 or not (reused or preceded):
+        # Nodes may be called u and v, or start and end. Then they turn up in other rows.
+        others = (other for other in table.rows[:10_000] if other != row)
+        reused = any(cell and cell in row[:2] for other in others for cell in other[:2])
+        spelled_out = i == 0 and len(row[0]) > 1
+        if not reused or spelled_out or any(plain(cell) in WEIGHT_NAMES for cell in row[2:]):
             table.drop_titles(i)
             table.take_header()
             return True
@@ -207,6 +208,8 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
         + ("weights of 1." if weight is None else f"weights in {table.title(weight)}."),
         *lookalikes(names, "nodes"),
     ]
+    if len(edges) < count:
+        notes.append(f"{count - len(edges):,} rows name one node and no edge.")
     if layout.directed is None:
         weights = _fold_reverse_edges(table, sources, targets, weights, len(names), notes)
     return network_from_edges(names, sources, targets, weights, bool(layout.directed), notes)

@@ -84,6 +84,13 @@ def test_dynamics_leak_and_ports(tmp_path):
     assert_close(read(tmp_path, PLAIN).A, W + W.T - np.diag((W + W.T).sum(1)), 0)
 
 
+def test_nodes_with_the_names_of_columns_stay_nodes(tmp_path):
+    system = read(tmp_path, "7,start\nstart,end\nend,7\n", directed=True)
+    assert system.node_names == ("7", "end", "start")
+    assert system.A.nnz == 6
+    assert read(tmp_path, "source,target\nsource,7\n").node_names == ("7", "source")
+
+
 def test_edges_listed_both_ways_count_once_unless_told(tmp_path):
     assert read(tmp_path, "7 10\n10 7\n9 7\n7 9\n").A[0, 1] == 1
     system = read(tmp_path, "7.0 10.0\n10.0 7.0\n9.0 7.0\n7.0 9.0\n", directed=False)
