@@ -12,7 +12,6 @@ from jaxred.errors import InputError, SolveError
 from jaxred.sparse.graph import Extent, extent
 from jaxred.sparse.iterative import IterativeSolve
 
-
 _MOST_FILL = 3e8
 
 

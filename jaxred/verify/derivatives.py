@@ -147,7 +147,7 @@ def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Model, A
     """
     form = schur(model.A)
     gramians = f.gramians(model, form)
-    X, P, Y, Q = gramians
+    X, Y = gramians.X, gramians.Y
     norm = jax.numpy.linalg.norm
     terms = Model(norm(Y.T @ X), norm(Y.T @ f.system.B), norm(f.system.C @ X))
     x, p, y, q, br, cr, b, c = map(norm, (*gramians, *model[1:], *f.system[1:]))
