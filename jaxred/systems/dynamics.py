@@ -13,6 +13,7 @@ from jaxred.sparse.shifted import Resolvent, ShiftedSolver, shifted
 from jaxred.sparse.stability import Stability, classify
 from jaxred.systems.model import Model, dual
 from jaxred.systems.positivity import require_positive
+from jaxred.systems.shifts import default_shift, shift_advice
 from jaxred.systems.system import System
 
 
@@ -122,37 +123,16 @@ def analyze(
         system, laplacian = as_laplacian_system(system)
     stability = classify(system.A, solver)
     if stability.kind == "growing" and not shift:
-        raise InputError(f"the system is unstable: its response grows. {_shift_advice(system.A)}")
+        raise InputError(f"the system is unstable: its response grows. {shift_advice(system.A)}")
     if shift is None:
-        shift = 0.0 if stability.kind == "stable" else _default_shift(system)
+        shift = 0.0 if stability.kind == "stable" else default_shift(system, solver)
     dynamics = Dynamics(system, stability, float(shift), laplacian, solver)
     if stability.kind != "stable" and classify(dynamics.resolvent.A, solver).kind != "stable":
         raise InputError(
             f"the system is {stability.kind}, and a shift of {shift:g} does not make it stable. "
-            + _shift_advice(system.A)
+            + shift_advice(system.A)
         )
     return dynamics
-
-
-def sufficient_shift(A: sp.csr_array) -> float:
-    """A shift above the growth rate, which the largest row or column sum bounds."""
-    bound = max(min(A.sum(0).max(), A.sum(1).max()), 0)
-    return float(1.05 * bound + 1e-6 * (abs(A).max() or 1))
-
-
-def _shift_advice(A: sp.csr_array) -> str:
-    return (
-        "Give --shift ALPHA (shift=), above its growth rate, to reduce A - ALPHA I and shift the "
-        f"model back; {sufficient_shift(A):.3g} is enough"
-    )
-
-
-def _default_shift(system: System) -> float:
-    """A hundredth of a typical node's rate, so that it follows the unit of time."""
-    rates = abs(system.A.diagonal())
-    if not rates.any():
-        raise InputError("A has no time scale to take a shift from; give --shift (shift=)")
-    return float(np.median(rates[rates > 0])) / 100
 
 
 def as_laplacian_system(system: System) -> tuple[System, str]:
