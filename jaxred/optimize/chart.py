@@ -99,7 +99,9 @@ class Chart:
     def clip(self, theta: Array) -> Array:
         """Keep rates where the grid can see their poles, and all weights from underflow."""
         upper = self.typical + jnp.where(self.is_rate, 0.0, 60.0)
-        return jnp.where(self.used, jnp.clip(theta, self.typical - 70, upper), 0.0)
+        # C carries the overall gain, which a start can overstate by any factor.
+        lower = self.typical - jnp.where(self.row < len(self.units), 70.0, 400.0)
+        return jnp.where(self.used, jnp.clip(theta, lower, upper), 0.0)
 
     def held_value(self, theta: Array) -> Array:
         """The steady-state gain, or the long-run value of a Laplacian."""
@@ -119,6 +121,7 @@ def build_chart(
     units: np.ndarray,
     keep: float,
     fastest: float,
+    least_size: int,
     **fields: Any,
 ) -> Chart:
     """The chart of a pattern. Edges stay above `keep` times their weight in `start`."""
@@ -140,7 +143,7 @@ def build_chart(
         "floor": table(keep * A * ~diagonal, 0, 0),
         "typical": np.log(table(fastest, B.max(0), C.max(1, keepdims=True)) + 1e-300),
     }
-    padding = (0, _padded(len(row)) - len(row))
+    padding = (0, max(_padded(len(row)), least_size) - len(row))
     columns: dict[str, Any] = {
         name: np.pad(values[row, column], padding) for name, values in entries.items()
     }

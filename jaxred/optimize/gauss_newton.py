@@ -39,6 +39,7 @@ class _Kick(NamedTuple):
 
     fresh: float  # 1 leaves from the start, and 0 from the best point
     share: float  # of the states that are touched
+    states: float  # how many more are touched, on average
     depth: float  # how far below its row's rate an edge may stay
     levelling: float  # how far each rate moves towards the median
     noise: float  # on each weight
@@ -47,10 +48,10 @@ class _Kick(NamedTuple):
 
 _KICKS = np.array(
     [
-        _Kick(fresh=0, share=1.0, depth=1, levelling=1.0, noise=1.5, rate_noise=0),
-        _Kick(fresh=1, share=1.0, depth=0, levelling=0.0, noise=1.5, rate_noise=0),
-        _Kick(fresh=0, share=1.0, depth=1, levelling=1.0, noise=1.5, rate_noise=1),
-        _Kick(fresh=0, share=0.5, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
+        _Kick(fresh=0, share=0.5, states=0, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
+        _Kick(fresh=1, share=1.0, states=0, depth=0, levelling=0.0, noise=1.5, rate_noise=0),
+        _Kick(fresh=0, share=0.0, states=3, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
+        _Kick(fresh=0, share=1.0, states=0, depth=1, levelling=1.0, noise=1.5, rate_noise=1),
     ]
 )
 
@@ -62,6 +63,7 @@ class _Search(NamedTuple):
     checkpoint: Array  # its cost at the last multiple of the window
     stalled: Array
     restarts: Array
+    charges: Array  # for each kick; the one charged least is used next
     idle: Array  # iterations since the error last fell by 5%
     record: Array  # the best cost at that time
 
@@ -89,7 +91,7 @@ class GaussNewton:
     tolerance: Any = 1e-6
 
     name = "gauss-newton"
-    default_iterations = 1500
+    default_iterations = 2000
 
     def __post_init__(self) -> None:
         for name, most in (("seed", 2**32 - 1), ("patience", limits.ITERATIONS)):
@@ -102,21 +104,25 @@ class GaussNewton:
         chart = problem.chart
         theta, held = restore(chart, chart.coordinates(start), 100)
         point = linear.evaluate(chart, problem.grid, theta)
-        zero, no = jnp.array(0), jnp.array(False)
-        search = _Search(zero, point.cost, no, zero, zero, point.cost)
         iterate = _report(problem, point)._replace(feasible=held)
-        return iterate, _State(point, jnp.array(_FIRST_DAMPING), theta, theta, search)
+        point = linear.with_best_gain(chart, problem.grid, point)
+        zero, no = jnp.array(0), jnp.array(False)
+        search = _Search(zero, point.cost, no, zero, jnp.zeros(len(_KICKS)), zero, point.cost)
+        return iterate, _State(point, jnp.array(_FIRST_DAMPING), point.theta, point.theta, search)
 
     def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         chart, restart = problem.chart, state.search.stalled
         proposal = jnp.where(restart, self._disturb(chart, state), _step(chart, state))
         theta, held = restore(chart, chart.clip(proposal), jnp.where(restart, 100, 8))
         trial = linear.evaluate(chart, problem.grid, theta)
+        trial = linear.with_best_gain(chart, problem.grid, trial)
         accepted = held & jnp.isfinite(trial.cost) & (restart | (trial.cost < state.point.cost))
         point = select(accepted, trial, state.point)
         damping = jnp.clip(state.damping * jnp.where(accepted, 1 / 3, 3), 1e-12, 1e12)
 
-        improved = accepted & ((jnp.sqrt(point.cost) < iterate.record.error) | ~iterate.feasible)
+        improved = jnp.where(
+            iterate.feasible, jnp.sqrt(point.cost) < iterate.record.error, accepted
+        )
         iterate = select(improved, _report(problem, point), iterate)
         search, done = self._review(state.search, point.cost, iterate.record.error**2)
         done |= iterate.feasible & (iterate.record.error <= chart.resolution)
@@ -131,10 +137,11 @@ class GaussNewton:
 
     def _disturb(self, chart: Chart, state: _State) -> Array:
         restarts, r = state.search.restarts, len(chart.units)
-        kick = _Kick(*jnp.asarray(_KICKS)[restarts % len(_KICKS)])
+        kick = _Kick(*jnp.asarray(_KICKS)[state.search.charges.argmin()])
         key = jax.random.key(self.seed * 65_537 + restarts)
         uniform = jax.random.uniform(key, (len(state.best) + 2 * r,), jnp.float32)
-        touched, noise = uniform[:r] < kick.share, 12**0.5 * (uniform[r:] - 0.5)
+        touched = uniform[:r] < kick.share + kick.states / r
+        noise = 12**0.5 * (uniform[r:] - 0.5)
         rates = jnp.log(-jnp.diag(chart.realize(state.best).A))
         in_row = chart.row < r
         owner = jnp.where(in_row, chart.row, chart.column)
@@ -151,8 +158,11 @@ class GaussNewton:
         due = age % _WINDOW == 0
         progress = jnp.log(search.checkpoint / cost) / 2
         # A descent that trails the best must be catching up; the leader may crawl.
-        needed = 0.005 + 0.1 * jnp.log(cost / best) / 2
-        stalled = due & (age > 0) & ~(progress >= needed)
+        behind = jnp.log(cost / best) / 2
+        stalled = due & (age > 0) & ~(progress >= 0.005 + 0.1 * behind)
+        # Levelling suits a cascade and ruins a model with many time scales, so a kick is used
+        # less the further behind its descents end.
+        charge = jnp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)
         paid = best < 0.95**2 * search.record
         idle = jnp.where(paid, 0, search.idle + 1)
         enough = due & (best <= self.tolerance**2) & (progress < 2)
@@ -161,6 +171,7 @@ class GaussNewton:
             checkpoint=jnp.where(due, cost, search.checkpoint),
             stalled=stalled,
             restarts=search.restarts + search.stalled,
+            charges=search.charges.at[search.charges.argmin()].add(charge),
             idle=idle,
             record=jnp.where(paid, best, search.record),
         )

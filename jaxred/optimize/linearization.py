@@ -27,12 +27,15 @@ class Point(NamedTuple):
     cost: Array  # the squared relative error
 
 
+def _target(chart: Chart, grid: Grid) -> Array:
+    return jnp.asarray(grid.response.mT if chart.transposed else grid.response)
+
+
 def evaluate(chart: Chart, grid: Grid, theta: Array) -> Point:
     A, B, C = chart.realize(theta)
     resolvent = jnp.linalg.inv(1j * grid.frequencies[:, None, None] * jnp.eye(len(A)) - A)
     states, weights = resolvent @ B, grid.weights[:, None, None]
-    target = grid.response.mT if chart.transposed else grid.response
-    residual = weights * (C @ states - target)
+    residual = weights * (C @ states - _target(chart, grid))
 
     def identities(size: int) -> Array:
         return jnp.broadcast_to(jnp.eye(size), (len(weights), size, size))
@@ -40,6 +43,27 @@ def evaluate(chart: Chart, grid: Grid, theta: Array) -> Point:
     left = weights * jnp.concatenate([C @ resolvent, identities(len(C))], axis=2)
     right = jnp.concatenate([states, identities(B.shape[1])], axis=1)
     return Point(theta, resolvent, left, right, residual, jnp.vdot(residual, residual).real)
+
+
+def with_best_gain(chart: Chart, grid: Grid, point: Point) -> Point:
+    """The point with C scaled by the one factor that fits best, unless a constraint fixes it.
+
+    A model of the wrong size otherwise shrinks by cutting edges, and does not get them back.
+    """
+    if chart.constraint is not None:
+        return point
+    r, weights = len(chart.units), grid.weights[:, None, None]
+    own = weights * (chart.realize(point.theta).C @ point.right[:, :r])
+    target = weights * _target(chart, grid)
+    factor = jnp.vdot(own, target).real / jnp.vdot(own, own).real
+    factor = jnp.where((factor > 0) & jnp.isfinite(factor), factor, 1.0)
+    residual = factor * own - target
+    return point._replace(
+        theta=point.theta + jnp.log(factor) * (chart.row >= r),
+        left=point.left * jnp.where(jnp.arange(point.left.shape[2]) < r, factor, 1.0),
+        residual=residual,
+        cost=jnp.vdot(residual, residual).real,
+    )
 
 
 def push(chart: Chart, point: Point, direction: Array) -> Complex[Array, "w p m"]:

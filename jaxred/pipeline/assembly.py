@@ -24,6 +24,20 @@ class Demands(NamedTuple):
     constraint: str | None = None
 
 
+class Sizes(NamedTuple):
+    """The shapes that decide whether two problems of one order share a compilation."""
+
+    frequencies: int = 0
+    coordinates: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Sizes":
+        return cls(len(problem.grid.weights), len(problem.chart.row))
+
+
+ANY_SIZES = Sizes()
+
+
 def assemble(
     dynamics: Dynamics,
     surrogate: Surrogate,
@@ -32,7 +46,7 @@ def assemble(
     *,
     model: Model | None = None,
     exact: bool = False,
-    least_points: int = 0,
+    least: Sizes = ANY_SIZES,
 ) -> Problem:
     """The problem of the shifted system. `model` is where to begin, if not at `start.model`."""
     origin = shift_model(start.model, dynamics.shift)
@@ -43,7 +57,7 @@ def assemble(
     fast = max(abs(system_poles).max(), abs(np.diag(begin.A)).max())
     slow, fast = slow / 30, fast * 30
     center = origin.A if _inside_box(begin.A, origin.A, start.pattern.A) else begin.A
-    system = dynamics.system
+    system, resolution = dynamics.system, max(surrogate.error, 1e-12)
     problem = Problem(
         objective=(
             exact_objective(dynamics.resolvent, system.B, system.C)
@@ -56,8 +70,8 @@ def assemble(
         shift=np.float64(dynamics.shift),
         box_center=center,
         perron=perron_data(center),
-        grid=build_grid(surrogate, poles, slow, fast, least_points),
-        chart=_chart(dynamics, start, demands, slow, fast, max(surrogate.error, 1e-12)),
+        grid=build_grid(surrogate, poles, slow, fast, least.frequencies),
+        chart=_chart(dynamics, start, demands, slow, fast, resolution, least.coordinates),
     )
     return jax.device_put(problem)
 
@@ -88,6 +102,7 @@ def _chart(
     slow: float,
     fast: float,
     resolution: float,
+    least_size: int,
 ) -> Chart:
     model, pattern, critical = (
         shift_model(start.model, dynamics.shift),
@@ -138,6 +153,7 @@ def _chart(
         units,
         demands.keep_edges,
         fast,
+        least_size,
         held=held,
         offset=np.float64(offset),
         resolution=np.float64(resolution),

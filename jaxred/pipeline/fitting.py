@@ -9,7 +9,7 @@ from jaxred.optimize.gauss_newton import GaussNewton
 from jaxred.optimize.loop import Method, Run
 from jaxred.optimize.status import History, Status
 from jaxred.pipeline import delivery, diagnosis
-from jaxred.pipeline.assembly import Demands, assemble
+from jaxred.pipeline.assembly import ANY_SIZES, Demands, Sizes, assemble
 from jaxred.pipeline.driver import Progress, drive
 from jaxred.pipeline.preparation import Workspace
 from jaxred.pipeline.result import Result
@@ -31,6 +31,7 @@ class Fitter:
     limit: int
     exact: bool
     progress: Progress | None
+    sizes: Sizes = ANY_SIZES
 
     def __call__(self, start: Start, initial: Model) -> Result:
         workspace, demands = self.workspace, self.demands
@@ -117,7 +118,7 @@ class Fitter:
 
     def _run(self, start: Start, model: Model, demands: Demands) -> Run:
         """Fit, and carry on with a finer grid or surrogate for as long as either hides error."""
-        workspace, points = self.workspace, 0
+        workspace, sizes = self.workspace, self.sizes
         histories: list[History] = []
         best, done = None, 0
         for _ in range(_ROUNDS):
@@ -128,7 +129,7 @@ class Fitter:
                 demands,
                 model=model,
                 exact=self.exact,
-                least_points=points,
+                least=sizes,
             )
             run = drive(problem, self.method, self.limit - done, self.progress)
             histories.append(History(*(x[bool(histories) :] for x in run.history)))
@@ -150,7 +151,7 @@ class Fitter:
             if abs(moved - seen) <= _GRID_MISMATCH * moved + 1e-10:
                 break
             if abs(error - seen) > _GRID_MISMATCH * error:
-                points = len(problem.grid.weights) + 1
+                sizes = sizes._replace(frequencies=len(problem.grid.weights) + 1)
             model = shift_model(best, -workspace.dynamics.shift)
         history = History(*map(np.concatenate, zip(*histories, strict=True)))
         if len(histories) > 1:

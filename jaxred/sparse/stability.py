@@ -71,21 +71,3 @@ def _critical_nodes(
         return None
     # v is about 1 / (margin - eigenvalue), so it reaches 1 / margin where the eigenvalue is zero.
     return np.bincount(parts, _MARGIN * v > 0.5)[parts] > 0
-
-
-def dissipative_scaling(resolvent: Resolvent) -> np.ndarray:
-    """A positive d for which diag(d) A diag(d)^-1 has a negative definite symmetric part.
-
-    Every orthogonal projection of that matrix is stable. A must be stable.
-    """
-    A = resolvent.A
-    ones = np.ones((A.shape[0], 1))
-    dominant = [is_dominant(A), is_dominant(A.T)]
-    if all(dominant):
-        return ones[:, 0]
-    solve = resolvent.at(0.0, solves=2, tolerance=1e-9)
-    v, w = (ones if dominant[side] else solve(ones, bool(side)) for side in (0, 1))
-    if not ((v > 0).all() and (w > 0).all() and np.isfinite(v + w).all()):
-        raise SolveError("the system is too close to unstable to compress; give --shift (shift=)")
-    scaling = np.sqrt(w / v)[:, 0]
-    return scaling / np.exp(np.log(scaling).mean())

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError, SolveError
-from jaxred.sparse.graph import between_ports, is_symmetric, row_indices
+from jaxred.sparse.graph import between_ports, is_symmetric
+from jaxred.sparse.scaling import dissipative_scaling, port_scaling, similar
 from jaxred.sparse.shifted import Resolvent
-from jaxred.sparse.stability import dissipative_scaling
 from jaxred.surrogate.balanced import truncate, truncations
 from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
@@ -20,6 +20,9 @@ from jaxred.systems.model import Model, dual
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
 _DENSE_NODES = 256
+_FAINT = 1e-5
+# A model fitted to a surrogate this far off would say nothing about the full system.
+_USELESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,6 @@ class Surrogate:
         return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
 
 
-def _similar(A: sp.csr_array, scaling: np.ndarray) -> sp.csr_array:
-    data = A.data * scaling[row_indices(A)] / scaling[A.indices]
-    return sp.csr_array((data, A.indices, A.indptr), shape=A.shape)
-
-
 class Compression:
     """The compression of a stable positive system. It can be asked for more accuracy later."""
 
@@ -73,30 +71,52 @@ class Compression:
             A, B, C = A[active][:, active], B[active], C[:, active]
             capacities = None if capacities is None else capacities[active]
             resolvent = Resolvent(A, resolvent.solver)
-        self.resolvent = resolvent
-        self.space: Space | None = None
-        self.error = np.inf
+        self.resolvent, self.ports = resolvent, (B, C)
         self.history: list[tuple[int, float]] = []
         self.dense = A.shape[0] <= _DENSE_NODES and resolvent.solver is None
-        self.scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
-        A = A if capacities is None else _similar(A, self.scaling)
-        self.symmetric = is_symmetric(A)
-        if not self.symmetric:
-            self.scaling = dissipative_scaling(resolvent)
-            A = _similar(resolvent.A, self.scaling)
-        self.system = Model(A, B * self.scaling[:, None], C / self.scaling)
-        # The space grows by one vector per input, so the side with fewer ports is taken.
-        self.transposed = not self.symmetric and len(C) < B.shape[1]
-        if self.transposed:
-            self.system = dual(self.system)._replace(A=sp.csr_array(A.T))
-        self.best: Model | None = None
         self.route = "dense"
-        self.stuck = False
+        self.scaled_by_ports = False
+        scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
+        symmetric = is_symmetric(A if capacities is None else similar(A, scaling))
+        self._begin(scaling if symmetric else dissipative_scaling(resolvent), symmetric)
+
+    def _begin(self, scaling: np.ndarray, symmetric: bool) -> None:
+        """Start from nothing, with the nodes scaled."""
+        A, (B, C) = self.resolvent.A, self.ports
+        self.scaling, self.symmetric = scaling, symmetric
+        self.system = Model(A, B, C)
+        if (scaling != 1).any():
+            self.system = Model(similar(A, scaling), B * scaling[:, None], C / scaling)
+        # The space grows by one vector per input, so the side with fewer ports is taken.
+        self.transposed = not symmetric and len(C) < B.shape[1]
+        if self.transposed:
+            self.system = dual(self.system)._replace(A=sp.csr_array(self.system.A.T))
+        self.space: Space | None = None
+        self.best: Model | None = None
+        self.error, self.stuck = np.inf, False
+
+    def _rescaled_if_faint(self, projection: Model) -> bool:
+        """Begin again if the outputs see so little of the state that rounding would hide it."""
+        if self.scaled_by_ports or self.resolvent.kind(2) == "multigrid":
+            return False
+        steady = np.linalg.solve(-projection.A, projection.B.sum(1))
+        bound = np.linalg.norm(self.system.C.sum(0)) * np.linalg.norm(steady)
+        if projection.C.sum(0) @ steady > _FAINT * bound:
+            return False
+        self.scaled_by_ports = True
+        scaling = port_scaling(self.resolvent, *self.ports)
+        if scaling is not None:
+            self._begin(scaling, symmetric=False)
+        return scaling is not None
+
+    def _whole(self) -> Model:
+        return self.system._replace(A=self.system.A.toarray())
 
     def refine(self, tolerance: float) -> Surrogate:
         """The surrogate at a relative H2 `tolerance`, or the best that can be had."""
         if self.dense:
-            self.best, self.error = self.system._replace(A=self.system.A.toarray()), 0.0
+            self._rescaled_if_faint(self._whole())
+            self.best, self.error = self._whole(), 0.0
         # NumPy and SciPy each bring a pool of BLAS threads, and the two fight over the cores.
         with threadpool_limits(1, "blas"):
             while self.error > tolerance and not self.stuck:
@@ -109,7 +129,14 @@ class Compression:
             )
         small, lost = truncate(self.best, max(tolerance, self.error) * norm / 10)
         model = dual(small) if self.transposed else small
-        return Surrogate(model, max(self.error + lost / norm, self._rounding()), self.route)
+        error = max(self.error + lost / norm, self._rounding())
+        if error > max(_USELESS, 1.2 * tolerance):
+            raise InputError(
+                f"the system could be compressed only to a relative error of about {error:.1g}, "
+                "too coarse to fit a model to. If little of the input reaches the outputs, lower "
+                "the leak or the shift, or try --solver lu (solver=)"
+            )
+        return Surrogate(model, error, self.route)
 
     def _rounding(self) -> float:
         """What rounding alone does to the transfer function, seen by disturbing the last digit."""
@@ -134,6 +161,11 @@ class Compression:
             self.stuck = True
             return
         projection = space.project()
+        # A polynomial space looks faint too, until it has grown as far as the outputs.
+        if isinstance(space, Rational) and self._rescaled_if_faint(projection):
+            self.space = space = None
+            self._switch(self._rational())
+            return
         estimate = self._estimate(space, projection)
         self.history.append((space.size, estimate))
         if estimate <= self.error:

@@ -40,6 +40,15 @@ def test_it_recovers_a_model_that_exists():
     assert result.relative_h2_error < 1e-6
 
 
+@pytest.mark.parametrize("factor", [1e-20, 3.0, 1e20])
+def test_a_start_that_is_wrong_only_in_size_is_mended_at_once(factor):
+    small = dense(random_system(1, n=4))
+    start = small._replace(B=factor * small.B)
+    result = jaxred.reduce(jaxred.System(*small), start=start, iterations=1)
+    assert result.history.error[0] == pytest.approx(abs(factor - 1), rel=1e-6)
+    assert result.relative_h2_error < 1e-10
+
+
 def test_units_and_node_order_do_not_matter(system):
     (A, B, C), order = dense(system), np.random.default_rng(0).permutation(12)
     variants = [

@@ -4,8 +4,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxred.sparse.scaling import dissipative_scaling
 from jaxred.sparse.shifted import Resolvent
-from jaxred.sparse.stability import classify, dissipative_scaling
+from jaxred.sparse.stability import classify
 from tests.support import random_system
 
 KINDS = st.sampled_from(["directed", "reducible", "stiff"])

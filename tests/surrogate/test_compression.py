@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 import jaxred
 from jaxred.sparse.shifted import Resolvent
-from jaxred.surrogate import krylov
+from jaxred.surrogate import compression, krylov
 from jaxred.surrogate.compression import Compression
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular, triangular_response
 from jaxred.surrogate.quadrature import quadrature
@@ -48,7 +48,7 @@ def test_the_surrogate_is_stable_and_as_accurate_as_it_says(system, solver):
 
 
 def test_a_tolerance_out_of_reach_is_reported(monkeypatch):
-    monkeypatch.setattr(krylov, "LARGEST_ORDER", 20)
+    monkeypatch.setattr(krylov, "LARGEST_ORDER", 80)
     with pytest.warns(RuntimeWarning, match="could not reach the tolerance 1.0e-07"):
         f = jaxred.objective(random_system(0, 300, "stiff"))
     assert f.error > 1e-7
@@ -87,3 +87,32 @@ def test_the_grid_is_exact_for_its_poles_even_near_the_axis():
     total = weights @ abs(triangular_response(triangular(cycle), frequencies)[:, 0, 0]) ** 2
     P = la.solve_continuous_lyapunov(cycle.A, -cycle.B @ cycle.B.T)
     assert total == pytest.approx(P[0, 0], rel=1e-9)
+
+
+@pytest.mark.parametrize(("n", "leak"), [(120, 1.0), (400, 0.05)], ids=["dense", "krylov"])
+def test_a_response_far_below_rounding_keeps_its_digits(n, leak):
+    # The corner entry of a tridiagonal inverse is one over the determinant.
+    A = sp.diags_array([1.0, -2 - leak, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    rates = 2 + leak - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    w = np.linspace(0, 0.5, 400)
+    exact = 1 / np.prod(1j * w[:, None] + rates, axis=1)
+    assert abs(exact).max() < 1e-30
+    system = jaxred.System(A, np.eye(n, 1), np.eye(n)[-1])
+    found = triangular_response(compress(system).form, w)[:, 0, 0]
+    assert abs(found - exact).max() < 1e-7 * abs(exact).max()
+
+    result = jaxred.reduce(system, np.arange(n) * 4 // n, iterations=200)
+    A, B, C = result.model
+    w = np.geomspace(1e-7, 1e3, 600)
+    exact = np.exp(-np.log(1j * w[:, None] + rates).sum(1))
+    reduced = np.array([(C @ np.linalg.solve(1j * x * np.eye(4) - A, B)).item() for x in w])
+    error = np.sqrt(w @ abs(reduced - exact) ** 2 / (w @ abs(exact) ** 2))
+    assert result.relative_h2_error == pytest.approx(error, rel=0.01)
+    assert error < 0.95
+
+
+def test_a_surrogate_of_pure_rounding_is_refused(monkeypatch):
+    monkeypatch.setattr(compression, "port_scaling", lambda *_: None)
+    A = sp.diags_array([1.0, -3.0, 1.0], offsets=[-1, 0, 1], shape=(120, 120))
+    with pytest.raises(jaxred.InputError, match="too coarse to fit"):
+        compress(jaxred.System(A, np.eye(120, 1), np.eye(120)[-1]))
