@@ -1,7 +1,9 @@
 """The host half of a reduction: validate, compress, and choose a start."""
 
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,13 @@ from jaxred.pipeline.assembly import Demands, assemble
 from jaxred.pipeline.result import Result
 from jaxred.sparse.shifted import ShiftedSolver
 from jaxred.start.aggregation import Start, aggregate
-from jaxred.start.clustering import metis_clusters, node_responses, response_features, ward_clusters
+from jaxred.start.clustering import (
+    Responses,
+    feature_sets,
+    metis_clusters,
+    node_responses,
+    ward_clusters,
+)
 from jaxred.start.kron import kron_start, representatives
 from jaxred.start.labels import partition_from
 from jaxred.start.supplied import checked_model, supplied_start
@@ -67,7 +75,7 @@ class Workspace:
         return self.surrogate.relative_error(shift_model(model, self.dynamics.shift))
 
     @cached_property
-    def responses(self) -> tuple[np.ndarray, np.ndarray]:
+    def responses(self) -> Responses:
         return node_responses(self.dynamics, self.surrogate)
 
     def clusters(self, order: int) -> np.ndarray:
@@ -77,7 +85,27 @@ class Workspace:
             return np.arange(system.nodes) % order
         if self.partitioner == "metis":
             return metis_clusters(system.A, order)
-        return ward_clusters(response_features(*self.responses), order)
+        return ward_clusters(next(feature_sets(self.responses)), order)
+
+    def rivals(self, first: Start, order: int, kron: bool) -> Iterator[Start]:
+        """Other starts of this order, where the clusters were ours to choose by response."""
+        if order in (1, self.dynamics.system.nodes) or self.partitioner != "response":
+            return
+        seen = [first]
+        for features in islice(feature_sets(self.responses), 1, None):
+            rival = self._from_labels(ward_clusters(features, order), order, kron)
+            if not any(all(map(np.array_equal, rival.model, x.model)) for x in seen):
+                seen.append(rival)
+                yield rival
+
+    def _from_labels(self, labels: Any, order: int | None, kron: bool) -> Start:
+        system = self.dynamics.system
+        partition = partition_from(labels, system)
+        if not kron:
+            return aggregate(self.dynamics, partition)
+        importance = self.responses.reached.sum(1) * self.responses.seen.sum(1)
+        nodes = representatives(system, partition.states, importance, order)
+        return kron_start(self.dynamics, nodes)
 
     def start(self, clusters: Any, order: int | None, start: Any, keep: Any) -> tuple[Start, Model]:
         """The start that fixes the pattern, and the model to begin at."""
@@ -105,13 +133,7 @@ class Workspace:
                     "say how to reduce the system: give --order R, --clusters FILE or "
                     "--target-error E (order=, clusters= or target_error=)"
                 )
-            partition = partition_from(labels, system)
-            if start is None:
-                made = aggregate(dynamics, partition)
-            else:
-                reached, seen = (side.sum(1) for side in self.responses)
-                nodes = representatives(system, partition.states, reached * seen, order)
-                made = kron_start(dynamics, nodes)
+            made = self._from_labels(labels, order, kron=start is not None)
         else:
             if order is not None:
                 raise InputError("a starting model has its own order, so leave out order")
@@ -183,7 +205,8 @@ def prepare(
 ) -> Problem:
     """Check a system and build, once and on the host, the pytree that `solve` works on.
 
-    The arguments are those of `reduce`.
+    The arguments are those of `reduce`. With `order`, the clusters are the first of the few
+    choices that `reduce` tries.
     """
     require_x64()
     shift, structure, keep_edges, match_gain = inherit(

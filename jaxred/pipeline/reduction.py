@@ -16,6 +16,7 @@ from jaxred.optimize.status import Status
 from jaxred.pipeline.driver import Progress
 from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.preparation import Workspace, demands_for, inherit
+from jaxred.pipeline.race import fit_best_start
 from jaxred.pipeline.result import Result
 from jaxred.sparse.shifted import ShiftedSolver
 from jaxred.start.kron import port_nodes
@@ -88,18 +89,20 @@ def reduce(
         if target_error is not None and isinstance(method, GaussNewton):
             method = dataclasses.replace(method, tolerance=min(method.tolerance, target_error / 2))
         fit = Fitter(workspace, method, demands, limit, exact, progress)
+
+        def fit_order(order: int | None) -> Result:
+            first, model = workspace.start(clusters, order, start, keep)
+            if order is None:
+                return fit(first, model)
+            return fit_best_start(fit, first, workspace.rivals(first, order, start == "kron"))
+
         try:
             if target_error is None:
-                return fit(*workspace.start(clusters, order, start, keep))
+                return fit_order(order)
             least = len(port_nodes(system)) if start == "kron" else 1
             least = max(least, workspace.surrogate.least_order(target_error))
             most = min(max_order, system.nodes)
-            return _search_order(
-                lambda r: fit(*workspace.start(None, r, start, None)),
-                target_error,
-                min(least, most),
-                most,
-            )
+            return _search_order(fit_order, target_error, min(least, most), most)
         finally:
             release_factorizations()
 

@@ -29,7 +29,8 @@ def verdict(result: Result) -> str:
     if result.status == Status.TARGET_MISSED:
         return f"The target was missed. {text}"
     if error > _GRADES[-1][0]:
-        remedy = "a higher --order" if result.method == "gauss-newton" else "the default method"
+        remedy = "other clusters, or more of them (--order)"
+        remedy = remedy if result.method == "gauss-newton" else "the default method"
         return f"{text} For a better one, try {remedy}."
     return text
 
@@ -43,20 +44,11 @@ def facts(result: Result) -> list[tuple[str, str]]:
     rows = [
         ("Relative H2 error", f"{result.relative_h2_error:.3e}{shifted}"),
         ("At the start", f"{result.initial_relative_h2_error:.3e}"),
-        (
-            "Peak output error",
-            bound + shifted,
-        ),
+        ("Peak output error", bound + shifted),
         ("Edges", f"{allowed:,} allowed, {len(result.dropped_edges):,} driven to zero"),
-        (
-            "Method",
-            f"{method}, {result.iterations:,} iterations",
-        ),
+        ("Method", f"{method}, {result.iterations:,} iterations"),
         ("Status", result.status.message),
-        (
-            "Surrogate",
-            f"{surrogate}, error about {result.surrogate_error:.0e}",
-        ),
+        ("Surrogate", f"{surrogate}, error about {result.surrogate_error:.0e}"),
     ]
     if result.method == "ralm" or result.constraint_violation:
         rows.append(("Constraint violation", f"{result.constraint_violation:.2e}"))

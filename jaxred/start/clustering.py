@@ -1,6 +1,8 @@
 """Choosing clusters: from the nodes' responses, or with a graph partitioner."""
 
 import heapq
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,11 +17,16 @@ _FEATURES = 48
 _GROUPS = 512
 
 
-def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-    """How the inputs reach each node, and how it reaches the outputs, over the active band.
+class Responses(NamedTuple):
+    """One row per node. Each column has length one."""
 
-    The columns of (sI - A)^-1 B and of (sI - A')^-1 C', each scaled to length one.
-    """
+    reached: np.ndarray  # (sI - A)^-1 B at a few shifts
+    seen: np.ndarray  # (sI - A')^-1 C' at the same shifts
+    ports: np.ndarray  # B and C' themselves
+
+
+def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> Responses:
+    """How the inputs reach each node, and how it reaches the outputs, over the active band."""
     system, resolvent = dynamics.system, dynamics.resolvent
     most = _FEATURES // _SHIFTS
 
@@ -36,12 +43,22 @@ def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> tuple[np.ndarray
 
     pairs = [respond(shift) for shift in np.geomspace(*energy_band(surrogate), _SHIFTS)]
     reached, seen = (np.maximum(np.hstack(side), 0) for side in zip(*pairs, strict=True))
-    return reached, seen
+    return Responses(reached, seen, np.hstack([B, C]))
 
 
-def response_features(reached: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Square roots, so that the nodes next to a port do not take all the clusters."""
-    return _unit_columns(np.sqrt(np.hstack([reached, seen])))
+def feature_sets(responses: Responses) -> Iterator[np.ndarray]:
+    """Three notions of which nodes are alike. None is best on all networks.
+
+    All take square roots, so that the nodes next to a port do not take all the clusters.
+    """
+    reached, seen, ports = responses
+    plain = _unit_columns(np.sqrt(np.hstack([reached, seen])))
+    yield plain
+    # This sets the ports apart from their neighbours, and from one another.
+    yield np.hstack([plain, _unit_columns(np.sqrt(ports))])
+    # This resolves the paths that carry the signal from the inputs to the outputs.
+    carried = [reached * seen.mean(1, keepdims=True), seen * reached.mean(1, keepdims=True)]
+    yield np.hstack([plain, *(_unit_columns(np.sqrt(x)) for x in carried)])
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:

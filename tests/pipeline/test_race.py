@@ -1,0 +1,77 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import jaxred
+from jaxred.pipeline.assembly import Demands
+from jaxred.pipeline.fitting import Fitter
+from jaxred.pipeline.preparation import Workspace
+from jaxred.pipeline.race import fit_best_start
+from jaxred.systems.dynamics import analyze
+from tests.support import assert_feasible, frequency_error, random_system
+
+# With all the ports in one cluster, the response has rank one.
+CRAMPED = np.array([0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0])
+
+
+def race(system, partitions, progress=None):
+    workspace = Workspace(analyze(system), 1e-7)
+    first, *rivals = (workspace.start(labels, None, None, None)[0] for labels in partitions)
+    fit = Fitter(workspace, jaxred.GaussNewton(), Demands(), 300, False, progress)
+    return fit_best_start(fit, first, rivals)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_better_partition_wins_from_either_place(system, step):
+    result = race(system, [CRAMPED, system.clusters][::step])
+    assert result.clusters.tolist() == system.clusters.tolist()
+    assert result.iterations == 300
+    assert result.relative_h2_error == pytest.approx(
+        frequency_error(system, result.model), rel=0.01
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a POSIX signal")
+def test_ctrl_c_in_a_later_trial_keeps_the_earlier_model(system):
+    finished = []
+
+    def progress(done, limit, error):
+        if finished:
+            signal.raise_signal(signal.SIGINT)
+        elif done == limit:
+            finished.append(error)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = race(system, [system.clusters, CRAMPED], progress)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert result.status == jaxred.Status.INTERRUPTED
+    assert result.relative_h2_error == pytest.approx(finished[0], rel=0.01)
+    assert_feasible(result.model, result.pattern)
+
+
+def test_one_rival_sets_the_ports_apart():
+    n = 200
+    W = np.eye(n, k=1) + np.eye(n, k=-1)
+    A = W - np.diag(W.sum(1) + 1e-4)
+    system = jaxred.System(A, np.eye(n)[:, [98, 101]], np.eye(n)[[40, 160]])
+    workspace = Workspace(analyze(system), 1e-7)
+    first = workspace.start(None, 9, None, None)[0]
+    states = [start.partition.states for start in (first, *workspace.rivals(first, 9, False))]
+    assert [x[98] != x[101] for x in states] == [False, True, False]
+
+
+@pytest.mark.parametrize(("method", "raced"), [("gauss-newton", True), ("palm", False)])
+def test_only_the_default_method_races(method, raced):
+    limits = set()
+    jaxred.reduce(
+        random_system(3, 40),
+        order=4,
+        method=method,
+        iterations=300,
+        progress=lambda done, limit, error: limits.add(limit),
+    )
+    assert limits == ({100, 300} if raced else {300})
