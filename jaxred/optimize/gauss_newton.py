@@ -82,7 +82,8 @@ class GaussNewton:
 
     Args:
         seed: of the restarts.
-        patience: stop after this many iterations that gain less than 5% in all.
+        patience: stop after this many iterations that gain less than 5% in all. Within two
+            digits of `tolerance`, fewer are enough.
         tolerance: stop at this relative error, once progress is no longer rapid.
     """
 
@@ -166,6 +167,9 @@ class GaussNewton:
         paid = best < 0.95**2 * search.record
         idle = jnp.where(paid, 0, search.idle + 1)
         enough = due & (best <= self.tolerance**2) & (progress < 2)
+        # With few digits left to win, a long search would cost more than it could bring.
+        digits_left = jnp.log10(best / self.tolerance**2) / 2
+        patience = self.patience * jnp.clip(digits_left / 2, 0.1, 1)
         following = _Search(
             age=age,
             checkpoint=jnp.where(due, cost, search.checkpoint),
@@ -175,7 +179,7 @@ class GaussNewton:
             idle=idle,
             record=jnp.where(paid, best, search.record),
         )
-        return following, enough | (idle >= self.patience)
+        return following, enough | (idle >= patience)
 
 
 def _step(chart: Chart, state: _State) -> Array:

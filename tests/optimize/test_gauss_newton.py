@@ -49,6 +49,16 @@ def test_a_start_that_is_wrong_only_in_size_is_mended_at_once(factor):
     assert result.relative_h2_error < 1e-10
 
 
+def test_the_search_is_shorter_when_the_tolerance_is_near(problem):
+    def run(tolerance):
+        return jaxred.solve(problem, jaxred.GaussNewton(patience=400, tolerance=tolerance))
+
+    thorough = run(0.0)
+    brief = run(float(thorough.relative_h2_error) / 10)
+    assert brief.status == thorough.status == jaxred.Status.CONVERGED
+    assert 200 <= brief.iterations <= thorough.iterations - 190
+
+
 def test_units_and_node_order_do_not_matter(system):
     (A, B, C), order = dense(system), np.random.default_rng(0).permutation(12)
     variants = [
