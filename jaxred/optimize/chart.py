@@ -52,6 +52,8 @@ class Chart:
     held: Any  # the p-by-m value of the constraint; zero entries are not enforced
     offset: Any  # the constraint is on the model with A + offset I
     resolution: Any  # an error below this says nothing about the full system
+    cascade: Any  # the coordinates of a second place to descend from,
+    has_cascade: Any  # if there is one
     constraint: str | None = static(default=None)  # "gain" or "long-run"
     transposed: bool = static(default=False)  # zero column sums are zero row sums of the dual
     fixed_units: bool = static(default=False)  # the floors on the edges depend on the units
@@ -148,7 +150,14 @@ def build_chart(
         name: np.pad(values[row, column], padding) for name, values in entries.items()
     }
     return Chart(
-        np.pad(row, padding), np.pad(column, padding), rows=rows, units=units, **columns, **fields
+        np.pad(row, padding),
+        np.pad(column, padding),
+        rows=rows,
+        units=units,
+        cascade=np.zeros_like(columns["typical"]),
+        has_cascade=np.False_,
+        **columns,
+        **fields,
     )
 
 

@@ -28,6 +28,7 @@ from jaxred.systems.model import Model
 _FIRST_DAMPING = 0.01
 _LONGEST_STEP = 2.0
 _WINDOW = 20
+_TRIAL = 2 * _WINDOW
 
 
 class _Kick(NamedTuple):
@@ -62,6 +63,7 @@ class _Search(NamedTuple):
     age: Array  # of this descent
     checkpoint: Array  # its cost at the last multiple of the window
     stalled: Array
+    # Where there is a cascade, two short trials come first, numbered -2 (the start) and -1.
     restarts: Array
     charges: Array  # for each kick; the one charged least is used next
     idle: Array  # iterations since the error last fell by 5%
@@ -108,7 +110,8 @@ class GaussNewton:
         iterate = _report(problem, point)._replace(feasible=held)
         point = linear.with_best_gain(chart, problem.grid, point)
         zero, no = jnp.array(0), jnp.array(False)
-        search = _Search(zero, point.cost, no, zero, jnp.zeros(len(_KICKS)), zero, point.cost)
+        restarts = jnp.where(chart.has_cascade, -2, zero)
+        search = _Search(zero, point.cost, no, restarts, jnp.zeros(len(_KICKS)), zero, point.cost)
         return iterate, _State(point, jnp.array(_FIRST_DAMPING), point.theta, point.theta, search)
 
     def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
@@ -150,9 +153,10 @@ class GaussNewton:
         base = jnp.where(kick.fresh, state.origin, jnp.maximum(state.best, reference - kick.depth))
         by_row = kick.levelling * (jnp.median(rates) - rates) + kick.rate_noise * noise[:r]
         moved = base + in_row * by_row[owner] + kick.noise * noise[r:]
-        return jnp.where(
-            touched[owner] | (chart.is_rate & touched[chart.column]), moved, state.best
-        )
+        touched = touched[owner] | (chart.is_rate & touched[chart.column])
+        # After the trials, the better of the two carries on undisturbed.
+        kicked = jnp.where(touched & (restarts >= 0), moved, state.best)
+        return jnp.where(restarts == -2, chart.cascade, kicked)
 
     def _review(self, search: _Search, cost: Array, best: Array) -> tuple[_Search, Array]:
         age = jnp.where(search.stalled, 0, search.age + 1)
@@ -161,6 +165,7 @@ class GaussNewton:
         # A descent that trails the best must be catching up; the leader may crawl.
         behind = jnp.log(cost / best) / 2
         stalled = due & (age > 0) & ~(progress >= 0.005 + 0.1 * behind)
+        stalled = jnp.where(search.restarts < 0, age == _TRIAL, stalled)
         # Levelling suits a cascade and ruins a model with many time scales, so a kick is used
         # less the further behind its descents end.
         charge = jnp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)

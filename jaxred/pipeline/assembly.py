@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxred.h2.cost import exact_objective, surrogate_objective
+from jaxred.optimize.cascade import with_cascade
 from jaxred.optimize.chart import Chart, Rows, build_chart, row_scaling
 from jaxred.optimize.feasible import perron_data
 from jaxred.optimize.problem import Problem
@@ -58,6 +59,8 @@ def assemble(
     slow, fast = slow / 30, fast * 30
     center = origin.A if _inside_box(begin.A, origin.A, start.pattern.A) else begin.A
     system, resolution = dynamics.system, max(surrogate.error, 1e-12)
+    grid = build_grid(surrogate, poles, slow, fast, least.frequencies)
+    chart = _chart(dynamics, start, demands, slow, fast, resolution, least.coordinates)
     problem = Problem(
         objective=(
             exact_objective(dynamics.resolvent, system.B, system.C)
@@ -70,8 +73,8 @@ def assemble(
         shift=np.float64(dynamics.shift),
         box_center=center,
         perron=perron_data(center),
-        grid=build_grid(surrogate, poles, slow, fast, least.frequencies),
-        chart=_chart(dynamics, start, demands, slow, fast, resolution, least.coordinates),
+        grid=grid,
+        chart=with_cascade(chart, grid, surrogate.model, start.pattern),
     )
     return jax.device_put(problem)
 
