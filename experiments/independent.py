@@ -16,12 +16,14 @@ _PER_OCTAVE = 6
 def _exponentials(A: np.ndarray, first: float, octaves: int) -> Iterator[np.ndarray]:
     """exp(At) on a geometric grid of times, by repeated squaring."""
     for start in first * 2 ** (np.arange(_PER_OCTAVE) / _PER_OCTAVE):
-        power = la.expm(A * start)
-        for _ in range(octaves):
+        power = np.eye(len(A))
+        for time in start * 2.0 ** np.arange(octaves):
+            # Squaring a matrix close to the identity would magnify its rounding.
+            short = time == start or time * abs(A).max() < 1
+            power = la.expm(A * time) if short else power @ power
             # Subnormal numbers would slow the products a hundredfold.
             power[abs(power) < 1e-100] = 0
             yield power
-            power = power @ power
 
 
 def _axes(name: str) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
