@@ -28,7 +28,9 @@ from jaxred.systems.model import Model
 _FIRST_DAMPING = 0.01
 _LONGEST_STEP = 2.0
 _WINDOW = 20
-_TRIAL = 2 * _WINDOW
+# Where there is a cascade, two short trials come before descent 0: the start's, then its own.
+_FIRST_TRIAL = -2
+_TRIAL_LENGTH = 2 * _WINDOW
 
 
 class _Kick(NamedTuple):
@@ -63,8 +65,7 @@ class _Search(NamedTuple):
     age: Array  # of this descent
     checkpoint: Array  # its cost at the last multiple of the window
     stalled: Array
-    # Where there is a cascade, two short trials come first, numbered -2 (the start) and -1.
-    restarts: Array
+    restarts: Array  # negative during the trials
     charges: Array  # for each kick; the one charged least is used next
     idle: Array  # iterations since the error last fell by 5%
     record: Array  # the best cost at that time
@@ -110,7 +111,7 @@ class GaussNewton:
         iterate = _report(problem, point)._replace(feasible=held)
         point = linear.with_best_gain(chart, problem.grid, point)
         zero, no = jnp.array(0), jnp.array(False)
-        restarts = jnp.where(chart.has_cascade, -2, zero)
+        restarts = jnp.where(chart.has_cascade, _FIRST_TRIAL, zero)
         search = _Search(zero, point.cost, no, restarts, jnp.zeros(len(_KICKS)), zero, point.cost)
         return iterate, _State(point, jnp.array(_FIRST_DAMPING), point.theta, point.theta, search)
 
@@ -156,7 +157,7 @@ class GaussNewton:
         touched = touched[owner] | (chart.is_rate & touched[chart.column])
         # After the trials, the better of the two carries on undisturbed.
         kicked = jnp.where(touched & (restarts >= 0), moved, state.best)
-        return jnp.where(restarts == -2, chart.cascade, kicked)
+        return jnp.where(restarts == _FIRST_TRIAL, chart.cascade, kicked)
 
     def _review(self, search: _Search, cost: Array, best: Array) -> tuple[_Search, Array]:
         age = jnp.where(search.stalled, 0, search.age + 1)
@@ -165,8 +166,8 @@ class GaussNewton:
         # A descent that trails the best must be catching up; the leader may crawl.
         behind = jnp.log(cost / best) / 2
         stalled = due & (age > 0) & ~(progress >= 0.005 + 0.1 * behind)
-        stalled = jnp.where(search.restarts < 0, age == _TRIAL, stalled)
-        # Levelling suits a cascade and ruins a model with many time scales, so a kick is used
+        stalled = jnp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled)
+        # Levelling suits a chain and ruins a model with many time scales, so a kick is used
         # less the further behind its descents end.
         charge = jnp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)
         paid = best < 0.95**2 * search.record

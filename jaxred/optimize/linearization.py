@@ -53,6 +53,7 @@ def with_best_gain(chart: Chart, grid: Grid, point: Point) -> Point:
     if chart.constraint is not None:
         return point
     r, weights = len(chart.units), grid.weights[:, None, None]
+    # Not residual + target, in which a model far too small would be lost to rounding.
     own = weights * (chart.realize(point.theta).C @ point.right[:, :r])
     target = weights * _target(chart, grid)
     factor = jnp.vdot(own, target).real / jnp.vdot(own, own).real
