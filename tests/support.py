@@ -1,7 +1,8 @@
 """Small systems, and ways to score a model that share no code with jaxred."""
 
 import importlib.util
-import json
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import jaxred
+from jaxred.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 AWKWARD_NAMES = ["<script>x=1</script>", r"$\frac{$", '=1+1 & "q"', "007\x07"]
@@ -22,10 +24,6 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"needs the reference material in ../shared ({relative})")
     return path
-
-
-def reference():
-    return json.loads(shared("reference.json").read_text())
 
 
 def judge(case, result, folder, **options):
@@ -116,3 +114,24 @@ def python(*words, **options):
     return subprocess.run(
         [sys.executable, *map(str, words)], capture_output=True, text=True, timeout=400, **options
     )
+
+
+def examples(page):
+    """Python blocks, and the shell lines that call jaxred."""
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
+        if language == "python":
+            yield code
+        else:
+            lines = (shlex.split(x, comments=True) for x in code.replace("\\\n", "").splitlines())
+            yield from (words[1:] for words in lines if words[:1] == ["jaxred"])
+
+
+def run_examples(page):
+    """Run a page's examples in turn, and count them."""
+    names, found = {}, list(examples(page))
+    for example in found:
+        if isinstance(example, str):
+            exec(compile(example, str(page), "exec"), names)
+        else:
+            assert main(example) == 0
+    return len(found)

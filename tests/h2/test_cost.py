@@ -5,7 +5,8 @@ import pytest
 
 import jaxred
 from jaxred.h2 import cost
-from tests.support import assert_close, assert_lowers_for_cuda, dense, kronecker_f, reference
+from tests import figures
+from tests.support import assert_close, assert_lowers_for_cuda, dense, kronecker_f
 
 
 def everything(f, model):
@@ -55,24 +56,19 @@ def test_it_lowers_for_cuda(problem):
 
 
 def test_the_directed_reference_on_the_exact_route():
-    known = reference()["directed"]
-
-    def model(key):
-        return jaxred.Model(*(np.array(known[key][name]) for name in "ABC"))
-
-    system = jaxred.System(known["A"], known["B"], known["C"])
-    problem = jaxred.prepare(system, known["clusters"], exact=True)
+    system = jaxred.System(*figures.DIRECTED)
+    problem = jaxred.prepare(system, figures.DIRECTED_CLUSTERS, exact=True)
     f, start = problem.objective, problem.start
-    direction = jax.tree.map(jnp.zeros_like, start)._replace(A=jnp.array(known["direction"]))
+    direction = jax.tree.map(jnp.zeros_like, start)._replace(A=jnp.arange(1.0, 10).reshape(3, 3))
     gradient, product = jax.jit(lambda m: jax.jvp(jax.grad(f), (m,), (direction,)))(start)
-    assert_close(start, model("initial"), 1e-14)
-    assert_close((problem.norm, f(start)), (known["h2_norm"], known["f"]), 1e-9)
-    assert_close(gradient, model("gradient"), 1e-9)
-    assert_close(product.A, known["hessian_A_times_direction"], 1e-9)
+    assert_close(start, figures.DIRECTED_START, 1e-14)
+    assert_close((problem.norm, f(start)), (figures.DIRECTED_NORM, figures.DIRECTED_F), 1e-9)
+    assert_close(gradient, figures.DIRECTED_GRADIENT, 1e-9)
+    assert_close(product.A, figures.DIRECTED_HESSIAN_PRODUCT, 1e-9)
     box = jaxred.Palm().feasible_sets(problem, start)[0].A
-    assert_close(box.upper, known["upper_bound_A"], 1e-9)
+    assert_close(box.upper, figures.DIRECTED_BOX_TOP, 1e-9)
     assert_close(
-        jaxred.solve(problem, "palm", iterations=1).last, model("after_one_iteration"), 1e-9
+        jaxred.solve(problem, "palm", iterations=1).last, figures.DIRECTED_FIRST_ITERATE, 1e-9
     )
     report = jaxred.check_derivatives(problem)
     assert report.gradient_relative_error < 1e-9

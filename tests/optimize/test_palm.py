@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 import jaxred
 from jaxred.optimize.feasible import sign_set
 from jaxred.pipeline.driver import compiled_loop
-from tests.support import assert_close, assert_feasible, random_system, reference
+from tests import figures
+from tests.support import assert_close, assert_feasible, random_system
 
 
 @pytest.mark.parametrize("K", [8, 20, 100, 400])
 def test_ten_iterations_on_the_plate(K):
-    known = reference()["heat"][str(K)]
     result = jaxred.reduce(jaxred.example(f"heat:{K}"), method="palm", iterations=10)
-    np.testing.assert_allclose(result.history.error, known["relative_error"], atol=1e-5, rtol=0)
-    assert result.h2_norm == pytest.approx(known["h2_norm"], rel=1e-7)
+    np.testing.assert_allclose(result.history.error, figures.PLATE_ERRORS[K], atol=1e-5, rtol=0)
+    assert result.h2_norm == pytest.approx(figures.PLATE_NORM[K], rel=1e-7)
 
 
 def test_a_rise_is_explained_and_the_best_iterate_returned():

@@ -2,37 +2,20 @@
 
 import doctest
 import re
-import shlex
 
 import pytest
 
 import jaxred
-from jaxred.cli.main import main
 from jaxred.h2 import sylvester
-from tests.support import ROOT, python
+from tests.support import ROOT, examples, python, run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    """Python blocks, and the shell lines that call jaxred."""
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
-        if language == "python":
-            yield code
-        else:
-            lines = (shlex.split(x, comments=True) for x in code.replace("\\\n", "").splitlines())
-            yield from (words[1:] for words in lines if words[:1] == ["jaxred"])
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if any(examples(x))], ids=lambda x: x.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, str(page), "exec"), names)
-        else:
-            assert main(example) == 0
+    assert run_examples(page) > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

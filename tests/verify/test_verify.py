@@ -5,7 +5,8 @@ import pytest
 import jaxred
 from jaxred.h2 import cost
 from jaxred.h2.schur import schur
-from tests.support import random_system, reference
+from tests import figures
+from tests.support import random_system
 
 
 def test_the_plate_passes_with_the_right_taylor_orders():
@@ -47,11 +48,10 @@ def test_a_wrong_hessian_formula_is_caught(problem, monkeypatch):
 
 @pytest.mark.parametrize("K", [8, 20, 100])
 def test_the_audit_matches_the_reference(K):
-    known = reference()["heat"][str(K)]
     audit = jaxred.audit_lipschitz(jaxred.prepare(jaxred.example(f"heat:{K}")), iterations=3)
     entries = [entry for entry in audit.entries if entry.block == "A"]
-    np.testing.assert_allclose([x.analytic for x in entries], known["paper_L_A"], rtol=1e-4)
-    np.testing.assert_allclose([x.measured for x in entries], known["curvature_A"], rtol=1e-4)
+    np.testing.assert_allclose([x.analytic for x in entries], figures.PLATE_PAPER_L[K], rtol=1e-4)
+    np.testing.assert_allclose([x.measured for x in entries], figures.PLATE_CURVATURE[K], rtol=1e-4)
 
 
 def test_the_audit_finds_the_failure_and_a_constant_that_mends_it(plate):

@@ -1,0 +1,45 @@
+"""Programs written against the first release keep working. Its folder is never edited."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.project.surface import describe
+from tests.support import run_examples
+
+RELEASE = Path(__file__).with_name("release1")
+THEN = json.loads((RELEASE / "surface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def now():
+    return describe()
+
+
+def test_every_call_still_binds_with_the_same_defaults(now):
+    for name, before in THEN["signatures"].items():
+        after = now["signatures"][name]
+        positional = [x for x in before if x[1].startswith("POSITIONAL")]
+        assert after[: len(positional)] == positional, name
+        assert [x for x in before if x not in after] == [], name
+        assert [x for x in after if x not in before and x[2] is None] == [], name
+
+
+def test_attributes_remain_and_tuples_keep_their_length(now):
+    for name, before in THEN["attributes"].items():
+        assert {*before} <= {*now["attributes"][name]}, name
+    assert {name: now["tuples"][name] for name in THEN["tuples"]} == THEN["tuples"]
+
+
+def test_every_flag_takes_what_it_took(now):
+    for flag, before in THEN["flags"].items():
+        after = now["flags"][flag]
+        assert after["takes a value"] == before["takes a value"], flag
+        assert after["choices"] is None or {*before["choices"]} <= {*after["choices"]}, flag
+
+
+@pytest.mark.parametrize("page", sorted(RELEASE.glob("*.txt")), ids=lambda x: x.stem)
+def test_the_examples_of_its_manual_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_examples(page) > 0
