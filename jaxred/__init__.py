@@ -3,15 +3,16 @@
 Names are imported on first use, so that importing jaxred does not load JAX.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from jaxred.exports import lazy_names
+
+__version__ = "0.2.0"
 
 _HOMES = {
+    "": ["losses", "plots", "steps"],
     "errors": ["InputError"],
-    "h2.cost": ["Objective"],
-    "h2.sylvester": ["solve_lyapunov", "solve_sylvester"],
+    "io.clusters": ["read_clusters"],
     "io.conversions": [
         "from_control",
         "from_pymor",
@@ -22,41 +23,53 @@ _HOMES = {
         "to_scipy",
     ],
     "io.graphs": ["from_networkx"],
-    "io.clusters": ["read_clusters"],
     "io.reading": ["read_system"],
     "io.results": ["load", "save"],
-    "optimize.gauss_newton": ["GaussNewton"],
-    "optimize.loop": ["Run"],
-    "optimize.methods": ["solve"],
-    "optimize.palm": ["Palm", "update_block"],
-    "optimize.problem": ["Problem"],
-    "optimize.ralm": ["Ralm"],
-    "optimize.status": ["Status"],
+    "linalg.sylvester": ["solve_discrete_lyapunov", "solve_lyapunov", "solve_sylvester"],
+    "losses.gramians": ["Objective"],
+    "losses.protocol": ["Loss"],
+    "methods.gauss_newton": ["GaussNewton"],
+    "methods.lbfgs": ["Lbfgs"],
+    "methods.levenberg_marquardt": ["LevenbergMarquardt"],
+    "methods.loop": ["Run"],
+    "methods.palm": ["Palm", "update_block"],
+    "methods.problem": ["Problem"],
+    "methods.protocol": ["Iterate", "Method"],
+    "methods.ralm": ["Ralm"],
+    "methods.restarts": ["Restarts"],
+    "methods.solving": ["solve"],
+    "methods.status": ["Status"],
     "pipeline.preparation": ["objective", "prepare"],
     "pipeline.reduction": ["reduce"],
     "pipeline.result": ["Result"],
+    "pipeline.simulation": ["simulate"],
     "report.page": ["write_report"],
+    "structures.protocol": ["Structure"],
     "systems.examples": ["example"],
     "systems.model": ["Model"],
-    "pipeline.simulation": ["simulate"],
     "systems.system": ["System"],
     "verify.derivatives": ["check_derivatives"],
     "verify.lipschitz": ["audit_lipschitz"],
 }
-_MODULES = {"steps", "plots"}
-_WHERE = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = [
     "GaussNewton",
     "InputError",
+    "Iterate",
+    "Lbfgs",
+    "LevenbergMarquardt",
+    "Loss",
+    "Method",
     "Model",
     "Objective",
     "Palm",
     "Problem",
     "Ralm",
+    "Restarts",
     "Result",
     "Run",
     "Status",
+    "Structure",
     "System",
     "audit_lipschitz",
     "check_derivatives",
@@ -66,6 +79,7 @@ __all__ = [
     "from_pymor",
     "from_scipy",
     "load",
+    "losses",
     "objective",
     "plots",
     "prepare",
@@ -75,6 +89,7 @@ __all__ = [
     "save",
     "simulate",
     "solve",
+    "solve_discrete_lyapunov",
     "solve_lyapunov",
     "solve_sylvester",
     "steps",
@@ -87,10 +102,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxred import plots, steps
+    from jaxred import losses, plots, steps
     from jaxred.errors import InputError
-    from jaxred.h2.cost import Objective
-    from jaxred.h2.sylvester import solve_lyapunov, solve_sylvester
     from jaxred.io.clusters import read_clusters
     from jaxred.io.conversions import (
         from_control,
@@ -104,32 +117,33 @@ if TYPE_CHECKING:
     from jaxred.io.graphs import from_networkx
     from jaxred.io.reading import read_system
     from jaxred.io.results import load, save
-    from jaxred.optimize.gauss_newton import GaussNewton
-    from jaxred.optimize.loop import Run
-    from jaxred.optimize.methods import solve
-    from jaxred.optimize.palm import Palm, update_block
-    from jaxred.optimize.problem import Problem
-    from jaxred.optimize.ralm import Ralm
-    from jaxred.optimize.status import Status
+    from jaxred.linalg.sylvester import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
+    from jaxred.losses.gramians import Objective
+    from jaxred.losses.protocol import Loss
+    from jaxred.methods.gauss_newton import GaussNewton
+    from jaxred.methods.lbfgs import Lbfgs
+    from jaxred.methods.levenberg_marquardt import LevenbergMarquardt
+    from jaxred.methods.loop import Run
+    from jaxred.methods.palm import Palm, update_block
+    from jaxred.methods.problem import Problem
+    from jaxred.methods.protocol import Iterate, Method
+    from jaxred.methods.ralm import Ralm
+    from jaxred.methods.restarts import Restarts
+    from jaxred.methods.solving import solve
+    from jaxred.methods.status import Status
     from jaxred.pipeline.preparation import objective, prepare
     from jaxred.pipeline.reduction import reduce
     from jaxred.pipeline.result import Result
     from jaxred.pipeline.simulation import simulate
     from jaxred.report.page import write_report
+    from jaxred.structures.protocol import Structure
     from jaxred.systems.examples import example
     from jaxred.systems.model import Model
     from jaxred.systems.system import System
     from jaxred.verify.derivatives import check_derivatives
     from jaxred.verify.lipschitz import audit_lipschitz
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"jaxred.{name}")
-    if name not in _WHERE:
-        raise AttributeError(f"module 'jaxred' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"jaxred.{_WHERE[name]}"), name)
-    return value
+else:
+    __getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
@@ -48,3 +49,16 @@ def check_number(name: str, value: Any, low: float, high: float, *, closed: bool
 def check_count(name: str, value: Any, low: int, high: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"{name} must be one of {listing(list(choices))}, not {value!r}")
+
+
+def check_setting(owner: Any, name: str, low: float, high: float, *, closed: bool = False) -> None:
+    """Check a number of a method or a loss, unless it is an array, which may be traced."""
+    value = getattr(owner, name)
+    if isinstance(value, Real) or not hasattr(value, "dtype"):
+        check_number(name, value, low, high, closed=closed)
+        vars(owner)[name] = float(value)

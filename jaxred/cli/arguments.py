@@ -135,7 +135,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--report", metavar="OUT.html", help="write a page with the verdict and plots")
     add(
         "--method",
-        choices=["gauss-newton", "palm", "ralm"],
+        choices=["gauss-newton", "palm", "lbfgs", "ralm"],
         help="default gauss-newton, or palm if one of its flags is given",
     )
     add("--iterations", type=int, metavar="N", help="the most to take")

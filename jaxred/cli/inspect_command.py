@@ -11,9 +11,9 @@ from scipy.sparse import csgraph
 from jaxred.cli import console, inputs
 from jaxred.errors import InputError
 from jaxred.io.reading import Matrices, build_system, read_source
-from jaxred.sparse.graph import between_ports, is_symmetric, strong_components
-from jaxred.sparse.stability import classify
-from jaxred.systems.dynamics import as_laplacian_system
+from jaxred.linalg.graph import between_ports, is_symmetric, strong_components
+from jaxred.linalg.stability import classify
+from jaxred.systems.laplacians import as_laplacian_system
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifts import sufficient_shift
 from jaxred.systems.system import System

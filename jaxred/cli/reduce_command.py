@@ -9,6 +9,7 @@ from jaxred.cli import console, inputs
 from jaxred.errors import InputError
 from jaxred.io.files import check_destination
 from jaxred.io.results import check_output
+from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
 from jaxred.report.words import facts, verdict
 
@@ -40,7 +41,11 @@ def _method(args: Namespace) -> Any:
         raise InputError(f"--seed is for --method gauss-newton; {name} has no randomness")
     if name == "palm":
         return jaxred.Palm(**settings)
-    return jaxred.GaussNewton(**inputs.given(args, "seed")) if name == "gauss-newton" else name
+    return (
+        jaxred.GaussNewton(**inputs.given(args, "seed"))
+        if name == "gauss-newton"
+        else as_method(name)
+    )
 
 
 def run(args: Namespace) -> int:
@@ -51,12 +56,14 @@ def run(args: Namespace) -> int:
     if args.report is not None:
         check_destination(Path(args.report), protected)
     system, options = inputs.read_problem(args)
-    inputs.enable_compilation_cache()
+    method = _method(args)
+    if not method.eager:
+        inputs.enable_compilation_cache()
     options |= inputs.given(
         args, "target_error", "max_order", "iterations", "structure", "keep_edges", "match_gain"
     )
     with console.progress_bar() as progress:
-        result = jaxred.reduce(system, method=_method(args), progress=progress, **options)
+        result = jaxred.reduce(system, method=method, progress=progress, **options)
     for note in result.notes[len(system.notes) :]:
         console.tell(note)
     if args.output is not None:

@@ -9,7 +9,7 @@ from jaxred.errors import InputError
 from jaxred.io.numbers import is_number, parse_numbers
 from jaxred.io.options import Layout
 from jaxred.io.tables import Table
-from jaxred.sparse.graph import is_symmetric
+from jaxred.linalg.graph import is_symmetric
 from jaxred.systems.networks import Network, network_from_edges
 
 

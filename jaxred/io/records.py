@@ -1,13 +1,12 @@
 """A Result as flat arrays plus JSON: the content of every saved format."""
 
-import dataclasses
 import json
 from typing import Any
 
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.optimize.status import History, Status
+from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
 
@@ -16,7 +15,13 @@ _GROUPS: dict[str, Any] = dict.fromkeys(
     ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
 ) | {"history": History}
 _ARRAYS = ("D", "clusters", "kept_nodes")
-_SETTINGS = [f.name for f in dataclasses.fields(Result) if f.name not in (*_GROUPS, *_ARRAYS)]
+# Listed here, and not taken from `Result`, so that a new field cannot change the format unseen.
+_SETTINGS = (
+    *("cluster_names", "node_names", "input_names", "output_names", "method", "status"),
+    *("relative_h2_error", "initial_relative_h2_error", "h2_norm", "surrogate_error"),
+    *("surrogate_route", "shift", "structure", "keep_edges", "match_gain"),
+    *("constraint_violation", "notes"),
+)
 
 
 def _key(group: str, member: str) -> str:

@@ -1,166 +1,75 @@
-"""Turn a start and a surrogate into the pytree that the methods work on."""
+"""From a system and its options to the problem that a method works on."""
 
-from typing import NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxred.h2.cost import exact_objective, surrogate_objective
-from jaxred.optimize.cascade import with_cascade
-from jaxred.optimize.chart import Chart, Rows, build_chart, row_scaling
-from jaxred.optimize.feasible import perron_data
-from jaxred.optimize.problem import Problem
-from jaxred.sparse.graph import downstream, strong_components
+from jaxred.losses.h2 import QuadratureH2
+from jaxred.methods.problem import Problem
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.starts import Starts
 from jaxred.start.aggregation import Start
-from jaxred.surrogate.compression import Surrogate
-from jaxred.surrogate.quadrature import build_grid
-from jaxred.systems.dynamics import Dynamics, pinned_rates
-from jaxred.systems.model import Model, dual, part_roots, shift_model
+from jaxred.structures.choice import family_for
+from jaxred.structures.family import Family, Scales
+from jaxred.surrogate.quadrature import REACH, build_grid
+from jaxred.surrogate.reference import Reference
+from jaxred.systems.model import Model, part_roots
+from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.systems.system import System
+from jaxred.trees import replace
 
 
-class Demands(NamedTuple):
-    """What the fit must hold to, besides feasibility."""
+class Assembler:
+    """Checks a system, and keeps what every fit of it shares."""
 
-    keep_edges: float = 0.0
-    constraint: str | None = None
+    def __init__(self, system: System, options: Options) -> None:
+        self.options = options
+        self.family = family_for(
+            system,
+            options.structure,
+            options.shift,
+            options.solver,
+            keep_edges=float(options.keep_edges or 0),
+            match_gain=bool(options.match_gain),
+        )
+        self.full = self.family.full
+        self.reference = Reference(self.full, options.tolerance)
+        self.starts = Starts(self.family, self.reference, options)
 
+    def problem(
+        self, family: Family, start: Start, begin: Model, *, compiled: bool, frequencies: int = 0
+    ) -> Problem:
+        """The problem of the shifted system, on a grid of at least so many frequencies.
 
-class Sizes(NamedTuple):
-    """The shapes that decide whether two problems of one order share a compilation."""
+        Unless it is to be `compiled`, it holds NumPy's arrays and never loads JAX.
+        """
+        full, surrogate = self.full, self.reference.surrogate
+        first = full.to_problem(begin)
+        poles = np.linalg.eigvals(full.time.equivalent(first).A)
+        known = np.diag(surrogate.form.A)
+        top = max(part_roots(x.A).max() for x in (begin, start.model)) - full.shift
+        slowest = min(-known.real.max(), -top * full.time.step) / REACH
+        fastest = max(abs(known).max(), abs(np.diag(begin.A) - full.shift).max()) * REACH
+        grid = build_grid(surrogate, poles, slowest, fastest, frequencies)
+        structure = family.structure(
+            start, begin, Scales(surrogate, grid, slowest, fastest, compiled)
+        )
+        objective = QuadratureH2.of(surrogate, grid)
+        if compiled:
+            objective = self._differentiable(objective)
+        norm, shift = np.float64(surrogate.norm), np.float64(full.shift)
+        problem = Problem(objective, first, start.pattern, norm, shift, structure)
+        return problem.with_loss(self.options.loss)
 
-    frequencies: int = 0
-    coordinates: int = 0
+    def _differentiable(self, quadrature: QuadratureH2) -> QuadratureH2:
+        from jaxred.losses.gramians import surrogate_objective
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Sizes":
-        return cls(len(problem.grid.weights), len(problem.chart.row))
-
-
-ANY_SIZES = Sizes()
-
-
-def assemble(
-    dynamics: Dynamics,
-    surrogate: Surrogate,
-    start: Start,
-    demands: Demands,
-    *,
-    model: Model | None = None,
-    exact: bool = False,
-    least: Sizes = ANY_SIZES,
-) -> Problem:
-    """The problem of the shifted system. `model` is where to begin, if not at `start.model`."""
-    origin = shift_model(start.model, dynamics.shift)
-    begin = origin if model is None else shift_model(model, dynamics.shift)
-    poles = np.linalg.eigvals(begin.A)
-    system_poles = np.diag(surrogate.form.A)
-    slow = min(-system_poles.real.max(), -part_roots(begin.A).max(), -part_roots(origin.A).max())
-    fast = max(abs(system_poles).max(), abs(np.diag(begin.A)).max())
-    slow, fast = slow / 30, fast * 30
-    center = origin.A if _inside_box(begin.A, origin.A, start.pattern.A) else begin.A
-    system, resolution = dynamics.system, max(surrogate.error, 1e-12)
-    grid = build_grid(surrogate, poles, slow, fast, least.frequencies)
-    chart = _chart(dynamics, start, demands, slow, fast, resolution, least.coordinates)
-    problem = Problem(
-        objective=(
-            exact_objective(dynamics.resolvent, system.B, system.C)
-            if exact
-            else surrogate_objective(surrogate)
-        ),
-        start=begin,
-        pattern=start.pattern,
-        norm=np.float64(surrogate.norm),
-        shift=np.float64(dynamics.shift),
-        box_center=center,
-        perron=perron_data(center),
-        grid=grid,
-        chart=with_cascade(chart, grid, surrogate.model, start.pattern),
-    )
-    return jax.device_put(problem)
+        if self.options.exact:
+            return replace(exact_objective_of(self.full), norm=quadrature.norm)
+        return surrogate_objective(quadrature)
 
 
-def _inside_box(A: np.ndarray, center: np.ndarray, pattern: np.ndarray) -> bool:
-    """Whether a resumed run can keep the box of its first start."""
-    roots, outer, same_part = perron_data(center)
-    upper = np.where(same_part | (center == 0), center - roots[:, None] * outer, np.inf)
-    return bool((upper >= A)[pattern].all())
+def exact_objective_of(full: ShiftedSystem) -> Any:
+    from jaxred.losses.gramians import exact_objective
 
-
-def steady_units(dynamics: Dynamics, start: Start) -> np.ndarray:
-    """The value that each state should settle at when all inputs are 1; zero if none reaches it."""
-    A, B, _ = shift_model(start.model, dynamics.resting_shift)
-    own = np.linalg.solve(-A, B.sum(1)) * downstream(A, B.any(1))
-    if start.readout is None:
-        return np.maximum(own, 0)
-    averages = start.readout @ dynamics.steady_state
-    # Clusters can be wired to an input that reaches none of their nodes, or only as rounding.
-    reliable = (averages > 1e-7 * averages.max()) & (own > 0)
-    return np.where(reliable, averages, np.maximum(own, 0))
-
-
-def _chart(
-    dynamics: Dynamics,
-    start: Start,
-    demands: Demands,
-    slow: float,
-    fast: float,
-    resolution: float,
-    least_size: int,
-) -> Chart:
-    model, pattern, critical = (
-        shift_model(start.model, dynamics.shift),
-        start.pattern,
-        start.critical,
-    )
-    transposed = dynamics.laplacian == "flow"
-    if transposed:
-        model, pattern = dual(model), dual(pattern)
-    r = len(model.A)
-    edges = pattern.A & ~np.eye(r, dtype=bool)
-    nowhere = np.zeros(r, bool)
-    pins = pinned_rates(shift_model(model, -dynamics.shift).A, critical)
-    offset = dynamics.shift - dynamics.resting_shift
-    steady = np.zeros(r)
-    if dynamics.laplacian:
-        offset = dynamics.shift
-        rows = Rows(edges, np.full(r, dynamics.shift), nowhere, nowhere, pins)
-    else:
-        if demands.keep_edges and not critical.any():
-            steady = steady_units(dynamics, start)
-        tied = steady > 0
-        parts = strong_components(pattern.A)
-        counted = edges & (~critical[:, None] | (parts[:, None] == parts)) & (~tied[:, None] | tied)
-        # The delivered model, shifted back, may be no less stable than the system.
-        kept = 0.0 if dynamics.stability.kind == "growing" else dynamics.shift
-        margin = min(slow, -part_roots(model.A)[~critical].max(initial=-np.inf) / 2 - kept / 2)
-        free = ~critical & ~tied
-        rows = Rows(counted, kept + margin * free, free, tied, pins)
-    units = np.where(steady > 0, steady, row_scaling(np, rows, model))
-    held = np.zeros((len(model.C), model.B.shape[1]))
-    if demands.constraint:
-        value = dynamics.gain if demands.constraint == "gain" else dynamics.long_run_value
-        held = value.T if transposed else value
-    if demands.constraint == "long-run":
-        # Rows and columns too faint to matter are raised as a whole, which keeps the rank.
-        for axis in (0, 1):
-            size = held.max(axis, keepdims=True)
-            held = held / np.where(size > 0, size, 1) * np.maximum(size, 1e-11 * held.max())
-    if demands.constraint == "gain":
-        # Where clusters join an input to an output that it never reaches, the link must fade.
-        joined = np.stack([model.C @ downstream(model.A, b > 0) for b in model.B.T], axis=1) > 0
-        held = np.maximum(held, 1e-11 * held.max() * joined)
-    return build_chart(
-        model,
-        pattern,
-        rows,
-        units,
-        demands.keep_edges,
-        fast,
-        least_size,
-        held=held,
-        offset=np.float64(offset),
-        resolution=np.float64(resolution),
-        constraint=demands.constraint,
-        transposed=transposed,
-        fixed_units=demands.keep_edges > 0,
-    )
+    return exact_objective(full.resolvent, full.system.B, full.system.C)

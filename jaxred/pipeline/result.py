@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxred.optimize.status import History, Status
+from jaxred.methods.status import History, Status
 from jaxred.systems.model import Model, off_diagonal
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.linalg as la
 
 from jaxred.errors import InputError
+from jaxred.linalg.graph import between_ports
+from jaxred.linalg.shifted import Resolvent, shifted
+from jaxred.linalg.stability import classify
 from jaxred.pipeline.result import Result
-from jaxred.sparse.graph import between_ports
-from jaxred.sparse.shifted import Resolvent, shifted
-from jaxred.sparse.stability import classify
 from jaxred.surrogate.compression import Compression
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.systems.positivity import require_positive

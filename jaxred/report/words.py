@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxred.optimize.status import Status
+from jaxred.methods.status import Status
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import off_diagonal
 

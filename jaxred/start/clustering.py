@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from jaxred.errors import import_extra
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.quadrature import energy_band
-from jaxred.systems.dynamics import Dynamics
+from jaxred.systems.shifted_system import ShiftedSystem
 
-_SHIFTS = 6
+_POINTS = 6
 _FEATURES = 48
 _GROUPS = 512
 
@@ -20,15 +20,15 @@ _GROUPS = 512
 class Responses(NamedTuple):
     """One row per node. Each column has length one."""
 
-    reached: np.ndarray  # (sI - A)^-1 B at a few shifts
-    seen: np.ndarray  # (sI - A')^-1 C' at the same shifts
+    reached: np.ndarray  # (sI - A)^-1 B at a few real s
+    seen: np.ndarray  # (sI - A')^-1 C' at the same s
     ports: np.ndarray  # B and C' themselves
 
 
-def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> Responses:
+def node_responses(full: ShiftedSystem, surrogate: Surrogate) -> Responses:
     """How the inputs reach each node, and how it reaches the outputs, over the active band."""
-    system, resolvent = dynamics.system, dynamics.resolvent
-    most = _FEATURES // _SHIFTS
+    system, resolvent = full.system, full.resolvent
+    most = _FEATURES // _POINTS
 
     def mixed(ports: np.ndarray) -> np.ndarray:
         """Many ports are added up in groups, to bound the time and the memory."""
@@ -37,11 +37,11 @@ def node_responses(dynamics: Dynamics, surrogate: Surrogate) -> Responses:
 
     B, C = mixed(system.B), mixed(system.C.T)
 
-    def respond(shift: float) -> tuple[np.ndarray, np.ndarray]:
-        solve = resolvent.at(shift, B.shape[1] + C.shape[1], tolerance=1e-8)
+    def respond(s: float) -> tuple[np.ndarray, np.ndarray]:
+        solve = resolvent.at(s, B.shape[1] + C.shape[1], tolerance=1e-8)
         return _unit_columns(solve(B, False)), _unit_columns(solve(C, True))
 
-    pairs = [respond(shift) for shift in np.geomspace(*energy_band(surrogate), _SHIFTS)]
+    pairs = [respond(s) for s in np.geomspace(*energy_band(surrogate), _POINTS)]
     reached, seen = (np.maximum(np.hstack(side), 0) for side in zip(*pairs, strict=True))
     return Responses(reached, seen, np.hstack([B, C]))
 

@@ -5,13 +5,13 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.sparse.graph import downstream
-from jaxred.sparse.shifted import Resolvent
-from jaxred.start.aggregation import Start, settle
+from jaxred.linalg.graph import downstream
+from jaxred.linalg.shifted import Resolvent
+from jaxred.start.aggregation import Start, unchecked_start
 from jaxred.start.labels import Partition
-from jaxred.systems.dynamics import Dynamics
 from jaxred.systems.model import Model, off_diagonal
 from jaxred.systems.names import node_names
+from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
 
 
@@ -36,9 +36,9 @@ def representatives(
     return np.concatenate([ports, leaders])[:order]
 
 
-def kron_start(dynamics: Dynamics, nodes: np.ndarray) -> Start:
+def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
     """States follow the kept nodes in their original order. Its pattern is its own."""
-    system, A = dynamics.system, dynamics.resolvent.A
+    system, A = full.system, full.resolvent.A
     kept = np.union1d(nodes, port_nodes(system))
     limits.check_limit("the number of kept nodes, ports included,", len(kept), limits.ORDER)
     rest = np.setdiff1d(np.arange(system.nodes), kept)
@@ -47,7 +47,7 @@ def kron_start(dynamics: Dynamics, nodes: np.ndarray) -> Start:
     owner[kept] = np.arange(len(kept))
     if len(rest):
         inner, into, out_of = A[rest][:, rest], sp.csc_array(A[rest][:, kept]), A[kept][:, rest]
-        solve = Resolvent(inner, dynamics.solver).at(0.0, 2 * len(kept), 1e-13)
+        solve = Resolvent(inner, full.solver).at(0.0, 2 * len(kept), 1e-13)
         strongest = np.zeros(len(rest))
         for j in range(len(kept)):
             entry = into[:, [j]].toarray()
@@ -58,9 +58,9 @@ def kron_start(dynamics: Dynamics, nodes: np.ndarray) -> Start:
             tie = fed + solve(out_of[[j]].toarray().T, True)[:, 0]
             owner[rest[tie > strongest]] = j
             strongest = np.maximum(strongest, tie)
-    diagonal = np.diag(reduced) + dynamics.shift
+    diagonal = np.diag(reduced) + full.shift
     model = Model(off_diagonal(reduced) + np.diag(diagonal), system.B[kept], system.C[:, kept])
     names = node_names(system)
     readout = sp.eye_array(system.nodes, format="csr")[kept]
     partition = Partition(owner, tuple(names[i] for i in kept))
-    return settle(dynamics, model, partition, readout)._replace(kept_nodes=kept)
+    return unchecked_start(model, partition, readout)._replace(kept_nodes=kept)

@@ -2,15 +2,14 @@
 
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.errors import InputError
-from jaxred.h2.jaxtools import pytree, static
-from jaxred.optimize.blocks import Block, StepInfo
+from jaxred.methods.blocks import Block, StepInfo
 from jaxred.steps.lipschitz import Curvature, Paper, Spectral
 from jaxred.steps.searching import Backtracking, BarzilaiBorwein, Inertial
+from jaxred.trees import Foreign, Module, static
 
 
 class StepRule(Protocol):
@@ -21,8 +20,7 @@ class StepRule(Protocol):
     def update(self, block: Block, state: Any) -> tuple[Array, Any, StepInfo | None]: ...
 
 
-@pytree
-class Optax:
+class Optax(Module):
     """Any optax GradientTransformation, with its update projected.
 
     The transformation is offered `value`, `grad` and `value_fn`, plus `extra`. `value_fn`
@@ -62,26 +60,6 @@ class Optax:
         return block.project(block.point + change), state, info
 
 
-class _Identity:
-    """Compared by identity, so that a rule need not be hashable, and may be changed later."""
-
-    def __init__(self, rule: StepRule) -> None:
-        self.rule = rule
-
-
-@pytree
-class _Opaque:
-    """A rule that is not a pytree. Its settings are compiled in as constants."""
-
-    held: _Identity = static()
-
-    def init(self, block: Block) -> Any:
-        return self.held.rule.init(block)
-
-    def update(self, block: Block, state: Any) -> tuple[Array, Any, StepInfo | None]:
-        return self.held.rule.update(block, state)
-
-
 def _adam() -> Optax:
     import optax
 
@@ -99,7 +77,7 @@ NAMED_RULES: dict[str, Any] = {
 }
 
 
-def as_rule(step: Any) -> StepRule:
+def as_rule(step: Any) -> Any:
     """A rule that is a pytree, from a name, an optax transformation or any rule."""
     if isinstance(step, str) and step in NAMED_RULES:
         return NAMED_RULES[step]()
@@ -110,7 +88,4 @@ def as_rule(step: Any) -> StepRule:
         )
     if any(base.__module__.partition(".")[0] == "optax" for base in type(step).__mro__):
         return Optax(step)
-    numeric = (int, float, jax.Array)
-    if all(isinstance(leaf, numeric) or hasattr(leaf, "dtype") for leaf in jax.tree.leaves(step)):
-        return step
-    return _Opaque(_Identity(step))
+    return step if isinstance(step, Module) else Foreign(step)

@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxred.h2.curvature import lanczos, random_direction
-from jaxred.h2.jaxtools import pytree, static
-from jaxred.optimize.blocks import Block, StepInfo
+from jaxred.linalg.curvature import lanczos, random_direction
+from jaxred.methods.blocks import Block, StepInfo
+from jaxred.trees import Module
 
 
-@pytree
-class Paper:
+class Paper(Module):
     """Algorithm 1's step. L_B and L_C are true bounds; L_A is not, so the error can rise."""
+
+    why_it_rises = "the paper's L_A, with these c1 and c2, is not a Lipschitz bound here"
 
     def init(self, block: Block) -> None:
         return None
@@ -20,9 +21,10 @@ class Paper:
         return block.descend(size), state, block.info(size)
 
 
-@pytree
-class Spectral:
+class Spectral(Module):
     """The paper's formulas in the spectral norm, which makes L_B and L_C tight."""
+
+    why_it_rises = Paper.why_it_rises
 
     def init(self, block: Block) -> None:
         return None
@@ -32,14 +34,13 @@ class Spectral:
         return block.descend(size), state, block.info(size)
 
 
-@pytree
-class Curvature:
+class Curvature(Module):
     """L is the curvature at the point, from `products` Lanczos steps.
 
     Curvature at a point is no bound along a step, so this rule does not promise descent.
     """
 
-    products: int = static(default=6)
+    products: int = 6
 
     def init(self, block: Block) -> Array:
         return jnp.zeros_like(block.point)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxred.h2.jaxtools import pytree
-from jaxred.optimize.blocks import Block, StepInfo
+from jaxred.methods.blocks import Block, StepInfo
+from jaxred.trees import Module
 
 _TRIALS = 50
 
@@ -55,8 +55,7 @@ def _next_size(block: Block, found: _Found, grow: Any) -> Array:
     return jnp.where(found.accepted, longer, _first_size(block))
 
 
-@pytree
-class Backtracking:
+class Backtracking(Module):
     """Shrink the step until f falls by `sufficient` times the slope; start `grow` times longer."""
 
     shrink: Any = 0.5
@@ -81,8 +80,7 @@ class _Secant(NamedTuple):
     size: Array
 
 
-@pytree
-class BarzilaiBorwein:
+class BarzilaiBorwein(Module):
     """The secant step s's / s'y, safeguarded by backtracking.
 
     The other blocks move between two visits, so y can mislead: without positive curvature the
@@ -111,8 +109,7 @@ class _Momentum(NamedTuple):
     size: Array
 
 
-@pytree
-class Inertial:
+class Inertial(Module):
     """Inertial PALM: step from a point extrapolated by k / (k + 3), capped at `momentum`.
 
     When that ends higher than the block began, the momentum restarts with a plain step.

@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError, SolveError
-from jaxred.sparse.graph import between_ports, is_symmetric
-from jaxred.sparse.scaling import dissipative_scaling, port_scaling, similar
-from jaxred.sparse.shifted import Resolvent
+from jaxred.linalg.graph import between_ports, is_symmetric
+from jaxred.linalg.scaling import dissipative_scaling, port_scaling, similar
+from jaxred.linalg.shifted import Resolvent
 from jaxred.surrogate.balanced import truncate, truncations
 from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
 from jaxred.systems.model import Model, dual
+from jaxred.systems.time_domain import CONTINUOUS, Time
 
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
@@ -29,26 +30,33 @@ _USELESS = 0.1
 class Surrogate:
     """A small, dense, stable system with nearly the transfer function of the full one."""
 
-    model: Model
+    model: Model  # its A is a generator
     error: float  # the estimated relative H2 distance from the full system
     route: str
+    time: Time = CONTINUOUS
+
+    @cached_property
+    def native(self) -> Model:
+        return self.time.native(self.model)
 
     @cached_property
     def form(self) -> Model:
-        return triangular(self.model)
+        """A triangular system in continuous time, with the same H2 inner products."""
+        return triangular(self.time.equivalent(self.native))
 
     @cached_property
     def norm(self) -> float:
         return h2_norm(self.form)
 
     def relative_error(self, model: Model) -> float:
+        """Of a native model, with no grid."""
         if not all(np.isfinite(matrix).all() for matrix in model):
             return np.inf
-        return h2_distance(self.form, triangular(model)) / self.norm
+        return h2_distance(self.form, triangular(self.time.equivalent(model))) / self.norm
 
     def least_order(self, error: float) -> int:
         """An order below which even a model with no constraints is far from this relative error."""
-        at = truncations(self.model)
+        at = truncations(self.time.equivalent(self.native))
         orders = range(1, len(self.model.A))
         return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from jaxred.sparse.shifted import Resolvent
+from jaxred.linalg.shifted import Resolvent
 from jaxred.systems.model import Model
 
 BASIS_BYTES = 3 * 2**30
@@ -197,7 +197,7 @@ class Arnoldi(_StoredSpace):
 
 
 class Rational(_StoredSpace):
-    """Block rational Krylov with real shifts, each placed where the space is weakest."""
+    """Block rational Krylov with real points, each placed where the space is weakest."""
 
     frontier = 0
 
@@ -216,54 +216,54 @@ class Rational(_StoredSpace):
         self.transposed = transposed
         self.scaling = (1 / scaling if transposed else scaling)[:, None]
         self.width = len(self.block)
-        self.shifts: list[float] = []
+        self.points: list[float] = []
         self.projected = np.zeros((0, 0))
-        # A factorisation costs as much as dozens of solves, so each shift is used repeatedly.
+        # A factorisation costs as much as dozens of solves, so each point is used repeatedly.
         self.repeats = int(np.clip(24 // self.width, 3, 12))
         self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
 
     def grow(self) -> None:
         wanted = self.size + self.size // 4
         while True:
-            # Two at least: one shift alone may land where it changes nothing.
-            self._use(self._next_shift())
-            self._use(self._next_shift())
+            # Two at least: one point alone may land where it changes nothing.
+            self._use(self._next_point())
+            self._use(self._next_point())
             if self.size >= wanted or not self._can_extend():
                 return
 
-    def _use(self, shift: float) -> None:
+    def _use(self, point: float) -> None:
         if not self._can_extend():
             return
-        solve = self.resolvent.at(shift, 4 * self.repeats)
+        solve = self.resolvent.at(point, 4 * self.repeats)
         for _ in range(self.repeats):
             if not self._can_extend():
                 return
             solution = self.scaling * solve(self.block.T / self.scaling, self.transposed)
             self._extend(np.ascontiguousarray(solution.T))
-            self.shifts.append(shift)
+            self.points.append(point)
         if self.exhausted:
             self._resume()
 
     def _resume(self) -> None:
-        """Carry on from the residual: a shift far from the slow poles can stall by rounding."""
+        """Carry on from the residual: a point far from the slow poles can stall by rounding."""
         V = self.basis[: self.size]
         probes = np.random.default_rng(0).standard_normal((self.width, self.size)) @ V
         if self.size + self.width <= self.capacity:
             self._extend(_apply(self.system.A, probes))
 
-    def _next_shift(self) -> float:
-        if not self.shifts:
+    def _next_point(self) -> float:
+        if not self.points:
             return 0.0
         fast = 2 * abs(self.system.A.diagonal()).max()
         poles = np.linalg.eigvals(self.project().A)
         slow = max(abs(poles).min(), 1e-15 * fast)
-        # The residual at s is proportional to prod |s - shift| / prod |s - pole|, after
+        # The residual at s is proportional to prod |s - point| / prod |s - pole|, after
         # Druskin and Simoncini. It is measured on the imaginary axis, where the error lives.
         grid = np.geomspace(slow / 2, fast, 200)
-        points = 1j * grid[:, None]
+        axis = 1j * grid[:, None]
         used = self.size / self.width - 1
-        residual = used * np.log(abs(points - self.shifts)).mean(1)
-        residual -= np.log(abs(points - poles)).sum(1) / self.width
+        residual = used * np.log(abs(axis - self.points)).mean(1)
+        residual -= np.log(abs(axis - poles)).sum(1) / self.width
         # A residual at frequency w adds about its size over sqrt(w) to the H2 error.
         return float(grid[(residual - np.log(grid) / 2).argmax()])
 

@@ -14,6 +14,8 @@ from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.norms import triangular_response
 
 _SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024)
+# A fit may use rates this many times beyond the slowest and the fastest that are known.
+REACH = 30
 
 
 class Grid(NamedTuple):
@@ -74,13 +76,19 @@ def build_grid(
     return Grid(frequencies, np.sqrt(weights) / norm, response, norm)
 
 
+def own_grid(surrogate: Surrogate) -> Grid:
+    """A grid for the surrogate, and for models whose rates are not far from its own."""
+    poles = np.diag(surrogate.form.A)
+    return build_grid(surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH)
+
+
 def energy_band(surrogate: Surrogate) -> tuple[float, float]:
     """The frequencies at which the system acts.
 
     The top is generous: fast transients hold little of the norm, but much of a good fit's error.
     """
     poles = np.diag(surrogate.form.A)
-    grid = build_grid(surrogate, poles[:0], -poles.real.max() / 30, abs(poles).max() * 30)
+    grid = own_grid(surrogate)
     share = np.cumsum(grid.weights**2 * np.linalg.norm(grid.response, axis=(1, 2)) ** 2)
     low, high = np.exp(np.interp([0.02, 1 - 1e-6], share / share[-1], np.log(grid.frequencies)))
     return float(low), float(max(min(high, abs(poles).max()), 10 * low))

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxred.sparse.graph import strong_components
+from jaxred.arrays import namespace
+from jaxred.linalg.graph import strong_components
 
 
 class Model(NamedTuple):
@@ -19,13 +20,30 @@ def as_numpy(model: Model) -> Model:
     return Model(*(np.array(matrix) for matrix in model))
 
 
+def as_block(model: Model) -> Any:
+    """[[A, B], [C, 0]], with any leading axes."""
+    A, B, C = model
+    xp = namespace(*model)
+    corner = xp.zeros((*C.shape[:-1], B.shape[-1]))
+    return xp.concatenate([xp.concatenate([A, B], -1), xp.concatenate([C, corner], -1)], -2)
+
+
+def from_block(matrix: Any, r: int) -> Model:
+    return Model(matrix[..., :r, :r], matrix[..., :r, r:], matrix[..., r:, :r])
+
+
 def off_diagonal(A: np.ndarray) -> np.ndarray:
-    return np.where(np.eye(len(A), dtype=bool), 0, A)
+    return np.where(np.eye(len(A), dtype=bool), A.dtype.type(0), A)
 
 
 def pattern_of(model: Model) -> Model:
     """Masks of the entries that may be nonzero. The diagonal of A always may."""
     return Model((model.A != 0) | np.eye(len(model.A), dtype=bool), model.B != 0, model.C != 0)
+
+
+def signs_of(model: Model) -> Model:
+    """The sign that each entry keeps. Only the ports of a finite-element model can be negative."""
+    return Model(np.ones_like(model.A), *(np.where(x < 0, -1.0, 1.0) for x in model[1:]))
 
 
 def shift_model(model: Model, shift: float) -> Model:

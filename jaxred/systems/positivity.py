@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.sparse.graph import row_indices
+from jaxred.linalg.graph import row_indices
 from jaxred.systems.system import System
 
 # Relative to its row, what assembling a matrix in floating point can leave of a zero.

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
-from jaxred.sparse.graph import between_ports
-from jaxred.sparse.shifted import Resolvent, ShiftedSolver
+from jaxred.linalg.graph import between_ports
+from jaxred.linalg.shifted import Resolvent, ShiftedSolver
 from jaxred.systems.system import System
 
 # Of the median rate. Below the last, the shifted matrix could not be told from a singular one.

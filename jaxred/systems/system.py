@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.sparse.graph import row_indices
+from jaxred.linalg.graph import row_indices
 
 
 class System:

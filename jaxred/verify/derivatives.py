@@ -10,10 +10,9 @@ import numpy as np
 import scipy.linalg as la
 
 from jaxred.errors import InputError
-from jaxred.h2.cost import Objective
-from jaxred.h2.schur import schur
-from jaxred.optimize.blocks import BLOCKS
-from jaxred.optimize.problem import Problem
+from jaxred.losses.gramians import Objective
+from jaxred.methods.blocks import BLOCKS
+from jaxred.methods.problem import Problem
 from jaxred.systems.model import Model, as_numpy, is_stable
 from jaxred.verify.series import series_objective
 
@@ -76,7 +75,7 @@ def check_derivatives(
 
     `gradient` is your own to check in place of the custom VJP: a function or its value.
     """
-    f = problem.objective
+    f: Any = problem.objective
     model = f.checked(problem.start if model is None else model)
     point = as_numpy(model)
     if not is_stable(point.A):
@@ -145,7 +144,7 @@ def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Model, A
     They are the gradient's cross terms, the products of norms that its rounding scales with,
     and the cross term of f.
     """
-    form = schur(model.A)
+    form = f.factorize(model.A)
     gramians = f.gramians(model, form)
     X, Y = gramians.X, gramians.Y
     norm = jax.numpy.linalg.norm

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxred import limits
+from jaxred.arrays import require_x64
 from jaxred.errors import InputError, check_count
-from jaxred.h2.curvature import lanczos, random_direction
-from jaxred.h2.jaxtools import require_x64
-from jaxred.optimize.blocks import BLOCKS
-from jaxred.optimize.loop import begin, iterate_once
-from jaxred.optimize.palm import Palm, block_at
-from jaxred.optimize.problem import Problem
+from jaxred.linalg.curvature import lanczos, random_direction
+from jaxred.methods.blocks import BLOCKS
+from jaxred.methods.compiled import begin, iterate_once
+from jaxred.methods.palm import Palm, block_at
+from jaxred.methods.problem import Problem
 from jaxred.systems.model import Model
 
 # Below this ratio of its extreme eigenvalues, a Gramian cannot be told from a singular one.
@@ -138,7 +138,7 @@ def _measure(
     b = jnp.linalg.norm(model.B) * jnp.linalg.norm(model.C)
     per_unit_c = (1 + b) * b * block.bounds.squared_norm()
     numbers = (block.lipschitz, found.value, found.residual, *over_step)
-    return numbers, per_unit_c, (block.gramians.P, block.gramians.Q)
+    return numbers, per_unit_c, (block.expansion.known.P, block.expansion.known.Q)
 
 
 def _eigenvalue_ratio(gramian: np.ndarray) -> float:
@@ -147,9 +147,6 @@ def _eigenvalue_ratio(gramian: np.ndarray) -> float:
         return 0.0
     values = np.linalg.eigvalsh(gramian / np.sqrt(np.outer(diagonal, diagonal)))
     return float(max(values[0], 0) / values[-1])
-
-
-_iterate_once = jax.jit(iterate_once)
 
 
 def audit_lipschitz(
@@ -162,13 +159,16 @@ def audit_lipschitz(
     method = Palm() if method is None else method
     if not isinstance(method, Palm):
         raise InputError("the audit is of block steps, so method must be a Palm")
+    method.check(problem)
+    if problem.loss is not problem.objective:
+        raise InputError("the audit is of the paper's constants, which belong to the H2 objective")
     carry = begin(problem, method, problem.start)
     first = np.array([np.linalg.norm(matrix) for matrix in carry.iterate.model])
     entries, rows = [], []
     for iteration in range(iterations + 1):
-        model, error = carry.iterate.model, float(carry.iterate.record.error)
+        model, error = carry.iterate.model, float(carry.iterate.error)
         size = max(np.linalg.norm(x) / norm for x, norm in zip(model, first, strict=True) if norm)
-        carry = _iterate_once(problem, method, carry)
+        carry = iterate_once(problem, method, carry)
         for name, after in zip(BLOCKS, carry.iterate.model, strict=True):
             numbers, per_unit_c, gramians = jax.device_get(
                 _measure(problem, method, model, after, name, lanczos_steps)

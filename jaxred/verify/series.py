@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array
 
-from jaxred.h2.cost import Objective
-from jaxred.h2.operators import SparseOperator
-from jaxred.sparse.shifted import Resolvent
+from jaxred.linalg.shifted import Resolvent
+from jaxred.losses.gramians import Objective
+from jaxred.losses.operators import SparseOperator
 from jaxred.systems.model import Model
 
 _MOST_TERMS = 20_000

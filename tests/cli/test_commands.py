@@ -8,7 +8,7 @@ import scipy.io
 
 import jaxred
 from jaxred.cli.main import main
-from jaxred.h2 import cost
+from jaxred.losses import gramians
 from tests.support import python
 
 
@@ -83,8 +83,10 @@ def test_verify_fails_on_a_wrong_derivative_but_not_on_a_bound(run, monkeypatch)
     entry = json.loads(out)["lipschitz"][3]
     assert (status, entry["iteration"], entry["block"]) == (0, 1, "A")
     assert entry["measured"] / entry["analytic"] == pytest.approx(63, rel=0.01)
-    honest = cost.Objective.gradient
-    monkeypatch.setattr(cost.Objective, "gradient", lambda *x: honest(*x)._replace(C=-honest(*x).C))
+    honest = gramians.Objective.gradient
+    monkeypatch.setattr(
+        gramians.Objective, "gradient", lambda *x: honest(*x)._replace(C=-honest(*x).C)
+    )
     status, out, _ = run("verify heat:8 --iterations 1")
     assert status == 1
     assert "WRONG" in out

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import jaxred
-from jaxred.pipeline.assembly import Demands
+from jaxred.pipeline.assembly import Assembler
 from jaxred.pipeline.fitting import Fitter
-from jaxred.pipeline.preparation import Workspace
+from jaxred.pipeline.options import Options
 from jaxred.pipeline.race import fit_best_start
-from jaxred.systems.dynamics import analyze
+from jaxred.start.labels import partition_from
 from tests.support import assert_feasible, frequency_error, random_system
 
 # With all the ports in one cluster, the response has rank one.
@@ -17,17 +17,16 @@ CRAMPED = np.array([0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0])
 
 
 def race(system, partitions, progress=None):
-    workspace = Workspace(analyze(system), 1e-7)
-    first, *rivals = (workspace.start(labels, None, None, None)[0] for labels in partitions)
-    fit = Fitter(workspace, jaxred.GaussNewton(), Demands(), 300, False, progress)
-    return fit_best_start(fit, first, rivals)
+    assembler = Assembler(system, Options().settled())
+    first, *rivals = (assembler.family.aggregate(partition_from(x, system)) for x in partitions)
+    fit = Fitter(assembler, jaxred.GaussNewton(), 300, progress)
+    return fit_best_start(fit, first, rivals).result
 
 
 @pytest.mark.parametrize("step", [1, -1])
 def test_the_better_partition_wins_from_either_place(system, step):
     result = race(system, [CRAMPED, system.clusters][::step])
     assert result.clusters.tolist() == system.clusters.tolist()
-    assert result.iterations == 300
     assert result.relative_h2_error == pytest.approx(
         frequency_error(system, result.model), rel=0.01
     )
@@ -58,9 +57,9 @@ def test_one_rival_sets_the_ports_apart():
     W = np.eye(n, k=1) + np.eye(n, k=-1)
     A = W - np.diag(W.sum(1) + 1e-4)
     system = jaxred.System(A, np.eye(n)[:, [98, 101]], np.eye(n)[[40, 160]])
-    workspace = Workspace(analyze(system), 1e-7)
-    first = workspace.start(None, 9, None, None)[0]
-    states = [start.partition.states for start in (first, *workspace.rivals(first, 9, False))]
+    starts = Assembler(system, Options().settled()).starts
+    first = starts.first(9)[0]
+    states = [start.partition.states for start in (first, *starts.rivals(first, 9))]
     assert [x[98] != x[101] for x in states] == [False, True, False]
 
 
@@ -74,4 +73,4 @@ def test_only_the_default_method_races(method, raced):
         iterations=300,
         progress=lambda done, limit, error: limits.add(limit),
     )
-    assert limits == ({100, 300} if raced else {300})
+    assert (min(limits) < 300) == raced

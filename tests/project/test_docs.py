@@ -6,7 +6,7 @@ import re
 import pytest
 
 import jaxred
-from jaxred.h2 import sylvester
+from jaxred.linalg import sylvester
 from tests.support import ROOT, examples, python, run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,7 +31,7 @@ def test_every_public_name_exists_and_is_documented():
 
 
 def test_docstring_examples():
-    assert doctest.testmod(sylvester) == (0, 2)
+    assert doctest.testmod(sylvester) == (0, 3)
 
 
 def test_importing_changes_no_jax_setting():

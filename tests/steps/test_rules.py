@@ -3,10 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.linalg as la
 
 import jaxred
-from jaxred.optimize import loop
-from jaxred.optimize.palm import block_at
+from jaxred.methods import compiled
+from jaxred.methods.palm import block_at
 from jaxred.steps.adapters import NAMED_RULES
 from tests.support import assert_close, assert_feasible, assert_lowers_for_cuda
 
@@ -14,10 +15,10 @@ DESCENDING = ["backtracking", "barzilai-borwein", "inertial"]
 
 
 def iterates(problem, method, count):
-    carry = loop.begin(problem, method, problem.start)
+    carry = compiled.begin(problem, method, problem.start)
     yield carry.iterate
     for _ in range(count):
-        carry = loop.advance(problem, method, carry, 1, 256)[0]
+        carry = compiled.iterate_once(problem, method, carry)
         yield carry.iterate
 
 
@@ -27,7 +28,7 @@ def test_every_iterate_is_feasible_and_promised_descent_is_kept(plate, rule, con
     errors = []
     for iterate in iterates(plate, jaxred.Palm(rule, constraints), 25):
         assert_feasible(iterate.model, plate.pattern)
-        errors.append(float(iterate.record.error))
+        errors.append(float(iterate.error))
     assert errors[1] != errors[0]
     if rule in DESCENDING:
         assert errors[-1] < 0.2 * errors[0]
@@ -92,3 +93,28 @@ def test_a_step_that_is_not_finite_ends_the_run(system):
     result = jaxred.reduce(system, method=jaxred.Palm(optax.sgd(np.nan)), iterations=5)
     assert result.status == jaxred.Status.DIVERGED
     assert_close(result.model, result.initial, 1e-15)
+
+
+@pytest.mark.parametrize("name", "ABC")
+def test_the_step_sizes_of_spectral_and_curvature(problem, name):
+    model, method = problem.start, jaxred.Palm(c=1.5, c1=2, c2=3)
+    A, B, C = map(np.asarray, model)
+
+    @jax.jit
+    def measured(problem):
+        block = block_at(problem, method, model, name)
+        rules = jaxred.steps.Spectral(), jaxred.steps.Curvature(products=16)
+        hessian = jax.hessian(lambda x: problem.objective(model._replace(**{name: x})))(block.point)
+        return [rule.update(block, rule.init(block))[2].step_size for rule in rules], hessian
+
+    (spectral, curvature), hessian = measured(problem)
+    b = la.norm(B, 2) * la.norm(C, 2)
+    constants = {
+        "A": (2 + 3 * b) * b,
+        "B": la.norm(la.solve_continuous_lyapunov(A.T, -C.T @ C), 2),
+        "C": la.norm(la.solve_continuous_lyapunov(A, -B @ B.T), 2),
+    }
+    assert spectral == pytest.approx(1 / (1.5 * constants[name]), rel=1e-9)
+    free = np.flatnonzero(getattr(problem.pattern, name))
+    square = np.reshape(hessian, (getattr(model, name).size, -1))[np.ix_(free, free)]
+    assert curvature == pytest.approx(1 / (1.5 * la.norm(square, 2)), rel=1e-6)

@@ -4,7 +4,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import jaxred
-from jaxred.sparse.shifted import Resolvent
+from jaxred.linalg.shifted import Resolvent
 from jaxred.surrogate import compression, krylov
 from jaxred.surrogate.compression import Compression
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular, triangular_response

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxred
-from jaxred.systems.dynamics import analyze
+from jaxred.systems.shifted_system import analyze
 
 
 def insulated_rod(n):

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import jaxred
-from jaxred.h2 import cost
-from jaxred.h2.schur import schur
+from jaxred.losses.gramians import Objective
 from tests import figures
 from tests.support import random_system
 
@@ -27,7 +26,7 @@ def test_a_stiff_system_passes_and_says_what_conditioning_allows():
 @pytest.mark.parametrize("mistake", ["sign", "transposition", "dropped term"])
 def test_a_wrong_gradient_is_caught_by_each_check(problem, mistake):
     f, model = problem.objective, problem.start
-    gramians = f.gramians(model, schur(model.A))
+    gramians = f.gramians(model, f.factorize(model.A))
     right = f.gradient(model, gramians)
     wrong = {"sign": -right.A, "transposition": right.A.T, "dropped term": gramians.Q @ gramians.P}
     report = jaxred.check_derivatives(problem, gradient=lambda _: right._replace(A=wrong[mistake]))
@@ -39,8 +38,8 @@ def test_a_wrong_gradient_is_caught_by_each_check(problem, mistake):
 
 
 def test_a_wrong_hessian_formula_is_caught(problem, monkeypatch):
-    honest = cost.Objective.hessian_product
-    monkeypatch.setattr(cost.Objective, "hessian_product", lambda *args: honest(*args).T)
+    honest = Objective.hessian_product
+    monkeypatch.setattr(Objective, "hessian_product", lambda *args: honest(*args).T)
     report = jaxred.check_derivatives(problem)
     assert report.hvp_relative_error > 1e-2
     assert not report.passed

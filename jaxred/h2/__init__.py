@@ -1,1 +1,0 @@
-"""Sylvester solves, the objective and its derivative rules."""

@@ -1,0 +1,77 @@
+"""Sylvester equations by substitution in Schur forms. The matrices need not be stable."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxred.linalg.equations import left_side
+from jaxred.linalg.schur import schur
+from jaxred.trees import Module
+
+
+class Triangular(Module):
+    """A matrix as U T U^H, with T upper triangular and U unitary."""
+
+    T: Complex[Array, "n n"]
+    U: Complex[Array, "n n"]
+    noise: Float[Array, " n"]  # how far rounding may have moved each eigenvalue
+    discrete: bool
+
+    @staticmethod
+    def of(A: Array, discrete: bool) -> "Triangular":
+        T, U = schur(A)
+        # Measured, and not bounded by the norm, so that a graded matrix keeps its slow modes.
+        seen = abs(A @ U - U @ T).sum(0).max()
+        unseen = jnp.finfo(A.dtype).eps * (abs(U) * (abs(A) @ abs(U))).sum(0)
+        return Triangular(T, U, 4 * (seen + len(A) ** 0.5 * unseen), discrete)
+
+    def transpose(self) -> "Triangular":
+        """Reversing the states makes the transpose upper triangular again."""
+        flipped = self.T.T[::-1, ::-1], self.U.conj()[:, ::-1], self.noise[::-1]
+        return Triangular(*flipped, self.discrete)
+
+    def solve_symmetric(self, Q: Array) -> Array:
+        conjugate = Triangular(self.T.conj(), self.U.conj(), self.noise, self.discrete)
+        return self.solve(conjugate.transpose(), Q)
+
+    def solve(self, right: "Triangular", Q: Array) -> Array:
+        """X, or NaN if the equation is singular to working precision."""
+        lower, identity = self.T.T, jnp.eye(len(self.T), dtype=self.T.dtype)
+        rhs = (self.U.conj().T @ (Q @ right.U)).T
+
+        def column(j: Array, solved: Array) -> Array:
+            # Rows of `solved` from j on are still zero, so the whole column of T can be used.
+            known, pole = right.T[:, j] @ solved, right.T[j, j]
+            if self.discrete:
+                matrix, known = pole * lower - identity, known @ lower
+            else:
+                matrix = lower + pole * identity
+            # Posed from the right, this reaches LAPACK without a transposed copy of the matrix.
+            b = (rhs[j] - known)[None]
+            x = lax.linalg.triangular_solve(matrix, b, left_side=False, lower=True)
+            return solved.at[j].set(x[0])
+
+        solved = lax.fori_loop(0, len(right.T), column, jnp.zeros_like(rhs))
+        X = self.U @ (solved.T @ right.U.conj().T)
+        X = jnp.where(self._is_singular(right), jnp.nan, X)
+        return X if jnp.iscomplexobj(Q) else X.real
+
+    def _is_singular(self, right: "Triangular") -> Array:
+        a, b = jnp.diag(self.T)[:, None], jnp.diag(right.T)
+        da, db = self.noise[:, None], right.noise
+        if self.discrete:
+            return (abs(a * b - 1) <= da * abs(b) + abs(a) * db).any()
+        return (abs(a + b) <= da + db).any()
+
+
+def unless_accurate(X: Array, A: Array, B: Array, Q: Array, discrete: bool) -> Array:
+    """X if it solves the equation about as well as substitution would, and else substitution."""
+    terms = abs(A) @ abs(X) @ abs(B) + abs(X) if discrete else abs(A) @ abs(X) + abs(X) @ abs(B)
+    allowed = 50 * (len(A) + len(B)) * jnp.finfo(X.dtype).eps * terms.max()
+    accurate = jnp.isfinite(allowed) & (abs(left_side(A, B, X, discrete) - Q).max() <= allowed)
+
+    def substitute(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        return Triangular.of(A, discrete).solve(Triangular.of(B, discrete), Q), jnp.array(True)
+
+    # Under vmap a cond would always run both sides. A loop runs only if some member needs it.
+    return lax.while_loop(lambda state: ~state[1], substitute, (X, accurate))[0]

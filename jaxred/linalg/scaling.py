@@ -1,0 +1,56 @@
+"""Rescalings of the nodes under which every orthogonal projection of A is stable.
+
+If v, w > 0 have A v <= 0 and A'w <= 0, each with some strict entry in every strongly connected
+part, then d = sqrt(w / v) gives diag(d) A diag(d)^-1 a negative definite symmetric part.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.errors import SolveError
+from jaxred.linalg.graph import row_indices
+from jaxred.linalg.shifted import Resolvent
+from jaxred.linalg.stability import is_dominant
+
+
+def similar(A: sp.csr_array, scaling: np.ndarray) -> sp.csr_array:
+    """diag(scaling) A diag(scaling)^-1."""
+    data = A.data * (scaling[row_indices(A)] / scaling[A.indices])
+    return sp.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+def dissipative_scaling(resolvent: Resolvent) -> np.ndarray:
+    """The mildest such scaling: none at all if A is dominant both ways. A must be stable."""
+    A = resolvent.A
+    ones = np.ones((A.shape[0], 1))
+    dominant = [is_dominant(A), is_dominant(A.T)]
+    if all(dominant):
+        return ones[:, 0]
+    solve = resolvent.at(0.0, solves=2, tolerance=1e-9)
+    v, w = (ones if dominant[side] else solve(ones, bool(side)) for side in (0, 1))
+    scaling = _balance(v, w)
+    if scaling is None:
+        raise SolveError("the system is too close to unstable to compress; give --shift (shift=)")
+    return scaling / np.exp(np.log(scaling).mean())
+
+
+def port_scaling(resolvent: Resolvent, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
+    """The scaling that undoes the decay of a signal on its way from the inputs to the outputs.
+
+    A response far below |B| |C| is lost to rounding in any orthogonal basis, but after this
+    scaling it is of that size. It needs every tiny entry of v and w to full relative accuracy,
+    which the LU factors of an M-matrix give. None means that the solver did not.
+    """
+    solve = resolvent.at(0.0, solves=2)
+    # The floor keeps v and w positive at nodes that the ports reach only after underflow.
+    v, w = (
+        solve((total / total.max() + 1e-200)[:, None], transpose)
+        for total, transpose in ((B.sum(1), False), (C.sum(0), True))
+    )
+    return _balance(v, w)
+
+
+def _balance(v: np.ndarray, w: np.ndarray) -> np.ndarray | None:
+    if not ((v > 0).all() and (w > 0).all() and np.isfinite(v + w).all()):
+        return None
+    return (np.sqrt(w) / np.sqrt(v))[:, 0]

@@ -1,0 +1,90 @@
+"""Least-squares losses in frequency: a weighted H2 error, and a fit to sampled data."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.losses.protocol import Loss, Setting
+from jaxred.losses.response import Response
+from jaxred.systems.model import Model
+from jaxred.trees import replace
+
+
+class Unbound(Loss):
+    """A description of a least-squares loss, which `bind` turns into one."""
+
+    sees_states = False
+    eager = True
+    has_residuals = True
+
+    def __call__(self, model: Model) -> Any:
+        raise InputError(
+            f"{type(self).__name__} has no system yet: give it to reduce or problem.with_loss"
+        )
+
+
+class Weighted(Unbound):
+    """Half the square of |W (G - Gr)| / |W G|, in H2.
+
+    Args:
+        weight: maps an array of frequencies to W there, real or complex. They are in radians per
+            unit of time, or per step. W is seen only on the problem's grid, which has a few
+            points a decade, so for a narrow band use `Sampled`.
+    """
+
+    weight: Callable[[np.ndarray], Any]
+
+    name: ClassVar[str] = "weighted"
+
+    def bind(self, problem: Setting) -> Loss:
+        grid = problem.objective.on_grid
+        points = np.asarray(grid.points)
+        frequencies = np.angle(points) if grid.time.discrete else points.imag
+        weights = _per_frequency("weight(w)", self.weight(frequencies), len(points))
+        return _relative(replace(grid, weights=np.asarray(grid.weights) * weights))
+
+
+class Sampled(Unbound):
+    """Half the squared misfit to samples of G, relative to the size of the samples.
+
+    Args:
+        frequencies: in radians per unit of time, or per step.
+        response: G there, without D, in the shape (frequencies, outputs, inputs).
+        weights: one for each frequency. 1 / |G| makes the fit relative at each.
+    """
+
+    frequencies: Any
+    response: Any
+    weights: Any = 1.0
+
+    name: ClassVar[str] = "sampled"
+
+    def bind(self, problem: Setting) -> Loss:
+        w, target = np.asarray(self.frequencies), np.asarray(self.response, complex)
+        if w.ndim != 1 or w.dtype.kind not in "iuf" or not np.isfinite(w).all():
+            raise InputError("frequencies must be a sequence of finite real numbers")
+        shape = (len(w), len(problem.start.C), problem.start.B.shape[1])
+        if target.shape == shape[:1] and shape[1:] == (1, 1):
+            target = target.reshape(shape)
+        if target.shape != shape or not np.isfinite(target).all():
+            raise InputError(f"response must be finite and of shape {shape}, not {target.shape}")
+        weights, time = _per_frequency("weights", self.weights, len(w)), problem.objective.time
+        # The data are of the system as given, and the problem's models are shifted.
+        points = time.step * np.exp(1j * w) if time.discrete else 1j * w - problem.shift
+        return _relative(Response(points, weights, target / time.step, time))
+
+
+def _per_frequency(name: str, values: Any, count: int) -> Any:
+    weights = abs(np.asarray(values))
+    if weights.shape not in ((), (count,)) or not np.isfinite(weights).all():
+        raise InputError(f"{name} must be finite, with one number for each of {count} frequencies")
+    return np.broadcast_to(weights, count)[:, None, None]
+
+
+def _relative(loss: Response) -> Response:
+    size = np.linalg.norm(np.ravel(loss.weights * loss.target))
+    if not size > 0:
+        raise InputError("the weighted response is zero at every frequency")
+    return replace(loss, weights=loss.weights / size)

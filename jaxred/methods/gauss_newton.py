@@ -1,0 +1,55 @@
+"""The default method: Levenberg-Marquardt with restarts."""
+
+from typing import Any, ClassVar
+
+from jaxred.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxred.methods.problem import Problem
+from jaxred.methods.protocol import Iterate, Method, need_residuals
+from jaxred.methods.restarts import Restarts, check_search
+from jaxred.systems.model import Model
+from jaxred.trees import replace
+
+# The restarts decide when to stop.
+_SEARCH = Restarts(LevenbergMarquardt(tolerance=0.0))
+
+
+class GaussNewton(Method):
+    """The default, `Restarts(LevenbergMarquardt())`. Every iterate is feasible.
+
+    Args:
+        seed: of the restarts.
+        patience: stop after this many iterations that gain less than 5% in all. Within two
+            digits of `tolerance`, fewer are enough.
+        tolerance: stop at this relative error, once progress is no longer rapid.
+    """
+
+    seed: Any = 0
+    patience: Any = 1000
+    tolerance: Any = 1e-6
+
+    name: ClassVar[str] = "gauss-newton"
+    default_iterations: ClassVar[int] = 2000
+    eager = True
+    polished = True
+
+    def __post_init__(self) -> None:
+        check_search(self)
+
+    @property
+    def _search(self) -> Restarts:
+        return replace(_SEARCH, seed=self.seed, patience=self.patience, tolerance=self.tolerance)
+
+    def check(self, problem: Problem) -> None:
+        need_residuals(self, problem)
+
+    def without_reverse_mode(self, problem: Problem) -> str | None:
+        return f"{self.name} is a second-order method with restarts. Use Palm or Lbfgs"
+
+    def aiming_at(self, error: float) -> Method:
+        return replace(self, tolerance=min(self.tolerance, error / 2))
+
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, Any]:
+        return self._search.init(problem, start)
+
+    def advance(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
+        return self._search.advance(problem, iterate, state)

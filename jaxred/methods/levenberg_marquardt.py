@@ -1,0 +1,141 @@
+"""Levenberg-Marquardt in the structure's coordinates: one descent, with no restarts.
+
+Fitting sums of exponentials means following long curved valleys, so each step is bent by its
+geodesic acceleration (Transtrum and Sethna).
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jaxred.arrays import cond, namespace
+from jaxred.errors import check_setting
+from jaxred.losses.linearization import Linearization
+from jaxred.methods.normal_equations import NormalEquations, normal_equations
+from jaxred.methods.problem import Problem
+from jaxred.methods.protocol import Iterate, Method, need_residuals
+from jaxred.structures.equalities import normal_basis, restore
+from jaxred.systems.model import Model
+from jaxred.trees import replace
+
+# Damping is relative to the cost, and steps are in logarithms, so neither has units.
+_FIRST_DAMPING = 0.01
+_LONGEST_STEP = 2.0
+# Past this a step is shorter than rounding, so there is no way down.
+_HOPELESS_DAMPING = 1e10
+# A sweep over the frequencies is a Sylvester equation with one diagonal side. An iteration makes
+# three: for the states, for what the outputs see of them, and for the acceleration.
+_SOLVES = 3
+
+
+class _Point(NamedTuple):
+    coordinates: Any
+    fit: Linearization
+    feasible: Any
+
+
+class _State(NamedTuple):
+    point: _Point
+    equations: NormalEquations
+    damping: Any
+    unit: Any  # the cost of a relative misfit of 1
+
+
+class LevenbergMarquardt(Method):
+    """For least-squares losses, on any structure. Every iterate is feasible and descends.
+
+    Args:
+        tolerance: stop at this relative error. For a loss with no scale of its own, it is
+            relative to the residuals at the problem's start.
+    """
+
+    tolerance: Any = 1e-6
+
+    name: ClassVar[str] = "levenberg-marquardt"
+    default_iterations: ClassVar[int] = 500
+    eager = True
+    polished = True
+
+    def __post_init__(self) -> None:
+        check_setting(self, "tolerance", 0, 1, closed=True)
+
+    def check(self, problem: Problem) -> None:
+        need_residuals(self, problem)
+
+    def without_reverse_mode(self, problem: Problem) -> str | None:
+        return f"{self.name} is a second-order method. Use Palm or Lbfgs, or forward mode"
+
+    def aiming_at(self, error: float) -> Method:
+        return replace(self, tolerance=min(self.tolerance, error / 2))
+
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, _State]:
+        loss, xp = problem.loss, namespace(start.A)
+        first = _evaluate(problem, problem.structure.encode(start), 100)
+        unit = 1.0 if loss.relative else loss.linearize(problem.start).cost
+        point = _with_best_gain(problem, first)
+        state = _State(
+            point,
+            _linearize(problem, point),
+            xp.asarray(_FIRST_DAMPING),
+            xp.where(unit > 0, unit, 1.0),
+        )
+        return self._report(problem, state._replace(point=first), _SOLVES - 1), state
+
+    def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+        point, xp = state.point, namespace(state.damping)
+        proposal = problem.structure.project(point.coordinates + _step(problem, state))
+        trial = _with_best_gain(problem, _evaluate(problem, proposal, 8))
+        lower = (trial.fit.cost < point.fit.cost) | ~point.feasible
+        state = cond(
+            trial.feasible & xp.isfinite(trial.fit.cost) & lower,
+            lambda: _State(trial, _linearize(problem, trial), state.damping / 3, state.unit),
+            lambda: state._replace(damping=state.damping * 3),
+        )
+        state = state._replace(damping=xp.maximum(state.damping, 1e-12))
+        return self._report(problem, state, iterate.solves + _SOLVES), state
+
+    def _report(self, problem: Problem, state: _State, solves: Any) -> Iterate:
+        loss, (coordinates, fit, feasible) = problem.loss, state.point
+        model, cost = Model(*problem.structure.decode(coordinates)), fit.cost
+        misfit, gradient = (cost / state.unit) ** 0.5, state.equations.gradient / state.unit
+        reached = feasible & ((misfit <= self.tolerance) | (misfit <= loss.resolution))
+        return Iterate(
+            model,
+            f=loss.value_at(model, cost),
+            error=misfit if loss is problem.objective else None,
+            stationarity=(gradient @ gradient) ** 0.5,
+            solves=solves,
+            converged=reached | (state.damping > _HOPELESS_DAMPING),
+            feasible=feasible,
+            misfit=misfit,
+        )
+
+
+def _evaluate(problem: Problem, coordinates: Any, restoring_steps: int) -> _Point:
+    coordinates, feasible = restore(problem.structure, coordinates, restoring_steps)
+    fit = problem.loss.linearize(Model(*problem.structure.decode(coordinates)))
+    return _Point(coordinates, fit, feasible)
+
+
+def _with_best_gain(problem: Problem, point: _Point) -> _Point:
+    """A model of the wrong size otherwise shrinks by cutting edges, and does not get them back."""
+    outputs = problem.structure.output_coordinates()
+    if outputs is None:
+        return point
+    fit, factor = point.fit.with_best_gain()
+    coordinates = point.coordinates + namespace(fit.residual).log(factor) * outputs
+    return _Point(coordinates, fit, point.feasible)
+
+
+def _linearize(problem: Problem, point: _Point) -> NormalEquations:
+    structure, at = problem.structure, point.coordinates
+    return normal_equations(point.fit, structure.frame(at), normal_basis(structure, at))
+
+
+def _step(problem: Problem, state: _State) -> Any:
+    fit, frame = state.point.fit, problem.structure.frame(state.point.coordinates)
+    xp = namespace(fit.residual)
+    solve = state.equations.solver(fit, frame, state.damping * fit.cost)
+    velocity = solve(fit.residual)
+    acceleration = solve(fit.bend(frame.push(velocity), frame.bend(velocity)))
+    trusted = acceleration @ acceleration < 1.5**2 * (velocity @ velocity)
+    move = velocity + xp.where(trusted, acceleration / 2, 0)
+    return xp.minimum(xp.maximum(move, -_LONGEST_STEP), _LONGEST_STEP)

@@ -1,0 +1,107 @@
+"""Damped least-squares steps, by whichever form of J'J is cheapest at this size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxred.arrays import namespace, positive_definite_solver, uniform, while_loop
+from jaxred.losses.linearization import Frame, Linearization
+from jaxred.structures.equalities import along
+from jaxred.trees import Module
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    Solver = Callable[[Array], Array]
+
+# The largest Jacobian that is formed, in entries, and the most multiplications spent on J'J.
+JACOBIAN_ENTRIES = 16_000_000
+MOST_WORK = 2e10
+_CG_STEPS = 40
+# Random products that estimate the diagonal of J'J, to within about a half.
+_PROBES = 8
+
+
+class NormalEquations(Module):
+    """All that does not depend on the damping, so that a rejected step need not find it again."""
+
+    gradient: Array
+    normals: Array | None  # steps stay orthogonal to these
+
+    def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
+        """Maps a residual e to the step d that minimises |J d + e|^2 + damping |d|^2."""
+        raise NotImplementedError
+
+    def pulled(self, fit: Linearization, frame: Frame, residual: Array) -> Array:
+        """J' residual."""
+        if residual is fit.residual:
+            return self.gradient
+        return along(self.normals)(frame.pull(fit.pull(residual)))
+
+
+def _damped(gram: Array, damping: Any) -> Solver:
+    return positive_definite_solver(gram + damping * namespace(gram).eye(len(gram)))
+
+
+class _Dense(NormalEquations):
+    J: Array
+    gram: Array  # J'J, or J J' if that is smaller
+
+    def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
+        solve = _damped(self.gram, damping)
+        if len(self.gram) < frame.size:
+            return lambda residual: -solve(residual) @ self.J
+        return lambda residual: -solve(residual @ self.J)
+
+
+class _Gram(NormalEquations):
+    gram: Array
+
+    def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
+        solve = _damped(self.gram, damping)
+        return lambda residual: -solve(self.pulled(fit, frame, residual))
+
+
+class _MatrixFree(NormalEquations):
+    diagonal: Array
+
+    def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
+        """Conjugate gradients, to a relative residual of 1e-3."""
+        tangent, xp = along(self.normals), namespace(self.diagonal)
+
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, rest, direction, last, count = state
+            scaled = tangent(rest / (self.diagonal + damping))
+            size = rest @ scaled
+            direction = scaled + size / last * direction
+            image = self.pulled(fit, frame, fit.push(frame.push(direction))) + damping * direction
+            length = size / (direction @ image)
+            return x + length * direction, rest - length * image, direction, size, count + 1
+
+        def solve(residual: Array) -> Array:
+            b = -self.pulled(fit, frame, residual)
+            first = (0 * b, b, 0 * b, xp.ones(()), xp.zeros((), int))
+            return while_loop(
+                lambda s: (s[4] < _CG_STEPS) & (s[1] @ s[1] > 1e-6 * (b @ b)), step, first
+            )[0]
+
+        return solve
+
+
+def normal_equations(fit: Linearization, frame: Frame, normals: Array | None) -> NormalEquations:
+    count, size, tangent = len(fit.residual), frame.size, along(normals)
+    dense = count * size * min(count, size) if count * size <= JACOBIAN_ENTRIES else np.inf
+    factored = fit.gram_work(frame)
+    if dense <= min(factored, MOST_WORK):
+        J = tangent(fit.jacobian(frame))
+        return _Dense(fit.residual @ J, normals, J, J @ J.T if count < size else J.T @ J)
+    gradient = tangent(frame.pull(fit.pull(fit.residual)))
+    if factored <= MOST_WORK:
+        return _Gram(gradient, normals, tangent(tangent(fit.gram(frame)).T))
+    xp = namespace(gradient)
+    signs = xp.sign(uniform(xp, 0, 0, _PROBES * count) - 0.5).reshape(_PROBES, count)
+    diagonal = xp.stack([frame.pull(fit.pull(probe)) ** 2 for probe in signs]).mean(0)
+    return _MatrixFree(gradient, normals, diagonal)

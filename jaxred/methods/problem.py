@@ -1,0 +1,122 @@
+"""All that a method sees: a loss, a structure and a start."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxred.arrays import namespace
+from jaxred.errors import InputError
+from jaxred.losses.h2 import QuadratureH2
+from jaxred.losses.protocol import Loss, as_loss
+from jaxred.losses.response import inside_domain
+from jaxred.structures.equalities import restore
+from jaxred.structures.protocol import Structure, as_structure
+from jaxred.systems.model import Model, as_block, from_block
+from jaxred.trees import Module, replace
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+
+class Problem(Module):
+    """A reduction problem, made by `prepare`. With a shift, all of it is of the shifted system.
+
+    Attributes:
+        objective: the paper's f.
+        loss: what is minimised. It is the objective, unless `with_loss` gave another.
+        structure: the feasible models.
+        start: the starting model.
+        pattern: masks of the entries that may be nonzero.
+        norm: the H2 norm of the full system.
+        shift: what was subtracted from the diagonal of A.
+
+    `dataclasses.replace` may give it another start, pattern or objective.
+    """
+
+    objective: QuadratureH2
+    start: Model
+    pattern: Model
+    norm: Any
+    shift: Any
+    structure: Structure
+    _other_loss: Loss | None = None
+    # The pattern that the structure was made for. A copy with another must not ignore it.
+    _built_on: Model | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.objective, QuadratureH2):
+            raise InputError(
+                "the objective is what the H2 error is measured by, so it must come from "
+                "jaxred.objective. To minimise something else, use problem.with_loss"
+            )
+        changes: dict[str, Any] = {"structure": as_structure(self.structure)}
+        if self.objective.norm is not None:
+            changes["norm"] = self.objective.norm
+        pairs = zip(self.pattern, self._built_on or self.pattern, strict=True)
+        if any(new is not old for new, old in pairs):
+            changes |= self._on_new_pattern()
+        vars(self).update(changes, _built_on=changes.get("pattern", self.pattern))
+
+    def _on_new_pattern(self) -> dict[str, Any]:
+        A, B, C = (np.asarray(mask, bool) for mask in self.pattern)
+        if [x.shape for x in (A, B, C)] != [x.shape for x in self.start]:
+            raise InputError("the pattern must be three masks, in the shapes of the start")
+        pattern = Model(A | np.eye(len(A), dtype=bool), B, C)
+        structure = self.structure.within(pattern)
+        start = Model(*(x * mask for x, mask in zip(self.start, pattern, strict=True)))
+        opened = as_block(pattern) * (1 - as_block(self._built_on or pattern))
+        if opened.any():
+            # A weight of zero has no logarithm, so a new entry begins faint.
+            sizes = as_block(Model(*(abs(x).max() + 0 * x for x in start)))
+            seeded = from_block(as_block(start) + 1e-4 * opened * sizes, len(A))
+            start = structure.decode(structure.encode(seeded))
+        return {"pattern": pattern, "start": start, "structure": structure}
+
+    @property
+    def loss(self) -> Loss:
+        return self.objective if self._other_loss is None else self._other_loss
+
+    def with_loss(self, loss: Any) -> Problem:
+        """The problem of minimising a function of the model, or an object from `jaxred.losses`.
+
+        Histories, line searches and the best iterate then follow it. Errors stay H2 errors.
+        """
+        loss = as_loss(loss).bind(self)
+        structure = self.structure.in_any_units() if loss.sees_states else self.structure
+        return replace(
+            self, _other_loss=None if loss is self.objective else loss, structure=structure
+        )
+
+    def with_structure(self, structure: Any) -> Problem:
+        """The problem on another feasible set, from the nearest start that it has."""
+        structure = as_structure(structure)
+        coordinates = structure.encode(self.start)
+        if np.ndim(coordinates) != 1:
+            raise InputError("a structure's encode must return one vector of coordinates")
+        start = Model(*structure.decode(structure.project(coordinates)))
+        return replace(self, structure=structure, start=start)
+
+    def random_start(self, key: Array, spread: Any = 1.0) -> Model:
+        """A feasible model, with each weight of the start moved by about a factor exp(spread)."""
+        import jax
+
+        structure = self.structure
+        coordinates = structure.encode(self.start)
+        moved = structure.project(coordinates + spread * jax.random.normal(key, coordinates.shape))
+        return Model(*structure.decode(restore(structure, moved, 100)[0]))
+
+    def is_feasible(self, model: Model) -> Any:
+        """Whether a model is stable, zero outside the pattern, and of the structure."""
+        time, xp = self.objective.time, namespace(model.A)
+        stable = inside_domain(0.0, model, time) == 0
+        in_pattern = xp.where(as_block(self.pattern), True, as_block(model) == 0).all()
+        return stable & in_pattern & self.structure.contains(model)
+
+    def relative_error(self, f: Any) -> Any:
+        """The relative H2 error at a value of f. It cancels, so it is noise below about 1e-7."""
+        squared = 1 + 2 * f / self.norm**2
+        xp, lost = namespace(squared), squared <= 0
+        # The root has no derivative at zero.
+        return xp.where(lost, 0.0, xp.sqrt(xp.where(lost, 1.0, squared)))

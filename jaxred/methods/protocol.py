@@ -1,0 +1,140 @@
+"""What the loop asks of a method. Only `init` and `advance` are required."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from jaxred.arrays import namespace
+from jaxred.errors import InputError
+from jaxred.methods.problem import Problem
+from jaxred.systems.model import Model
+from jaxred.trees import Foreign, Module
+
+if TYPE_CHECKING:
+    from jaxred.methods.loop import Run
+
+
+class Iterate(Module):
+    """What a method reports after each iteration. The loop works out whatever is left as None.
+
+    Attributes:
+        model: where the method is.
+        f: the loss there.
+        error: the relative H2 error there.
+        stationarity: any measure that tends to zero at a minimum.
+        solves: the running count of Sylvester solves.
+        converged: whether to stop.
+        feasible: whether the model may be delivered.
+        misfit: a relative distance from a perfect fit, which does not cancel as f does.
+    """
+
+    model: Model
+    f: Any = None
+    error: Any = None
+    stationarity: Any = np.nan
+    solves: Any = 0
+    converged: Any = False
+    feasible: Any = None
+    misfit: Any = None
+
+
+def completed(problem: Problem, iterate: Iterate) -> Iterate:
+    """With every field an array of a fixed type, as a compiled loop needs."""
+    if not isinstance(iterate, Iterate):
+        raise InputError("init and advance must each return (jaxred.Iterate(model), state)")
+    model, f, error, misfit = Model(*iterate.model), iterate.f, iterate.error, iterate.misfit
+    minimises_h2 = problem.loss is problem.objective
+    f = problem.loss(model) if f is None else f
+    if error is None:
+        error = problem.relative_error(f if minimises_h2 else problem.objective(model))
+    if misfit is None and minimises_h2:
+        misfit = error
+    xp = namespace(model.A, problem.norm)
+    feasible = problem.is_feasible(model) if iterate.feasible is None else iterate.feasible
+    return Iterate(
+        Model(*(xp.asarray(matrix, float) for matrix in model)),
+        xp.asarray(f, float),
+        xp.asarray(error, float),
+        xp.asarray(iterate.stationarity, float),
+        xp.asarray(iterate.solves, int),
+        xp.asarray(iterate.converged, bool),
+        xp.asarray(feasible, bool),
+        None if misfit is None else xp.asarray(misfit, float),
+    )
+
+
+class Method(Module):
+    """How a loss is minimised. Subclass it, or give any object with `init` and `advance`.
+
+    Both run under jit. The state is any pytree of arrays whose shapes stay fixed.
+    """
+
+    name: ClassVar[str] = "custom"
+    default_iterations: ClassVar[int] = 1000
+    # Whether it runs on NumPy's arrays too, so that `reduce` need compile nothing.
+    eager = False
+    # Whether `reduce` may finish its work: race starts, refit on a finer grid, rescale the
+    # states and drop dead edges. Otherwise its iterates are delivered as they are.
+    polished = False
+
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, Any]:
+        raise InputError(f"{type(self).__name__} must define init and advance")
+
+    def advance(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
+        raise InputError(f"{type(self).__name__} must define init and advance")
+
+    def check(self, problem: Problem) -> None:
+        """Raise `InputError` if the method cannot honour this loss or this structure."""
+
+    def without_reverse_mode(self, problem: Problem) -> str | None:
+        """Why a run has no reverse-mode derivative, if it has none."""
+        return None
+
+    def aiming_at(self, error: float) -> Method:
+        """The same method, set not to stop short of this relative error."""
+        return self
+
+    def explain(self, problem: Problem, run: Run) -> Iterator[str]:
+        """What the user should know about a finished run."""
+        return iter(())
+
+
+class _ForeignMethod(Foreign, Method):
+    pass
+
+
+def adopted(method: Any) -> Method:
+    """A `Method`, from any object with `init` and `advance`."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) or not (hasattr(method, "init") and hasattr(method, "advance")):
+        raise InputError(
+            f"method must be a name, or an object with init and advance such as Palm(); "
+            f"not {method!r}"
+        )
+    return _ForeignMethod(method)
+
+
+def need_residuals(method: Method, problem: Problem) -> None:
+    if problem.loss.has_residuals:
+        return
+    if problem.loss is problem.objective:
+        raise InputError(
+            f"{method.name} fits the surrogate's frequency response and has no exact route; "
+            "choose the method palm, lbfgs or ralm, or leave out --exact (exact=)"
+        )
+    raise InputError(
+        f"{method.name} minimises sums of squares, and this loss gives no residuals. Write it "
+        'with losses.LeastSquares, or use Lbfgs() or Palm("backtracking", "signs")'
+    )
+
+
+def need_convex_sets(method: Method, problem: Problem) -> None:
+    if problem.structure.convex() is None:
+        raise InputError(
+            f"{method.name} keeps signs, zeros and stability, and nothing more: not the structure "
+            "asked for, floors on edges or the gain; use the default method, gauss-newton, or lbfgs"
+        )

@@ -1,0 +1,189 @@
+"""Restarts around any method: when a descent stalls, another begins from a disturbed point."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any, NamedTuple
+
+from jaxred import limits
+from jaxred.arrays import cond, namespace, select, uniform
+from jaxred.errors import check_count, check_setting
+from jaxred.methods.loop import Run
+from jaxred.methods.problem import Problem
+from jaxred.methods.protocol import Iterate, Method, adopted, completed
+from jaxred.systems.model import Model
+from jaxred.trees import replace
+
+# A descent is judged after each this many iterations.
+_WINDOW = 20
+# Where the structure has an alternative, two short trials come first: the start's, then its own.
+_FIRST_TRIAL = -2
+_TRIAL_LENGTH = 2 * _WINDOW
+
+
+class _Search(NamedTuple):
+    """The bookkeeping that decides when to restart and when to stop."""
+
+    age: Any  # of this descent
+    checkpoint: Any  # its level at the last multiple of the window
+    stalled: Any
+    restarts: Any  # negative during the trials
+    charges: Any  # for each kick; the one charged least is used next
+    idle: Any  # iterations since the best level last fell by 5%
+    record: Any  # the best level at that time
+    first: Any  # the level of the start
+
+
+class _State(NamedTuple):
+    current: Iterate
+    inner: Any
+    origin: Any
+    search: _Search
+
+
+def check_search(method: Any) -> None:
+    for name, most in (("seed", 2**32 - 1), ("patience", limits.ITERATIONS)):
+        if isinstance(getattr(method, name), Real | str):
+            check_count(name, getattr(method, name), 0, most)
+    check_setting(method, "tolerance", 0, 1, closed=True)
+
+
+class Restarts(Method):
+    """The iterate is the best model so far, so its loss never rises.
+
+    Args:
+        inner: the method that descends.
+        seed: of the disturbances.
+        patience: stop after this many iterations that gain less than 5% in all. Within two
+            digits of `tolerance`, fewer are enough.
+        tolerance: stop at this relative error, once progress is no longer rapid.
+    """
+
+    inner: Any
+    seed: Any = 0
+    patience: Any = 1000
+    tolerance: Any = 1e-6
+
+    def __post_init__(self) -> None:
+        check_search(self)
+        vars(self)["inner"] = adopted(self.inner)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{self.inner.name} with restarts"
+
+    @property
+    def default_iterations(self) -> int:  # type: ignore[override]
+        return int(4 * self.inner.default_iterations)
+
+    @property
+    def eager(self) -> bool:  # type: ignore[override]
+        return bool(self.inner.eager)
+
+    @property
+    def polished(self) -> bool:  # type: ignore[override]
+        return bool(self.inner.polished)
+
+    def check(self, problem: Problem) -> None:
+        self.inner.check(problem)
+
+    def without_reverse_mode(self, problem: Problem) -> str | None:
+        return "restarts jump at random. Differentiate the inner method's run instead"
+
+    def aiming_at(self, error: float) -> Method:
+        inner = self.inner.aiming_at(error)
+        return replace(self, inner=inner, tolerance=min(self.tolerance, error / 2))
+
+    def explain(self, problem: Problem, run: Run) -> Iterator[str]:
+        return iter(self.inner.explain(problem, run))
+
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, _State]:
+        structure, (current, inner) = problem.structure, self.inner.init(problem, start)
+        current = completed(problem, current)
+        xp, level = namespace(current.f), _level(current)
+        zero = xp.zeros((), int)
+        restarts, alternative = zero, structure.alternative()
+        if alternative is not None:
+            restarts = xp.where(xp.isfinite(alternative[0]), _FIRST_TRIAL, zero)
+        charges = xp.zeros(structure.kicks)
+        search = _Search(zero, level, current.converged, restarts, charges, zero, level, level)
+        state = _State(current, inner, structure.encode(current.model), search)
+        return replace(current, converged=False), state
+
+    def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+        def descend() -> tuple[Iterate, Any]:
+            current, inner = self.inner.advance(problem, state.current, state.inner)
+            return completed(problem, current), inner
+
+        def restart() -> tuple[Iterate, Any]:
+            current, inner = self.inner.init(problem, self._disturbed(problem, iterate, state))
+            current = completed(problem, current)
+            return replace(current, solves=current.solves + state.current.solves), inner
+
+        current, inner = cond(state.search.stalled, restart, descend)
+        xp = namespace(current.f)
+        usable = current.feasible & xp.isfinite(current.f)
+        improved = usable & ((_level(current) < _level(iterate)) | ~iterate.feasible)
+        best = select(improved, current, iterate)
+        ended = current.converged | ~xp.isfinite(current.f)
+        search, done = self._review(state.search, current, best, ended)
+        if best.misfit is not None:
+            done |= best.feasible & (best.misfit <= problem.loss.resolution)
+        best = replace(best, converged=done, solves=current.solves)
+        return best, _State(current, inner, state.origin, search)
+
+    def _disturbed(self, problem: Problem, best: Iterate, state: _State) -> Model:
+        structure, search, xp = problem.structure, state.search, namespace(best.f)
+        here = structure.encode(best.model)
+        numbers = uniform(xp, self.seed, search.restarts, 3 * len(here))
+        there = structure.disturb(here, state.origin, search.charges.argmin(), numbers)
+        if (alternative := structure.alternative()) is not None:
+            # After the trials, the better of the two carries on undisturbed.
+            there = xp.where(search.restarts >= 0, there, here)
+            there = xp.where(search.restarts == _FIRST_TRIAL, alternative, there)
+        return Model(*structure.decode(structure.project(there)))
+
+    def _review(
+        self, search: _Search, current: Iterate, best: Iterate, ended: Any
+    ) -> tuple[_Search, Any]:
+        xp, level, lowest = namespace(best.f), _level(current), _level(best)
+
+        def logarithm(value: Any) -> Any:
+            """Of a misfit. A loss with no known floor is taken to be most of the way to it."""
+            if best.misfit is not None:
+                return xp.log(value)
+            return xp.log(value - lowest + 0.01 * (search.first - lowest) + 1e-300) / 2
+
+        age = xp.where(search.stalled, 0, search.age + 1)
+        due = (age % _WINDOW == 0) | ended
+        progress = logarithm(search.checkpoint) - logarithm(level)
+        # A descent that trails the best must be catching up; the leader may crawl.
+        behind = xp.where(xp.isfinite(level), logarithm(level) - logarithm(lowest), 0)
+        stalled = due & (age > 0) & ~(progress >= 0.005 + 0.1 * behind)
+        stalled = xp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled) | ended
+        # Levelling suits a chain and ruins a model with many time scales, so a kick is used
+        # less the further behind its descents end.
+        charge = xp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)
+        used = xp.arange(len(search.charges)) == search.charges.argmin()
+        paid = logarithm(search.record) - logarithm(lowest) > 0.05
+        idle, patience, enough = xp.where(paid, 0, search.idle + 1), self.patience, False
+        if best.misfit is not None:
+            enough = best.feasible & due & (lowest <= self.tolerance) & ((progress < 2) | ended)
+            # With few digits left to win, a long search would cost more than it could bring.
+            digits_left = xp.log10(lowest / xp.asarray(self.tolerance))
+            patience = patience * xp.minimum(xp.maximum(digits_left / 2, 0.1), 1)
+        following = _Search(
+            age=age,
+            checkpoint=xp.where(due, level, search.checkpoint),
+            stalled=stalled,
+            restarts=search.restarts + search.stalled,
+            charges=search.charges + used * charge,
+            idle=idle,
+            record=xp.where(paid, lowest, search.record),
+            first=search.first,
+        )
+        return following, enough | (idle >= patience)
+
+
+def _level(iterate: Iterate) -> Any:
+    """What descents are compared by."""
+    return iterate.f if iterate.misfit is None else iterate.misfit

@@ -1,1 +1,0 @@
-"""Feasible sets and the methods, all behind one loop."""

@@ -1,1 +1,0 @@
-"""Shifted solves and the stability test, for matrices of size n."""

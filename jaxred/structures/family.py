@@ -1,0 +1,104 @@
+"""The host's work for one kind of structure: before a fit, and after it.
+
+Here models are generators for the system as given, in NumPy.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.start.aggregation import Start, aggregate, unchecked_start
+from jaxred.start.labels import Partition
+from jaxred.structures.protocol import Structure
+from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.quadrature import Grid
+from jaxred.systems.model import Model, part_roots
+from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.systems.system import System
+
+# How closely a gain or a long-run value must match to be called exact.
+EXACT = 1e-9
+
+
+class Scales(NamedTuple):
+    """What a structure may read of the problem that it is built for."""
+
+    surrogate: Surrogate
+    grid: Grid
+    slowest: float  # the range of rates that the grid can see
+    fastest: float
+    padded: bool  # whether it will be compiled, so that sizes should be shared
+
+
+@dataclass(frozen=True)
+class Family:
+    full: ShiftedSystem
+    keep_edges: float = 0.0
+    match_gain: bool = False
+    # False once a fit has failed to hold the equality, which then only costs accuracy.
+    enforced: bool = True
+
+    name: ClassVar[str | None] = None
+
+    @classmethod
+    def admit(cls, system: System) -> System:
+        """Refuse a system that cannot have this structure, and mend its rounding."""
+        return system
+
+    def aggregate(self, partition: Partition) -> Start:
+        return self.settle(aggregate(self.full.system, partition))
+
+    def settle(self, start: Start) -> Start:
+        """Make a start of our own feasible."""
+        raise NotImplementedError
+
+    def adopt(self, model: Model, like: Start | None) -> Start:
+        """A start from the user's model, with the clusters and the pattern of `like` if given."""
+        full, top = self.full, part_roots(model.A).max()
+        if not top < (0.0 if full.stability.kind == "stable" else full.shift):
+            shown = top + full.given_time.discrete
+            raise InputError(f"the starting model is not stable: it has the eigenvalue {shown:.3g}")
+        return unchecked_start(model) if like is None else like._replace(model=model, notes=())
+
+    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+        """The feasible set of the shifted problem. A resumed run begins away from its start."""
+        raise NotImplementedError
+
+    def repaired(self, start: Start, model: Model) -> Model:
+        """A fitted model, with what the shift or rounding has disturbed put right."""
+        return model
+
+    def in_cluster_units(self, start: Start, model: Model) -> Model:
+        return model
+
+    @property
+    def reads_steady_state(self) -> bool:
+        """Whether `in_cluster_units` will need it, so that it is worth finding in advance."""
+        return False
+
+    def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
+        """The model without the edges of a mask; None if this structure must keep them."""
+        return None
+
+    @property
+    def equality(self) -> str | None:
+        """What the fit holds, in words."""
+        return "steady-state gain" if self.match_gain else None
+
+    def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The value of the equality for the system, and for the model."""
+        return self.full.gain, model.C @ np.linalg.solve(-model.A, model.B)
+
+    def mismatch(self, model: Model) -> float:
+        """How far the model is from the equality, relative to the system's value."""
+        if self.equality is None:
+            return 0.0
+        wanted, found = self.compared(model)
+        scale = abs(wanted).max() or abs(model.C).max() * abs(model.B).max()
+        return float(abs(found - wanted).max() / scale)
+
+    def fields(self, start: Start, model: Model) -> dict[str, Any]:
+        """What it adds to the `Result`."""
+        return {"structure": self.name}

@@ -1,0 +1,58 @@
+"""Ways to leave a local minimum of a chart.
+
+Most poor minima waste states: one is cut off, or so fast that it only passes its input on.
+Neither recovers by descent, so a kick reopens edges and pulls rates back to the median.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxred.arrays import add_at, namespace
+from jaxred.structures.weights import Weights
+from jaxred.systems.model import Model
+
+
+class _Kick(NamedTuple):
+    """Sizes are in logarithms."""
+
+    fresh: float  # 1 leaves from the start, and 0 from the best point
+    share: float  # of the states that are touched
+    states: float  # how many more are touched, on average
+    depth: float  # how far below its row's rate an edge may stay
+    levelling: float  # how far each rate moves towards the median
+    noise: float  # on each weight
+    rate_noise: float  # on each row as a whole
+
+
+KICKS = np.array(
+    [
+        _Kick(fresh=0, share=0.5, states=0, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
+        _Kick(fresh=1, share=1.0, states=0, depth=0, levelling=0.0, noise=1.5, rate_noise=0),
+        _Kick(fresh=0, share=0.0, states=3, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
+        _Kick(fresh=0, share=1.0, states=0, depth=1, levelling=1.0, noise=1.5, rate_noise=1),
+    ]
+)
+
+
+def kicked(weights: Weights, model: Model, best: Any, origin: Any, kind: Any, uniform: Any) -> Any:
+    """Coordinates to restart from. `model` is the generator at `best`."""
+    xp, r = namespace(best), weights.order
+    kick = _Kick(*xp.asarray(KICKS)[kind])
+    # A chart can have fewer coordinates than states, so numbers may have to serve twice.
+    uniform = xp.resize(uniform, 2 * r + len(best))
+    touched = uniform[:r] < kick.share + kick.states / r
+    noise = 12**0.5 * (uniform[r:] - 0.5)
+    in_row = weights.row < r
+    owner = xp.where(in_row, weights.row, weights.column)
+    drained = add_at(owner, weights.drains * xp.exp(best), r)
+    draining = weights.is_rate & (weights.enters + weights.drains != 0)
+    reference = xp.where(draining, xp.log(drained + 1e-300)[owner], origin)
+    base = xp.where(kick.fresh, origin, xp.maximum(best, reference - kick.depth))
+    rates = xp.log(-xp.diag(model.A))
+    faster = kick.levelling * (xp.median(rates) - rates) + kick.rate_noise * noise[:r]
+    # A state is sped up by all the weights of its row, or by a smaller capacity if it has one.
+    speeds = in_row if weights.mirrors is None else -weights.divides
+    moved = base + speeds * faster[owner] + kick.noise * noise[r:]
+    touched = touched[owner] | (weights.is_rate & touched[xp.minimum(weights.column, r - 1)])
+    return xp.where(touched, moved, best)

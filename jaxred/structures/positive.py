@@ -1,0 +1,166 @@
+"""The default structure: positive, in pattern, and as stable as the system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.linalg.graph import downstream, strong_components, upstream
+from jaxred.start.aggregation import Start
+from jaxred.structures.cascade import with_cascade
+from jaxred.structures.chart import Chart, Layout, Rows, row_scaling, table, typical_sizes
+from jaxred.structures.convex import SignsAndZeros, inside_box, perron_data
+from jaxred.structures.equalities import Equality, Gain
+from jaxred.structures.family import Family, Scales
+from jaxred.structures.protocol import Structure
+from jaxred.systems.laplacians import pinned_rates
+from jaxred.systems.model import (
+    Model,
+    as_block,
+    is_clearly_stable,
+    off_diagonal,
+    part_roots,
+    rescale,
+    shift_model,
+    signs_of,
+)
+
+
+@dataclass(frozen=True)
+class Positive(Family):
+    def settle(self, start: Start) -> Start:
+        """Lower the diagonal until the model is as stable as the system."""
+        full, A, critical, notes = self.full, start.model.A, start.critical, start.notes
+        roots = part_roots(A)
+        scale = abs(np.diag(A)).max() or abs(full.system.A.diagonal()).max() or full.shift
+        ceiling = full.shift if full.stability.kind == "growing" else 0.0
+        if full.stability.kind == "semi-stable":
+            assert start.partition is not None
+            parts = strong_components(A)
+            critical = np.isin(parts, parts[start.partition.states[full.stability.critical]])
+            critical &= ~_feeds_critical(A, parts, critical)
+        excess = roots[~critical].max(initial=-np.inf) - ceiling
+        alpha = 0.0
+        if excess > -1e-12 * scale:
+            # The top eigenvalue is mirrored, so that the margin follows the system's own scale.
+            alpha = excess + max(excess, 1e-3 * scale)
+            notes += (f"Aggregation gave an unstable model; alpha = {alpha:.3g} was subtracted.",)
+        A = full.given_time.lowered(A, np.where(critical, roots, alpha))
+        return start._replace(model=start.model._replace(A=A), critical=critical, notes=notes)
+
+    def adopt(self, model: Model, like: Start | None) -> Start:
+        start = super().adopt(model, like)
+        if self.full.stability.kind != "semi-stable":
+            return start
+        roots, rounding = part_roots(model.A), 1e-9 * abs(model.A).max()
+        if abs(roots.max()) > rounding:
+            one = int(self.full.given_time.discrete)
+            raise InputError(
+                f"the system is semi-stable, so the start's largest eigenvalue must be {one}, "
+                f"not {roots.max() + one:.3g}"
+            )
+        return start._replace(critical=roots >= -rounding)
+
+    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+        full, pattern, critical = self.full, start.pattern, start.critical
+        model = shift_model(start.model, full.shift)
+        floored = self.keep_edges > 0 and not critical.any()
+        steady = self.steady_units(start) if floored else np.zeros(len(critical))
+        tied, parts = steady > 0, strong_components(pattern.A)
+        counted = off_diagonal(pattern.A) & (~critical[:, None] | (parts[:, None] == parts))
+        counted &= ~tied[:, None] | tied
+        # The delivered model, shifted back, may be no less stable than the system.
+        kept = 0.0 if full.stability.kind == "growing" else full.shift
+        slack = -part_roots(model.A)[~critical].max(initial=-np.inf) - kept
+        free = ~critical & ~tied
+        base = kept + min(scales.slowest, slack / 2) * free
+        rows = Rows(counted, base, free, tied, pinned_rates(start.model.A, critical))
+        units = np.where(tied, steady, row_scaling(rows, model))
+        layout = self.layout(rescale(model, 1 / units), rows, scales)
+        equality = self.gain_equality(model)
+        chart = Chart(
+            layout,
+            *layout.weights(pattern),
+            units,
+            equality,
+            None if equality or self.keep_edges else self._convex(start, begin),
+            fixed_units=self.keep_edges > 0,
+        )
+        return with_cascade(chart, scales.grid, scales.surrogate.model, pattern)
+
+    def layout(self, model: Model, rows: Rows, scales: Scales) -> Layout:
+        """For a start in the chart's units and orientation."""
+        time = self.full.time
+        floors = table(model, self.keep_edges * off_diagonal(model.A), 0, 0)
+        typical = typical_sizes(model, scales.fastest, time)
+        return Layout(rows, time, typical, as_block(signs_of(model)), floors, padded=scales.padded)
+
+    def gain_equality(self, model: Model) -> Equality | None:
+        if not (self.match_gain and self.enforced):
+            return None
+        gain = self.full.gain
+        # Where clusters join an input to an output that it never reaches, the link must fade.
+        reached = [abs(model.C) @ downstream(model.A, b != 0) for b in model.B.T]
+        faintest = 1e-11 * abs(gain).max() * (np.stack(reached, axis=1) > 0)
+        return Gain(np.where(abs(gain) > faintest, gain, faintest), np.float64(self.full.shift))
+
+    def _convex(self, start: Start, begin: Model) -> SignsAndZeros:
+        origin, A = (shift_model(x, self.full.shift).A for x in (start.model, begin))
+        center = origin if inside_box(A, origin, start.pattern.A) else A
+        return SignsAndZeros(center, perron_data(center), signs_of(start.model), self.full.time)
+
+    def repaired(self, start: Start, model: Model) -> Model:
+        """Put the top eigenvalue where the system has it."""
+        kind, top = self.full.stability.kind, part_roots(model.A).max()
+        if not self.full.shift or kind == "growing" or (kind == "stable" and top < 0):
+            return model
+        wanted = part_roots(start.model.A).max() if kind == "stable" else 0.0
+        return model._replace(A=self.full.given_time.lowered(model.A, top - wanted))
+
+    def steady_units(self, start: Start) -> np.ndarray:
+        """The value that each state should settle at when all inputs are 1; zero if unreached."""
+        own = _settled(start.model, self.full.resting_shift)
+        if start.readout is None:
+            return np.maximum(own, 0)
+        averages = start.readout @ self.full.steady_state
+        # Clusters can be wired to an input that reaches none of their nodes, or only as rounding.
+        reliable = (averages > 1e-7 * abs(averages).max()) & (own > 0)
+        return np.where(reliable, averages, np.maximum(own, 0))
+
+    @property
+    def reads_steady_state(self) -> bool:
+        return True
+
+    def in_cluster_units(self, start: Start, model: Model) -> Model:
+        """Rescale the states so that, with every input at 1, each settles at its cluster's mean."""
+        if self.keep_edges:
+            return model  # the fit itself held the units, since the floors depend on them
+        own, wanted = _settled(model, self.full.resting_shift), self.steady_units(start)
+        known = (own > 1e-100 * wanted) & (wanted > 0)
+        units = np.divide(wanted, own, np.ones(len(own)), where=known)
+        # A state that the fit has cut off would need a factor so large that other programs could
+        # no longer tell the matrix from a singular one. Such factors are capped.
+        for cap in (np.inf, 1e12, 1e6, 1e3):
+            scaled = rescale(model, np.clip(units, 1 / cap, cap))
+            if is_clearly_stable(shift_model(scaled, self.full.shift).A):
+                return scaled
+        return model
+
+    def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
+        if self.keep_edges:
+            return None
+        A, critical = np.where(edges, 0, model.A), start.critical
+        if critical.any():
+            A = self.full.given_time.lowered(A, critical * part_roots(A)[critical].max())
+        return model._replace(A=A)
+
+
+def _settled(model: Model, shift: float) -> np.ndarray:
+    A, B, _ = shift_model(model, shift)
+    return np.linalg.solve(-A, B.sum(1)) * downstream(A, B.any(1))
+
+
+def _feeds_critical(A: np.ndarray, parts: np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """Critical parts upstream of another. Holding both at zero would make the model grow."""
+    feeding = ((A != 0) & (parts[:, None] != parts))[critical].any(0)
+    return upstream(A, feeding)

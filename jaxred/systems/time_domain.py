@@ -1,0 +1,89 @@
+"""Continuous or discrete time.
+
+The host works on generators: A itself in continuous time, and A - I in discrete time. Both are
+Metzler, both are stable when their top eigenvalue is negative, and both have the same steady
+states. So starts, shifts and tests of stability serve both. A *native* model is one as users
+write it, and that is what losses and methods see.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxred.arrays import namespace
+from jaxred.systems.model import Model
+from jaxred.trees import Module
+
+
+class Continuous(Module):
+    """x' = A x + B u."""
+
+    discrete: ClassVar[bool] = False
+    step = 1.0  # the native A changes by this much for a unit change of the generator
+    fastest = np.inf  # the largest rate that a state may have
+
+    def shifted(self, shift: float) -> "Continuous":
+        """The time of a generator from which `shift` has been subtracted."""
+        return self
+
+    def native(self, generator: Model) -> Model:
+        return generator
+
+    def generator(self, native: Model) -> Model:
+        return native
+
+    def lowered(self, A: np.ndarray, rates: Any) -> np.ndarray:
+        """A positive generator in which an eigenvalue that equalled `rates` has moved to zero."""
+        return A - rates * np.eye(len(A))
+
+    def equivalent(self, native: Model) -> Model:
+        """A continuous-time model with the same H2 inner products."""
+        return native
+
+    def points(self, frequencies: Any) -> tuple[Any, Any]:
+        """Where G is sampled for these frequencies of the equivalent, and G over its response."""
+        return 1j * frequencies, np.ones(len(frequencies))
+
+
+class Discrete(Continuous):
+    """x[k+1] = A x[k] + B u[k]. A shift divides A by 1 + shift, and so keeps it nonnegative."""
+
+    discrete: ClassVar[bool] = True
+    step: Any = 1.0
+
+    @property
+    def fastest(self) -> Any:  # type: ignore[override]
+        return 1 / self.step
+
+    def shifted(self, shift: float) -> "Discrete":
+        return Discrete(np.float64(1 / (1 + shift)))
+
+    def native(self, generator: Model) -> Model:
+        xp = namespace(generator.A)
+        diagonal = xp.eye(len(generator.A), dtype=bool)
+        A = diagonal + self.step * generator.A
+        # A state that keeps nothing can be left a rounding error below zero.
+        return generator._replace(A=xp.where(diagonal & (A < 0) & (A > -1e-12), 0.0, A))
+
+    def generator(self, native: Model) -> Model:
+        return native._replace(A=(native.A - np.eye(len(native.A))) / self.step)
+
+    def lowered(self, A: np.ndarray, rates: Any) -> np.ndarray:
+        return super().lowered(A, rates) / (1 + np.reshape(rates, (-1, 1)))
+
+    def equivalent(self, native: Model) -> Model:
+        """By the bilinear map z = (2 + s) / (2 - s)."""
+        identity = np.eye(len(native.A))
+        solved = np.linalg.solve(
+            (identity + native.A) / 2, np.hstack([native.A - identity, native.B])
+        )
+        A = solved[:, : len(identity)]
+        symmetric = np.array_equal(native.A, native.A.T)
+        return Model((A + A.T) / 2 if symmetric else A, solved[:, len(identity) :], native.C)
+
+    def points(self, frequencies: Any) -> tuple[Any, Any]:
+        return (2 + 1j * frequencies) / (2 - 1j * frequencies), 1 - 0.5j * frequencies
+
+
+Time = Continuous
+CONTINUOUS = Continuous()

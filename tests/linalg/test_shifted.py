@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import jaxred
+from jaxred.linalg.coupled import CoupledSolver
+from jaxred.linalg.iterative import IterativeSolve
+from jaxred.linalg.shifted import Resolvent
+from tests.support import assert_close, random_system
+
+
+@pytest.mark.parametrize("solver", ["lu", "multigrid"])
+@pytest.mark.parametrize("name", ["advection:40", "cube:8"])
+@pytest.mark.parametrize("shift", [0.0, 0.3 + 2j])
+def test_solves_leave_no_residual(solver, name, shift):
+    A = jaxred.example(name).A
+    M = shift * sp.eye_array(A.shape[0]) - A
+    rhs = 1e-30 * np.eye(A.shape[0], 2) + 0 * shift
+    solve = Resolvent(A, solver).at(shift)
+    assert_close(M @ solve(rhs, False), rhs, 1e-8)
+    assert_close(M.T @ solve(rhs, True), rhs, 1e-8)
+
+
+def test_lu_is_chosen_only_where_it_does_not_fill_in():
+    n, rng = 20_000, np.random.default_rng(0)
+    expander = sp.random_array((n, n), density=10 / n, rng=rng, format="csr")
+    children = np.arange(1, n)
+    tree = sp.csr_array((np.ones(n - 1), (children, (children - 1) // 2)), shape=(n, n))
+    kinds = [jaxred.example("heat:300").A, tree, jaxred.example("cube:50").A, expander]
+    assert [Resolvent(A).kind(24) for A in kinds] == ["lu", "lu", "multigrid", "multigrid"]
+
+
+def test_factorisations_are_shared_by_both_equations_and_by_conjugates():
+    A, shifts = random_system(1).A, []
+
+    def counting(A, shift):
+        shifts.append(shift)
+        return Resolvent(A, "lu").at(shift)
+
+    cycle = np.roll(np.eye(3), 1, 0) - 2 * np.eye(3)  # one real eigenvalue and one pair
+    solver, Q = CoupledSolver(A, counting), np.random.default_rng(0).random((12, 3))
+    assert_close(solver.solve(cycle, Q, False), la.solve_sylvester(A.toarray(), cycle.T, Q), 1e-12)
+    assert_close(solver.solve(cycle, Q, True), la.solve_sylvester(A.toarray().T, cycle, Q), 1e-12)
+    assert len(shifts) == 2
+
+
+def test_lu_takes_over_when_an_iteration_fails(monkeypatch):
+    A = jaxred.example("heat:8").A
+    monkeypatch.setattr(Resolvent, "kind", lambda *_: "multigrid")
+    monkeypatch.setattr(IterativeSolve, "_accurate", lambda *_: False)
+    assert_close(-A @ Resolvent(A).at(0.0)(np.eye(64, 1)), np.eye(64, 1), 1e-12)
+    with pytest.raises(jaxred.InputError, match="did not converge"):
+        Resolvent(A, "multigrid").at(0.0)(np.eye(64, 1))

@@ -1,0 +1,85 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxred
+from jaxred.methods.compiled import quick_to_compile
+from tests import figures
+from tests.support import assert_close, assert_feasible, random_system
+
+
+@pytest.mark.parametrize("K", [8, 20, 100, 400])
+def test_ten_iterations_on_the_plate(K):
+    result = jaxred.reduce(jaxred.example(f"heat:{K}"), method="palm", iterations=10)
+    np.testing.assert_allclose(result.history.error, figures.PLATE_ERRORS[K], atol=1e-5, rtol=0)
+    assert result.h2_norm == pytest.approx(figures.PLATE_NORM[K], rel=1e-7)
+
+
+def test_a_rise_is_explained_and_the_best_iterate_returned():
+    result = jaxred.reduce(jaxred.example("heat:8"), method="palm", iterations=10)
+    assert result.status == jaxred.Status.ITERATION_LIMIT
+    assert result.relative_h2_error == pytest.approx(result.history.error.min())
+    assert result.relative_h2_error < result.history.error[-1]
+    assert "not a Lipschitz bound" in result.notes[0]
+
+
+def test_the_routes_agree_also_with_x64_off(system):
+    with jax.enable_x64(False):
+        runs = [jaxred.reduce(system, method="palm", iterations=5, exact=x) for x in (False, True)]
+    assert runs[0].last.A.dtype == np.float64
+    assert_close(runs[0].last, runs[1].last, 1e-11)
+
+
+def test_three_block_updates_make_one_iteration(system, problem):
+    model = problem.start
+    for block in "ABC":
+        model = jaxred.update_block(problem, model, block)
+    assert_close(model, jaxred.reduce(system, method="palm", iterations=1).last, 1e-12)
+    assert_feasible(jaxred.update_block(problem, model, "A", 1e9), problem.pattern)
+
+
+def test_it_stops_at_a_stationary_point(system):
+    result = jaxred.reduce(system, np.arange(12) // 3, method=jaxred.Palm(tolerance=0.2))
+    assert result.status == jaxred.Status.CONVERGED
+    assert result.history.stationarity[-1] < 0.2 <= result.history.stationarity[-2]
+
+
+@given(
+    st.integers(0, 999),
+    st.sampled_from(["directed", "reducible", "stiff"]),
+    st.sampled_from([1e-9, 1, 1e9]),
+)
+def test_the_box_holds_the_start_and_only_stable_matrices(seed, kind, time_unit):
+    system = random_system(seed, kind=kind)
+    problem = jaxred.prepare(
+        jaxred.System(time_unit * system.A, system.B, system.C), system.clusters
+    )
+    box = jaxred.Palm().feasible_sets(problem, problem.start)[0].A
+    assert_close(box.project(problem.start.A), problem.start.A, 0)
+    # Eigenvalues grow with the entries, so the top corner is the least stable point.
+    assert_feasible(problem.start._replace(A=box.upper), problem.pattern)
+
+
+def test_the_norm_of_the_edge_and_leak_map(problem):
+    start, bounds = problem.structure.convex().dominant(problem.start, problem.pattern, True)
+    assert (start.A.sum(1) < 0).all()
+    matrix = jax.jacobian(lambda z: bounds.matrix(z * bounds.mask))(start.A).reshape(16, 16)
+    assert bounds.squared_norm() == pytest.approx(np.linalg.norm(matrix, 2) ** 2)
+
+
+def test_new_values_recompile_nothing():
+    jaxred.reduce(random_system(5), method="palm", iterations=2)
+    compiled = [function._cache_size() for function in quick_to_compile()]
+    assert min(compiled) > 0
+    jaxred.reduce(random_system(6, n=40), method=jaxred.Palm(c=2, gamma=100), iterations=7)
+    assert [function._cache_size() for function in quick_to_compile()] == compiled
+
+
+@pytest.mark.parametrize(
+    "settings", [{"c": 0}, {"constraints": "ball"}, {"step": "x"}, {"step": {"D": "paper"}}]
+)
+def test_bad_settings_are_refused(settings):
+    with pytest.raises(jaxred.InputError):
+        jaxred.Palm(**settings)
