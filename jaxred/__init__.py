@@ -39,17 +39,22 @@ _HOMES = {
     "methods.restarts": ["Restarts"],
     "methods.solving": ["solve"],
     "methods.status": ["Status"],
+    "pipeline.lifting": ["lift"],
+    "pipeline.norms": ["h2_norm"],
     "pipeline.preparation": ["objective", "prepare"],
     "pipeline.reduction": ["reduce"],
     "pipeline.result": ["Result"],
+    "pipeline.sensitivities": ["sensitivity"],
     "pipeline.simulation": ["simulate"],
     "report.page": ["write_report"],
     "structures.protocol": ["Structure"],
     "systems.examples": ["example"],
     "systems.model": ["Model"],
     "systems.system": ["System"],
+    "verify.bounds": ["lipschitz_bound"],
     "verify.derivatives": ["check_derivatives"],
     "verify.lipschitz": ["audit_lipschitz"],
+    "verify.racing": ["race"],
 }
 
 __all__ = [
@@ -78,15 +83,20 @@ __all__ = [
     "from_networkx",
     "from_pymor",
     "from_scipy",
+    "h2_norm",
+    "lift",
+    "lipschitz_bound",
     "load",
     "losses",
     "objective",
     "plots",
     "prepare",
+    "race",
     "read_clusters",
     "read_system",
     "reduce",
     "save",
+    "sensitivity",
     "simulate",
     "solve",
     "solve_discrete_lyapunov",
@@ -131,17 +141,22 @@ if TYPE_CHECKING:
     from jaxred.methods.restarts import Restarts
     from jaxred.methods.solving import solve
     from jaxred.methods.status import Status
+    from jaxred.pipeline.lifting import lift
+    from jaxred.pipeline.norms import h2_norm
     from jaxred.pipeline.preparation import objective, prepare
     from jaxred.pipeline.reduction import reduce
     from jaxred.pipeline.result import Result
+    from jaxred.pipeline.sensitivities import sensitivity
     from jaxred.pipeline.simulation import simulate
     from jaxred.report.page import write_report
     from jaxred.structures.protocol import Structure
     from jaxred.systems.examples import example
     from jaxred.systems.model import Model
     from jaxred.systems.system import System
+    from jaxred.verify.bounds import lipschitz_bound
     from jaxred.verify.derivatives import check_derivatives
     from jaxred.verify.lipschitz import audit_lipschitz
+    from jaxred.verify.racing import race
 else:
     __getattr__ = lazy_names(__name__, _HOMES)
 

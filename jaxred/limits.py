@@ -8,6 +8,7 @@ PORTS = 256
 DENSE_ENTRIES = 1_000_000_000
 DECOMPRESSED_BYTES = 8 * 2**30
 ITERATIONS = 10_000_000
+_ALWAYS_PLAUSIBLE = 1_000_000
 
 
 def check_limit(what: str, value: int, limit: int) -> None:
@@ -23,3 +24,13 @@ def check_shape(name: str, shape: tuple[int, ...], *, dense: bool) -> None:
         entries *= int(size)
     if dense:
         check_limit(f"the number of entries of the dense matrix {name}", entries, DENSE_ENTRIES)
+
+
+def check_declared(name: str, nodes: int, entries: int) -> None:
+    """Refuse a size that so few entries cannot account for: a few bytes must not take gigabytes."""
+    check_limit(f"the number of nodes of {name}", nodes, NODES)
+    if nodes > max(_ALWAYS_PLAUSIBLE, 100 * entries):
+        raise InputError(
+            f"{name} declares {nodes:,} nodes, but mentions at most {2 * entries:,} of them. "
+            "If that size is meant, remove the nodes that have no entries"
+        )

@@ -1,6 +1,24 @@
 """The report's plots, on matplotlib axes. Each takes optional axes and returns them."""
 
-from jaxred.report.charts import convergence, frequency_response, lipschitz, step_response
+from jaxred.report.charts import (
+    convergence,
+    frequency_response,
+    lipschitz,
+    step_error,
+    step_response,
+    tracked_states,
+)
 from jaxred.report.drawing import network
+from jaxred.report.races import performance_profile, race_bands
 
-__all__ = ["convergence", "frequency_response", "lipschitz", "network", "step_response"]
+__all__ = [
+    "convergence",
+    "frequency_response",
+    "lipschitz",
+    "network",
+    "performance_profile",
+    "race_bands",
+    "step_error",
+    "step_response",
+    "tracked_states",
+]

@@ -18,7 +18,8 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser.add_argument(
         "system",
         metavar="SYSTEM",
-        help="a file, a Matrix Market folder, or an example: heat:K, cube:K, advection:K",
+        help="a file, - for standard input, a Matrix Market folder, or an example: heat:K, "
+        "cube:K, advection:K, stack:K",
     )
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object and nothing else"
@@ -40,6 +41,17 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         dest="directed",
         help="each row goes both ways",
     )
+    add(
+        "--dt",
+        type=float,
+        metavar="STEP",
+        help="the sampling time of a matrix in discrete time; 0 is continuous",
+    )
+    add(
+        "--chain",
+        choices=["rows", "columns", "no"],
+        help="a Markov chain, in which each row or each column holds the moves out of a state",
+    )
     add("--negate", action="store_true", help="take -A, for a Laplacian or admittance matrix")
     add = parser.add_argument_group(
         "ambiguous text files (a COLUMN is a header, or a number from 1)"
@@ -47,25 +59,30 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--source", metavar="COLUMN")
     add("--target", metavar="COLUMN")
     add("--weight", metavar="COLUMN", help="or an edge attribute, or none")
+    add(
+        "--invert-weights",
+        action=argparse.BooleanOptionalAction,
+        help="whether each rate is 1 / weight, as for a resistance or a length",
+    )
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is a header")
     add("--delimiter", metavar="CHAR", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--comments", metavar="MARK", help="what starts a comment line, or none")
-    add("--format", choices=["edges", "matrix"])
+    add("--format", choices=["edges", "matrix", "spice", "prism"])
 
 
 def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
     group = parser.add_argument_group("clusters (default: those in the file or the example)")
     choose = group.add_mutually_exclusive_group().add_argument
     choose("--clusters", metavar="FILE", help="labels, node-label pairs, or a table")
-    choose("--cluster-attribute", metavar="NAME", help="a node attribute in GraphML or GML")
+    choose("--cluster-attribute", metavar="NAME", help="a node attribute in a graph file")
     choose("--order", type=int, metavar="R", help="choose R clusters")
     if search:
         choose(
             "--target-error",
             type=float,
             metavar="E",
-            help="find a small order with relative H2 error E",
+            help="find a small order whose relative error, by the loss, is E",
         )
     choose(
         "--keep", metavar="ID,ID", help="start from the Kron reduction to these nodes and the ports"
@@ -75,6 +92,7 @@ def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
         add(
             "--max-order", type=int, default=64, metavar="R", help="for --target-error (default 64)"
         )
+    add("--connected", action="store_true", help="choose connected clusters, and make no cycle")
     add("--cluster-column", metavar="COLUMN", help="of the labels in the cluster file")
     add("--node-column", metavar="COLUMN", help="of the nodes in the cluster file")
     add(
@@ -106,8 +124,8 @@ def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
     add(
         "--step",
         metavar="RULE",
-        help="paper (default), spectral, curvature, backtracking, barzilai-borwein, "
-        "inertial or adam",
+        help="paper (default), spectral, curvature, certified, certified-diagonal, adaptive, "
+        "backtracking, barzilai-borwein, inertial or adam",
     )
     add("--constraints", choices=["box", "signs"], help="default box")
     for name, default in (
@@ -131,7 +149,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     reduce = _command(commands, "reduce", "reduce a system, and check the result")
     add = reduce.add_argument
-    add("-o", "--output", metavar="OUT", help=".mat, .npz, .graphml, or FOLDER/ for Matrix Market")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help=".mat, .npz, .graphml, .cir for SPICE, or FOLDER/ for Matrix Market",
+    )
     add("--report", metavar="OUT.html", help="write a page with the verdict and plots")
     add(
         "--method",
@@ -140,7 +163,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--iterations", type=int, metavar="N", help="the most to take")
     add("--seed", type=int, help="of the default method's restarts")
-    add("--structure", choices=["laplacian"], help="keep zero row sums or zero column sums")
+    add(
+        "--structure",
+        choices=["positive", "laplacian", "reciprocal", "stochastic"],
+        help="keep zero row or column sums, an RC network, or a Markov chain",
+    )
+    add(
+        "--loss",
+        choices=["h2", "step"],
+        help="what to minimise (default h2, or step with --window)",
+    )
+    add("--window", metavar="T0,T1", help="the times over which the step response counts")
+    add(
+        "--track-states", action="store_const", const=True, help="make states follow their clusters"
+    )
+    add(
+        "--state-weight",
+        type=float,
+        metavar="W",
+        help="of tracked states against outputs (default 1)",
+    )
     add(
         "--keep-edges",
         type=float,
@@ -161,7 +203,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     inspect = _command(commands, "inspect", "describe a system, and say what to run next")
     inspect.add_argument(
-        "--cluster-attribute", metavar="NAME", help="a node attribute in GraphML or GML"
+        "--cluster-attribute", metavar="NAME", help="a node attribute in a graph file"
     )
     for command in (reduce, verify, inspect):
         _add_reading(command)

@@ -1,7 +1,9 @@
 """From flags to the arguments of the library."""
 
+import contextlib
 import dataclasses
 import os
+import re
 import tempfile
 import warnings
 from argparse import Namespace
@@ -38,16 +40,22 @@ def input_files(args: Namespace) -> list[Path]:
     return [file for source in sources if source is not None for file in source_files(source)]
 
 
+def read_content(args: Namespace) -> Any:
+    return read_source(args.system, layout_of(args), as_graph=bool(given(args, "leak", "dynamics")))
+
+
 def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
     """The system, and the arguments that `prepare` and `reduce` share. Says how it read them."""
     layout = layout_of(args)
-    content = read_source(args.system, layout)
+    content = read_content(args)
     system = build_system(
         content, layout, args.inputs, args.outputs, args.dynamics, args.leak, args.negate
     )
     for note in system.notes:
         tell(note)
-    options = given(args, "order", "keep", "partitioner", "shift", "exact", "tolerance", "solver")
+    options = given(
+        args, "order", "keep", "partitioner", "shift", "exact", "tolerance", "solver", "connected"
+    )
     if args.clusters is not None:
         options["clusters"], notes = read_cluster_file(
             Path(args.clusters), system, args.cluster_column, args.node_column, args.comments
@@ -84,4 +92,19 @@ def enable_compilation_cache() -> None:
         folder = ""
     jax.config.update("jax_compilation_cache_dir", folder or None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    show = warnings.showwarning
+
+    def repair(message: Any, *where: Any) -> None:
+        """JAX only warns of an entry that it cannot read, and never writes over it."""
+        found = re.match(
+            r"Error (reading|writing) persistent compilation cache entry for '(\w+)'", str(message)
+        )
+        if not found:
+            show(message, *where)
+        elif found[1] == "reading":
+            for entry in Path(folder).glob(f"{found[2]}-*-cache"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+
+    warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
+    warnings.showwarning = repair  # type: ignore[assignment]

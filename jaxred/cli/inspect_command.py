@@ -1,6 +1,7 @@
 """jaxred inspect"""
 
 import contextlib
+import copy
 import shlex
 from argparse import Namespace
 from typing import Any
@@ -10,25 +11,29 @@ from scipy.sparse import csgraph
 
 from jaxred.cli import console, inputs
 from jaxred.errors import InputError
-from jaxred.io.reading import Matrices, build_system, read_source
-from jaxred.linalg.graph import between_ports, is_symmetric, strong_components
-from jaxred.linalg.stability import classify
+from jaxred.io.meaning import Matrices
+from jaxred.io.reading import build_system, default_ports
+from jaxred.linalg.graph import between_ports, downstream, is_symmetric, strong_components
+from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unfolded
 from jaxred.systems.laplacians import as_laplacian_system
+from jaxred.systems.names import node_names
 from jaxred.systems.positivity import require_positive
+from jaxred.systems.reciprocity import has_terminals
+from jaxred.systems.shifted_system import as_generator, stability_of
 from jaxred.systems.shifts import sufficient_shift
 from jaxred.systems.system import System
 
 
 def run(args: Namespace) -> int:
-    layout = inputs.layout_of(args)
-    content = read_source(args.system, layout)
-    has = content.variables if isinstance(content, Matrices) else {}
-    names = has.get("node_names") or ("0",) if isinstance(content, Matrices) else content.names
+    layout, content = inputs.layout_of(args), inputs.read_content(args)
     missing = [
-        x
-        for x, M in (("inputs", "B"), ("outputs", "C"))
-        if has.get(M) is None and getattr(args, x) is None
+        x for x in ("inputs", "outputs") if getattr(args, x) is None and not _has(content, x)
     ]
+    names = (
+        content.variables.get("node_names") or ("0",)
+        if isinstance(content, Matrices)
+        else content.names
+    )
     # The network can be described without its ports, so any node stands in for those missing.
     driven, measured = (
         names[:1] if x in missing else getattr(args, x) for x in ("inputs", "outputs")
@@ -46,8 +51,8 @@ def run(args: Namespace) -> int:
     console.say_table(
         [
             (
-                key.replace("_", " ").capitalize(),
-                words[x] if isinstance(x, bool) else f"{x:,}" if isinstance(x, int) else x,
+                key.replace("_", " ").capitalize().replace("Dt", "Sampling time"),
+                words[x] if isinstance(x, bool) else f"{x:,}" if isinstance(x, int) else str(x),
             )
             for key, x in found.items()
             if x is not None
@@ -56,30 +61,63 @@ def run(args: Namespace) -> int:
     return 0
 
 
+def _has(content: Any, role: str) -> bool:
+    if not isinstance(content, Matrices):
+        return False
+    given = content.variables.get("B" if role == "inputs" else "C") is not None
+    return given or default_ports(content, role) is not None
+
+
+def _kind(system: System) -> str:
+    time = "discrete" if system.dt else "continuous"
+    if system.structure == "stochastic":
+        return f"Markov chain in {time} time"
+    if is_symmetric_with_mass(system) and not system.dt:
+        return "RC or thermal network" if system.is_positive else "finite elements, or a circuit"
+    return f"{'positive' if system.is_positive else 'linear'} system in {time} time"
+
+
+def _mass(system: System) -> str | None:
+    if system.E is None:
+        return None if system.capacities is None else "diagonal"
+    diagonal = system.E.nnz == np.count_nonzero(system.E.diagonal())
+    return "diagonal, with nodes of no capacity" if diagonal else "not diagonal"
+
+
 def _describe(system: System, missing: list[str]) -> dict[str, Any]:
-    A = system.A
+    A, wiring = system.A, system.wiring
     found: dict[str, Any] = {
+        "kind": _kind(system),
         "nodes": system.nodes,
         "arcs": int(A.nnz - np.count_nonzero(A.diagonal())),
         "inputs": None if "inputs" in missing else system.B.shape[1],
         "outputs": None if "outputs" in missing else len(system.C),
         "clusters": None if system.clusters is None else len(np.unique(system.clusters)),
-        "symmetric": is_symmetric(A),
-        "weak_components": int(csgraph.connected_components(A, connection="weak")[0]),
-        "strong_components": int(strong_components(A).max() + 1),
-        "positive": True,
+        "E": _mass(system),
+        "dt": system.dt,
+        "symmetric": is_symmetric(unfolded(system), SYMMETRY),
+        "weak_components": int(csgraph.connected_components(wiring, connection="weak")[0]),
+        "strong_components": int(strong_components(wiring).max() + 1),
+        "positive": system.is_positive and not (system.dt and A.min() < 0),
         "stability": None,
         "laplacian": None,
         "problem": None,
     }
+    if missing:
+        # The stand-ins for the ports must not be blamed for a feedthrough.
+        system = copy.copy(system)
+        system.B = 0 * system.B
     try:
-        system = require_positive(system)
+        system = as_generator(require_positive(system))
+        found |= {"positive": system.is_positive, "stability": stability_of(system).kind}
     except InputError as error:
-        return found | {"positive": False, "problem": str(error)}
-    found["stability"] = classify(system.A).kind
-    with contextlib.suppress(InputError):
-        found["laplacian"] = as_laplacian_system(system)[1]
-    if not missing and not between_ports(system.A, system.B, system.C).any():
+        return found | {"problem": str(error)}
+    if system.is_positive and system.E is None:
+        with contextlib.suppress(InputError):
+            found["laplacian"] = as_laplacian_system(
+                system, ("flow",) if system.structure else ("consensus", "flow")
+            )[1]
+    if not missing and not between_ports(wiring, system.B, system.C).any():
         found["problem"] = "no path leads from an input to an output, so the response is zero"
     return found
 
@@ -89,14 +127,37 @@ def _next_command(
 ) -> str | None:
     words = ["jaxred", "inspect", *(word for word in args.words[1:] if word != "--json")]
     if found["problem"]:
-        return shlex.join([*words, "--negate"]) if "--negate" in found["problem"] else None
+        mends = (x for x in ("--negate", "--dt 0") if x in found["problem"])
+        return next((shlex.join([*words, *x.split()]) for x in mends), None)
     words[1] = "reduce"
-    for role in missing:
-        words += [f"--{role}", "ID,ID"]
+    if missing:
+        # Any two nodes that a path joins make the command work. The user will want their own.
+        names, has_capacity = node_names(system), system.masses > 0
+        source = int(
+            (
+                system.B.any(1)
+                if "inputs" not in missing
+                else has_capacity * np.diff(system.A.tocsc().indptr)
+            ).argmax()
+        )
+        reached = downstream(system.wiring, np.arange(system.nodes) == source) & has_capacity
+        if "outputs" not in missing:
+            source = int(system.C.any(0).argmax())
+        ends = {"inputs": source, "outputs": np.flatnonzero(reached).max(initial=source)}
+        for role in missing:
+            name = names[ends[role]]
+            words += [f"--{role}={name}"] if name.startswith("-") else [f"--{role}", name]
     if not found["clusters"]:
         words += ["--order", str(min(16, max(1, system.nodes // 2)))]
-    if found["laplacian"]:
+    if found["laplacian"] and not system.structure:
         words += ["--structure", "laplacian"]
     elif found["stability"] == "growing":
-        words += ["--shift", f"{sufficient_shift(system.A):.3g}"]
+        words += ["--shift", f"{sufficient_shift(as_generator(system).A):.3g}"]
+    elif (
+        system.is_positive
+        and is_symmetric_with_mass(system)
+        and has_terminals(system)
+        and not system.dt
+    ):
+        words += ["--structure", "reciprocal"]
     return shlex.join(words)

@@ -1,14 +1,20 @@
 """The `jaxred` command."""
 
+import errno
 import gc
 import importlib
-import os
+import re
 import sys
 from collections.abc import Sequence
 
 from jaxred.cli.arguments import build_parser
-from jaxred.cli.console import tell
+from jaxred.cli.console import OutputError, tell
 from jaxred.errors import InputError
+
+# How XLA, the thread library and the loader say that memory has run out.
+_NO_MEMORY = re.compile(
+    r"RESOURCE_EXHAUSTED|Out of memory|can't start new thread|failed to map segment|Cannot allocate"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,20 +23,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.words = words
     try:
         status: int = importlib.import_module(f"jaxred.cli.{args.command}_command").run(args)
-        sys.stdout.flush()
     except InputError as error:
         tell(f"jaxred: error: {error}")
-        return 2
-    except MemoryError:
-        tell("jaxred: error: out of memory. Try fewer ports, a lower order or --solver multigrid")
         return 2
     except KeyboardInterrupt:
         tell("jaxred: interrupted.")
         return 130
-    except BrokenPipeError:
-        # The reader has gone. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    except OutputError as error:
+        if error.errno == errno.EPIPE:
+            return 141
+        tell(f"jaxred: error: cannot write to standard output: {error.strerror}")
+        return 2
+    except (MemoryError, RuntimeError, ImportError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        tell("jaxred: error: out of memory. Try fewer ports, a lower order or --solver multigrid")
+        return 2
     return status
 
 

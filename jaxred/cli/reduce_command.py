@@ -1,14 +1,20 @@
 """jaxred reduce"""
 
+import math
+import os
+import tempfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import jaxred
 from jaxred.cli import console, inputs
-from jaxred.errors import InputError
+from jaxred.errors import InputError, check_number
 from jaxred.io.files import check_destination
-from jaxred.io.results import check_output
+from jaxred.io.results import NETLISTS, check_output, writes_folder
+from jaxred.io.spice_writing import check_exportable
+from jaxred.losses.step import Step
+from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
 from jaxred.report.words import facts, verdict
@@ -16,6 +22,13 @@ from jaxred.report.words import facts, verdict
 _JSON_FIELDS = (
     "relative_h2_error",
     "initial_relative_h2_error",
+    "steady_state_error",
+    "step_error",
+    "window",
+    "states",
+    "state_error",
+    "loss",
+    "dt",
     "order",
     "iterations",
     "method",
@@ -48,28 +61,52 @@ def _method(args: Namespace) -> Any:
     )
 
 
+def _goals(args: Namespace) -> dict[str, Any]:
+    """The loss, and the weight of the states."""
+    goals = inputs.given(args, "loss", "track_states")
+    if args.state_weight is not None:
+        check_number("--state-weight", args.state_weight, 0, math.inf)
+        goals["track_states"] = args.state_weight
+    if args.window is None:
+        return goals
+    if args.loss == "h2":
+        raise InputError("--window is for --loss step; the H2 error covers all times")
+    try:
+        first, last = map(float, args.window.split(","))
+    except ValueError:
+        raise InputError(
+            f"--window must be two times, as in 1e-5,100; not {args.window!r}"
+        ) from None
+    return goals | {"loss": Step((first, last))}
+
+
 def run(args: Namespace) -> int:
     protected = inputs.input_files(args)
     if args.output is not None:
         check_output(args.output, protected)
         protected.append(Path(args.output))
     if args.report is not None:
-        check_destination(Path(args.report), protected)
+        _check_report(args, protected)
     system, options = inputs.read_problem(args)
     method = _method(args)
-    if not method.eager:
+    if not method.eager or args.track_states or args.state_weight:
         inputs.enable_compilation_cache()
     options |= inputs.given(
         args, "target_error", "max_order", "iterations", "structure", "keep_edges", "match_gain"
     )
-    with console.progress_bar() as progress:
-        result = jaxred.reduce(system, method=method, progress=progress, **options)
+    options |= _goals(args)
+    if args.output is not None and Path(args.output).suffix.lower() in NETLISTS:
+        check_exportable(system.dt)
+    with interrupts(terminations=True):
+        with console.progress_bar() as progress:
+            result = jaxred.reduce(system, method=method, progress=progress, **options)
+        # The files come first: whoever was reading our words may be gone.
+        if args.output is not None:
+            _save(result, args.output)
+        if args.report is not None:
+            jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
     for note in result.notes[len(system.notes) :]:
         console.tell(note)
-    if args.output is not None:
-        jaxred.save(result, args.output)
-    if args.report is not None:
-        jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
     if args.json:
         console.say_json(_summary(result) | {"nodes": system.nodes, "output": args.output})
     else:
@@ -78,6 +115,30 @@ def run(args: Namespace) -> int:
             [*facts(result), *(("Wrote", x) for x in (args.output, args.report) if x)]
         )
     return 0 if result.status.success else 1
+
+
+def _check_report(args: Namespace, protected: list[Path]) -> None:
+    report = Path(args.report)
+    inside = args.output is not None and os.path.abspath(report.parent) == os.path.abspath(
+        args.output
+    )
+    # The folder of a Matrix Market result need not exist yet.
+    if not (inside and writes_folder(args.output) and not os.path.exists(args.output)):
+        check_destination(report, protected)
+    if inside and report.suffix.lower() in (".mtx", ".json"):
+        raise InputError(f"{report} would overwrite a part of the result; choose another name")
+
+
+def _save(result: Result, output: str) -> None:
+    try:
+        jaxred.save(result, output)
+    except InputError as error:
+        try:
+            spare = Path(tempfile.mkdtemp(prefix="jaxred-")) / "result.npz"
+            jaxred.save(result, spare)
+        except (InputError, OSError):
+            raise error from None
+        raise InputError(f"{error}. The result is saved in {spare} instead") from error
 
 
 def _summary(result: Result) -> dict[str, Any]:

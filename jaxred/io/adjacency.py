@@ -26,7 +26,9 @@ def _split_names(
         order = [below[name] for name in names]
         # Beside its name, a row may leave its last zeros blank.
         return names, order, [rows[i][1:] + [""] * (n + 1 - len(rows[i])) for i in order]
-    if len(top) == n and not all(map(is_number, top)) and (insist or n > 3):
+    # A table with no names gets the numbers of its columns for a header.
+    counted = top in ([str(k + first) for k in range(n)] for first in (0, 1))
+    if len(top) == n and (counted or not all(map(is_number, top))) and (insist or n > 3):
         return top, list(range(1, n + 1)), rows[1:]
     return None, list(range(n + 1)), rows
 

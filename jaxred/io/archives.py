@@ -41,7 +41,7 @@ def read_npz(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
         }
         if not members:
             raise InputError(
-                "this is a zip archive with no NumPy arrays. Unpack it, or export a workbook as CSV"
+                "this is a zip archive with no NumPy arrays. Unpack it; save a spreadsheet as CSV"
             )
         total = sum(info.file_size for info in members.values())
         limits.check_limit("the decompressed size", total, limits.DECOMPRESSED_BYTES)

@@ -1,17 +1,20 @@
 """Cluster files: one label per node, node-label pairs, or a column of a wider table."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.io.files import PathLike, read_bytes
+from jaxred.io.foreign import refuse_foreign
 from jaxred.io.matrices import binary_variables, pick
 from jaxred.io.numbers import is_integer, is_number, whole_ids
-from jaxred.io.tables import Table, lookalikes, plain, read_table
+from jaxred.io.tables import Table, plain, read_table
 from jaxred.systems.names import node_names, positions
 from jaxred.systems.system import System
+from jaxred.text import compact_array, lookalikes
 
 _LABEL = re.compile(
     r"(clusters?|communit(y|ies)|groups?|partition|part|class|modularityclass)(id|label|name)?"
@@ -30,7 +33,7 @@ def labels_from_text(labels: list[str], names: tuple[str, ...]) -> np.ndarray:
     distinct = set(labels)
     if all(map(is_integer, distinct)) and len({int(x) for x in distinct}) == len(distinct):
         return np.array([int(label) for label in labels])
-    return np.array(labels)
+    return compact_array(labels)
 
 
 def read_clusters(
@@ -40,8 +43,17 @@ def read_clusters(
     column: str | int | None = None,
     node_column: str | int | None = None,
 ) -> np.ndarray:
-    """One label per node of `system`, in its order. Columns go by header, or by number from 1."""
-    return read_cluster_file(Path(path), system, column, node_column)[0]
+    """One label per node of `system`, in its order. It warns of labels that look alike.
+
+    Args:
+        path: a table, or a matrix file.
+        system: whose nodes the file labels.
+        column, node_column: of the labels and of the nodes, by header or by number from 1.
+    """
+    labels = read_cluster_file(Path(path), system, column, node_column)[0]
+    for note in lookalikes(map(str, np.unique(labels)), "clusters"):
+        warnings.warn(note, stacklevel=2)
+    return labels
 
 
 def read_cluster_file(
@@ -53,6 +65,7 @@ def read_cluster_file(
 ) -> tuple[np.ndarray, list[str]]:
     """The labels, and how they were read."""
     data, names = read_bytes(path), node_names(system)
+    refuse_foreign(path, data)
     variables = binary_variables(path, data, "clusters")
     if variables is not None:
         stored = pick(variables, "clusters")
@@ -62,6 +75,8 @@ def read_cluster_file(
     table = read_table(path, data, None, comments)
     if len(table.rows) == 1 and len(table.rows[0]) == len(names) > 2:
         table.rows, table.lines = [[cell] for cell in table.rows[0]], table.lines * len(names)
+    if len(table.rows) == 1 < len(names) and all(map(_is_heading, table.rows[0])):
+        raise InputError(f"{path} has a header and no rows")
     nodes = _locate_nodes(table, system, node_column)
     labels = (
         _in_order(table, names, column) if nodes is None else _by_id(table, *nodes, column, names)
@@ -154,17 +169,27 @@ def _by_id(
     if at == 0 and column is None:
         _join_words(table, 1)
     labelled = _label_column(table, column, at)
-    labels, unknown = [""] * len(names), 0
+    labels, unknown = [""] * len(names), []
     for i, (node, label) in enumerate(zip(_ids(table, at), table.cells(labelled), strict=True)):
         if node not in position:
-            unknown += 1
+            unknown.append(node)
         elif (earlier := labels[position[node]]) not in ("", label):
             raise table.error(i, f"node {node!r} is in both {earlier!r} and {label!r}")
         else:
             labels[position[node]] = label
     table.notes.append(f"Nodes are in {table.title(at)} and clusters in {table.title(labelled)}.")
+    if unknown and not all(labels):
+        missing = [name for name, label in zip(names, labels, strict=True) if not label]
+        # Those spelled most like the first missing node are the likeliest slips.
+        unknown.sort(key=lambda name: missing[0].casefold() not in name.casefold())
+        raise InputError(
+            f"these nodes have no cluster label: {listing(missing)}. {table.path} has rows for "
+            f"{listing(unknown, 4)}, which the network lacks; names must match to the letter"
+        )
     if unknown:
-        table.notes.append(f"Ignored {unknown:,} rows that name no node of the network.")
+        table.notes.append(
+            f"Ignored {len(unknown):,} rows that name no node: {listing(unknown, 4)}."
+        )
     return labels
 
 
@@ -174,6 +199,10 @@ def _in_order(table: Table, names: tuple[str, ...], column: str | int | None) ->
         _join_words(table, 0)
     rows, n = table.rows, len(names)
     promises_ids = any(_NODE.fullmatch(plain(cell)) for cell in rows[0])
+    if promises_ids and table.width > 1 and not any(row[0] for row in rows[1:]):
+        raise InputError(
+            f"{table.path}: the column {rows[0][0]!r} is empty, so no row names its node"
+        )
     if table.width > 1 and (
         promises_ids or (column is None and not any(map(_is_heading, rows[0])))
     ):

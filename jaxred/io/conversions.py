@@ -7,7 +7,9 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError, import_extra
+from jaxred.linalg.pencil import folded
 from jaxred.pipeline.result import Result
+from jaxred.systems.finite_elements import check_pencil
 from jaxred.systems.model import Model, as_numpy, off_diagonal
 from jaxred.systems.system import System
 
@@ -15,21 +17,20 @@ Linear = System | Model | Result
 
 
 def _matrices(system: Linear, *, dense: bool) -> tuple[Any, ...]:
-    """Copies of A, B, C and D."""
-    if isinstance(system, System):
-        if dense:
-            limits.check_shape("A", system.A.shape, dense=True)
-        A = system.A.toarray() if dense else sp.csc_matrix(system.A)
-        return A, system.B.copy(), system.C.copy(), system.D.copy()
+    """Copies of A, B, C and D. A dense form has E folded in."""
     if isinstance(system, Result):
         return *as_numpy(system.model), system.D.copy()
-    A, B, C = as_numpy(system)
-    return A, B, C, np.zeros((len(C), B.shape[1]))
-
-
-def _require_continuous(sampling_time: Any) -> None:
-    if sampling_time:
-        raise InputError("the system is discrete-time, and jaxred reduces continuous-time ones")
+    if not isinstance(system, System):
+        A, B, C = as_numpy(system)
+        return A, B, C, np.zeros((len(C), B.shape[1]))
+    if not dense:
+        return sp.csc_matrix(system.A), system.B.copy(), system.C.copy(), system.D.copy()
+    limits.check_shape("A", system.A.shape, dense=True)
+    A, B, C = system.A.toarray(), system.B.copy(), system.C.copy()
+    if system.E is not None:
+        check_pencil(system)
+        A, B, C = folded(A, system.E.toarray(), B, C)
+    return A, B, C, system.D.copy()
 
 
 def _from_state_space(system: Any, **names: Any) -> System:
@@ -37,46 +38,50 @@ def _from_state_space(system: Any, **names: Any) -> System:
         raise InputError(
             f"expected a StateSpace, not {type(system).__name__}: a transfer function has no wiring"
         )
-    _require_continuous(system.dt)
-    return System(system.A, system.B, system.C, system.D, **names)
+    return System(system.A, system.B, system.C, system.D, dt=system.dt, **names)
 
 
 def to_scipy(system: Linear) -> Any:
-    """A `scipy.signal.StateSpace`."""
+    """A `scipy.signal.StateSpace`, from a `System`, a `Result` or a continuous-time `Model`."""
     from scipy.signal import StateSpace
 
-    return StateSpace(*_matrices(system, dense=True))
+    dt = getattr(system, "dt", None)
+    return StateSpace(*_matrices(system, dense=True), **({"dt": dt} if dt else {}))
 
 
 def from_scipy(system: Any) -> System:
-    """From a continuous-time `scipy.signal.StateSpace`."""
+    """From a `scipy.signal.StateSpace`."""
     return _from_state_space(system)
 
 
 def to_control(system: Linear) -> Any:
-    """A python-control `StateSpace`."""
-    return import_extra("control", "control").ss(*_matrices(system, dense=True))
+    """A python-control `StateSpace`, from a `System`, a `Result` or a continuous-time `Model`."""
+    control = import_extra("control", "control")
+    return control.ss(*_matrices(system, dense=True), dt=getattr(system, "dt", None) or 0)
 
 
 def from_control(system: Any) -> System:
-    """From a continuous-time python-control `StateSpace`, with the names of its signals."""
+    """From a python-control `StateSpace`, with the names of its signals."""
     labels = {"node_names": "state", "input_names": "input", "output_names": "output"}
     names = {ours: getattr(system, f"{theirs}_labels", None) for ours, theirs in labels.items()}
     return _from_state_space(system, **names)
 
 
 def to_pymor(system: Linear) -> Any:
-    """A pyMOR `LTIModel`. A full system stays sparse."""
-    iosys = import_extra("pymor.models.iosys", "pymor")
-    return iosys.LTIModel.from_matrices(*_matrices(system, dense=False))
+    """A pyMOR `LTIModel`, from a `System`, which stays sparse, a `Result` or a `Model`."""
+    iosys, E = import_extra("pymor.models.iosys", "pymor"), getattr(system, "E", None)
+    return iosys.LTIModel.from_matrices(
+        *_matrices(system, dense=False),
+        None if E is None else sp.csc_matrix(E),
+        sampling_time=getattr(system, "dt", None) or 0,
+    )
 
 
 def from_pymor(model: Any) -> System:
-    """From a continuous-time pyMOR `LTIModel` whose E, if it has one, is diagonal."""
+    """From a pyMOR `LTIModel` without parameters."""
     if not hasattr(model, "to_abcde_matrices") or model.parametric:
         raise InputError("expected a pyMOR LTIModel without parameters")
-    _require_continuous(model.sampling_time)
-    return System(*model.to_abcde_matrices())
+    return System(*model.to_abcde_matrices(), dt=model.sampling_time)
 
 
 def cluster_members(result: Result) -> list[list[Any]]:
@@ -91,13 +96,13 @@ def to_networkx(result: Result) -> Any:
     """The reduced network as a DiGraph. The arc j -> i has the weight A[i, j].
 
     Nodes are the states, with `label`, `members`, `size`, `diagonal`, and their rows of `B` and
-    columns of `C`.
+    columns of `C`. In discrete time the graph has the attribute `dt`.
     """
     import networkx as nx
 
     A, B, C = result.model
     members = cluster_members(result)
-    graph = nx.DiGraph()
+    graph = nx.DiGraph(**({"dt": result.dt} if result.dt else {}))
     for i, label in enumerate(result.cluster_names):
         graph.add_node(
             i,

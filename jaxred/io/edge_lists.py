@@ -1,14 +1,16 @@
 """Edge lists: which row is the header, which column is which, and which way the edges point."""
 
 import re
+from itertools import zip_longest
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxred.errors import InputError
+from jaxred.errors import InputError, listing
 from jaxred.io.numbers import is_integer, is_number, parse_numbers, whole_ids
 from jaxred.io.options import Layout
-from jaxred.io.tables import Table, lookalikes, plain
+from jaxred.io.tables import Table, plain
+from jaxred.io.weights import WEIGHT_NAMES, as_rates, bare_name
 from jaxred.systems.networks import Network, network_from_edges
 
 _DECORATION = r"(?:node|vertex|station|bus|airport)?(?:id|name|code)?"
@@ -18,21 +20,9 @@ _SOURCE = re.compile(
 _TARGET = re.compile(
     rf"{_DECORATION}(target|tgt|dst|dest|destination|to|receiver|recipient|end|head){_DECORATION}|v|j|tbus|(node|vertex|id)[2b]"
 )
-WEIGHT_NAMES = (
-    "weight",
-    "weights",
-    "w",
-    "count",
-    "value",
-    "rate",
-    "flow",
-    "conductance",
-    "strength",
-)
 # Numbers that often ride along with an edge, and that are not its rate.
-_NOT_A_WEIGHT = re.compile(
-    r".*(id|time|stamp|date|year|index|dist|distance|length|cost|type|label)|"
-)
+_NOT_A_WEIGHT = re.compile(r".*(id|stamp|date|year|index|type|label)|")
+_AXIS = re.compile(r"t|x|time.*|freq.*|seconds?|step")
 _TOTAL = ("total", "totals", "sum", "grandtotal")
 _LOOK_AHEAD = 30
 
@@ -119,7 +109,13 @@ def _choose_ends(table: Table, layout: Layout) -> tuple[int, int]:
         for j in range(width)
         if j not in ends and not (j < len(header) and plain(header[j]) in ("", *WEIGHT_NAMES))
     ]
-    if None in ends and (len(others) > ends.count(None) + 1 or len(others) < ends.count(None)):
+    if len(others) < ends.count(None):
+        lacking = "source" if ends[0] is None else "target"
+        raise InputError(
+            f"{table.path} has no column for the {lacking} of each edge, only {listing(header)}. "
+            "If one of those holds it, give --source and --target"
+        )
+    if None in ends and (len(others) > ends.count(None) + 1):
         raise InputError(
             f"{table.path} has {width} columns, and it is not clear which hold the edges. Give "
             "--source and --target, by header or by number from 1, and --weight (or none)"
@@ -137,8 +133,7 @@ def _choose_weight(table: Table, layout: Layout, ends: tuple[int, int]) -> int |
     width = len(header) or max(map(len, table.rows))
     others = [j for j in range(width) if j not in ends]
     if header:
-        # A unit in brackets is no part of the name.
-        names = {j: plain(re.sub(r"[(\[].*", "", header[j])) for j in others}
+        names = {j: bare_name(header[j]) for j in others}
         named = [j for j in others if names[j] == "weight"] or [
             j for j in others if names[j] in WEIGHT_NAMES
         ]
@@ -156,25 +151,56 @@ def _choose_weight(table: Table, layout: Layout, ends: tuple[int, int]) -> int |
     return others[0] if others else None
 
 
-def _unpack_attributes(table: Table) -> None:
-    """networkx writes "a b {'weight': 2.0}" unless told otherwise."""
-    if all(len(row) > 2 and row[2].startswith("{") and row[-1].endswith("}") for row in table.rows):
-        for row in table.rows:
-            found = re.search(r"'weight': ?(?:np\.\w+\()?([^\s,})]+)", " ".join(row[2:]))
-            row[2:] = [found[1] if found else "1"]
+def _refuse_curve(table: Table, sources: list[str], targets: list[str]) -> None:
+    """In a measured curve one column counts up, and its values never turn up in the other."""
+    if len(sources) < 4 or not all(map(is_number, sources + targets)):
+        return
+    try:
+        x, y = (
+            np.array([float(c.replace(",", ".")) for c in cells]) for cells in (sources, targets)
+        )
+    except ValueError:
+        return
+    heading = (table.header or table.last_comment or [""])[0]
+    measured = (x % 1).any() or (y % 1).any() or _AXIS.fullmatch(bare_name(heading))
+    steady = (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()
+    if measured and steady and len(set(x)) > 0.9 * len(x) and np.isin(x, y).mean() < 0.5:
+        raise InputError(
+            f"{table.path} looks like a measured curve, and not a network: its first column runs "
+            f"from {x[0]:g} to {x[-1]:g}. If these are names of nodes, give --format edges"
+        )
+
+
+def _drop_units(table: Table) -> None:
+    """A row such as ",,kW" or "-,-,[1/s]", just below the header."""
+    row = table.rows[0]
+    unit = len(table.rows) > 1 and not any(map(is_number, row))
+    if table.header and unit and all(re.fullmatch(r"-*|[(\[].*[)\]]", cell) for cell in row[:2]):
+        table.header = [
+            f"{name} ({x.strip('()[]')})" if j > 1 and x else name
+            for j, (name, x) in enumerate(zip_longest(table.header, row, fillvalue=""))
+        ]
+        table.notes.append(f"Took {' '.join(row).strip()[:40]!r} as a row of units.")
+        del table.rows[0], table.lines[0]
 
 
 def read_edge_list(table: Table, layout: Layout) -> Network:
-    _unpack_attributes(table)
     if max(map(len, table.rows)) < 2:
         raise InputError(f"{table.path} has one column, so it is no edge list. Try --delimiter")
-    _settle_header(table, layout)
+    if table.header is None:
+        _settle_header(table, layout)
+    _drop_units(table)
     _drop_footer(table)
     ends = _choose_ends(table, layout)
     weight = _choose_weight(table, layout, ends)
     width = max(len(table.header or []), table.width, *(j + 1 for j in (*ends, weight or 0)))
     count = len(table.rows)
+    for end, role in zip(ends, ("source", "target"), strict=True):
+        if count > 1 and not any(table.cells(end)):
+            raise InputError(f"{table.path}: {table.title(end)} is empty, so no edge has a {role}")
     ids = whole_ids(table.cells(ends[0]) + table.cells(ends[1]))
+    if layout.format is None and layout.source is None:
+        _refuse_curve(table, ids[:count], ids[count:])
     amounts = ["1"] * count if weight is None else table.cells(weight)
     edges = []
     for i, row in enumerate(table.rows):
@@ -195,6 +221,15 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
         table.delimiter,
         lambda k, message: table.error(edges[k], message),
     )
+    if weight is None:
+        layout.refuse("the edges have no weights", "invert_weights")
+    else:
+        heading = (
+            table.header[weight] if weight < len(table.header or ()) and table.header else "weight"
+        )
+        chosen = layout.weight is not None
+        weights, about_rates = as_rates(weights, heading, layout.invert_weights, chosen=chosen)
+        notes += about_rates
     # Sorted, so that the order of the rows does not change the system.
     names = sorted(set(ids) - {""})
     if all(map(is_integer, names)):
@@ -206,7 +241,6 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
         *notes,
         f"Edges go from {table.title(ends[0])} to {table.title(ends[1])}, with "
         + ("weights of 1." if weight is None else f"weights in {table.title(weight)}."),
-        *lookalikes(names, "nodes"),
     ]
     if len(edges) < count:
         notes.append(f"{count - len(edges):,} rows name one node and no edge.")

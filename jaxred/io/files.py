@@ -1,13 +1,17 @@
 """Opening files within the limits, and writing them whole or not at all."""
 
 import codecs
+import errno
 import gzip
+import io
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxred import limits
 from jaxred.errors import InputError
@@ -20,9 +24,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into our own error."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise MemoryError from error
         if error.strerror and error.filename:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         raise InputError(_damaged(path, kind, error)) from error
@@ -37,24 +43,33 @@ def _damaged(path: Path, kind: str, error: Exception) -> str:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content, decompressed if it is gzipped."""
-    with reading(path, "a gzip file"):
-        limits.check_limit(f"the size of {path}", path.stat().st_size, limits.DECOMPRESSED_BYTES)
-        with path.open("rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-        if zipped:
+    """The content, decompressed if it is gzipped. It is read once, so it may be a pipe, or "-"."""
+    what = f"the size of {path}"
+    with reading(path, "a gzip file"), ExitStack() as stack:
+        piped = str(path) == "-"
+        if not piped:
+            limits.check_limit(what, path.stat().st_size, limits.DECOMPRESSED_BYTES)
+        data = b"".join(
+            _chunks(sys.stdin.buffer if piped else stack.enter_context(path.open("rb")), what)
+        )
+        if data.startswith(b"\x1f\x8b"):
             # Measured in a first pass, so that nothing is held if it proves too large.
-            with gzip.open(path) as stream:
-                size = 0
-                while chunk := stream.read(2**24):
-                    size += len(chunk)
-                    limits.check_limit(
-                        f"the decompressed size of {path}", size, limits.DECOMPRESSED_BYTES
-                    )
-        data = gzip.decompress(path.read_bytes()) if zipped else path.read_bytes()
+            for _ in _chunks(
+                gzip.GzipFile(fileobj=io.BytesIO(data)), f"the decompressed size of {path}"
+            ):
+                pass
+            data = gzip.decompress(data)
     if not data.strip():
         raise InputError(f"{path} is empty")
     return data
+
+
+def _chunks(stream: Any, what: str) -> Iterator[bytes]:
+    size = 0
+    while chunk := stream.read(2**24):
+        size += len(chunk)
+        limits.check_limit(what, size, limits.DECOMPRESSED_BYTES)
+        yield chunk
 
 
 def suffix_of(path: Path) -> str:
@@ -79,43 +94,57 @@ def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
                 text = data.decode("cp1252", errors="replace")
                 notes.append("The file is not UTF-8; it was read as Windows-1252.")
     if "\0" in text:
-        raise InputError(f"{path} is a binary file of a kind that jaxred does not read")
+        if text.count("\0") > 2 or "\ufffd" in text or not text[:1].isprintable():
+            raise InputError(f"{path} is a binary file of a kind that jaxred does not read")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a NUL character; the file is damaged or binary")
     return text.replace("\ufeff", "").rstrip("\x1a"), notes
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {str(path)[:200]}: {error.strerror or error}") from error
 
 
 def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: bool = False) -> None:
     """Refuse, before any work is done, a place that cannot or must not be written."""
-    for source in protected:
-        same = path.exists() and source.exists() and path.samefile(source)
-        if same or source.resolve().is_relative_to(path.resolve()):
-            raise InputError(
-                f"{path} would overwrite {source}, which is in use; choose another name"
-            )
-    parent = path.resolve().parent
-    if not parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {parent} does not exist")
-    if path.exists() and not (path.is_dir() if folder else path.is_file()):
-        kind = "a folder" if folder else "an ordinary file"
-        raise InputError(f"cannot write {path}: it exists and is not {kind}")
-    try:
+    with _writing(path):
+        for source in protected:
+            same = path.exists() and os.path.exists(source) and path.samefile(source)
+            if same or source.resolve().is_relative_to(path.resolve()):
+                raise InputError(
+                    f"{path} would overwrite {source}, which is in use; choose another name"
+                )
+        parent = path.resolve().parent
+        if not parent.is_dir():
+            raise InputError(f"cannot write {path}: the folder {parent} does not exist")
+        if path.exists() and not (path.is_dir() if folder else path.is_file()):
+            kind = "a folder" if folder else "an ordinary file"
+            raise InputError(f"cannot write {path}: it exists and is not {kind}")
+        check_writable(path)
         os.rmdir(tempfile.mkdtemp(dir=parent, prefix=".jaxred-"))
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def check_writable(path: Path) -> None:
+    # Renaming would replace it all the same, and so would the superuser's writing.
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise InputError(f"cannot write {path}: it is read-only")
 
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """A scratch path to write a file or a folder at. On success it takes the place of `path`."""
     path = path.resolve()
-    try:
+    with _writing(path):
         scratch = Path(tempfile.mkdtemp(dir=path.parent, prefix=".jaxred-"))
         try:
             yield scratch / "new"
             _replace(scratch, path)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def _replace(scratch: Path, path: Path) -> None:

@@ -1,47 +1,50 @@
-"""Graphs through networkx: its own objects, GraphML and GML."""
+"""Graphs with attributes, from any graph format or from networkx."""
 
 import dataclasses
-import io
-import re
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.io.clusters import labels_from_text
-from jaxred.io.edge_lists import WEIGHT_NAMES
-from jaxred.io.files import decode, reading
 from jaxred.io.options import Layout
+from jaxred.io.weights import WEIGHT_NAMES, as_rates, is_resistance
 from jaxred.systems.networks import Network, network_from_edges, network_system
 from jaxred.systems.system import System
 
 
-def parse_graphml(path: Path, data: bytes) -> Any:
-    import networkx as nx
-
-    if b"<!ENTITY" in data:
-        raise InputError(f"{path} declares XML entities, which jaxred does not expand")
-    with reading(path, "GraphML"):
-        return nx.read_graphml(io.BytesIO(data))
+class Edge(NamedTuple):
+    source: str
+    target: str
+    directed: bool
+    data: dict[str, Any]
 
 
-def parse_gml(path: Path, data: bytes) -> Any:
-    import networkx as nx
+@dataclasses.dataclass
+class Graph:
+    """What a file holds. Edges name their nodes by id."""
 
-    with reading(path, "GML"):
-        text = decode(data, path)[0].encode("ascii", "xmlcharrefreplace").decode()
-        if not re.search(r"\bmultigraph\s+[01]\b", text):
-            # networkx refuses repeated edges unless the file declares them.
-            text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
-        graph = nx.parse_gml(text, label="id")
-        labels = {node: str(x) for node, x in nx.get_node_attributes(graph, "label").items()}
-        return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
+    nodes: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    edges: list[Edge] = dataclasses.field(default_factory=list)
+    directed: bool = False
+    labelled: bool = False  # whether the format means a node to be known by its label
+    data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
-def _weight_attribute(edges: list[Any], weight: str | int | None) -> str | None:
-    present = sorted({str(key) for *_, data in edges for key in data})
+def graph_from_networkx(graph: Any) -> Graph:
+    by_node, by_edge = (graph.graph.get(f"{x}_default", {}) for x in ("node", "edge"))
+    nodes = {str(node): by_node | data for node, data in graph.nodes(data=True)}
+    if len(nodes) < len(graph):
+        raise InputError("two nodes have the same name once written as text; relabel them")
+    directed = graph.is_directed()
+    edges = [Edge(str(u), str(v), directed, by_edge | x) for u, v, x in graph.edges(data=True)]
+    return Graph(nodes, edges, directed)
+
+
+def _weight_attribute(edges: list[Edge], weight: str | int | None) -> str | None:
+    present = sorted({str(key) for edge in edges for key in edge.data})
     if weight == "none":
         return None
     if weight is not None:
@@ -51,52 +54,75 @@ def _weight_attribute(edges: list[Any], weight: str | int | None) -> str | None:
             )
         return str(weight)
     known = [key for name in WEIGHT_NAMES for key in present if key.lower() == name]
+    known = known or [key for key in present if is_resistance(key) and len(key) > 1]
     if len(known) > 1 and known[0].lower() != "weight":
         raise InputError(f"the weight could be any of {listing(known)}. Choose with --weight")
     return known[0] if known else None
 
 
-def graph_network(graph: Any, layout: Layout) -> Network:
-    names = [str(node) for node in graph]
-    if len(set(names)) < len(names):
-        raise InputError("two nodes have the same name once written as text; relabel them")
-    if layout.directed and not graph.is_directed():
-        raise InputError("the graph says that it is undirected, so leave out --directed")
-    position = {node: i for i, node in enumerate(graph)}
-    defaults = graph.graph.get("edge_default", {})
-    edges = [(position[u], position[v], defaults | data) for u, v, data in graph.edges(data=True)]
+def _weights(edges: list[Edge], layout: Layout) -> tuple[np.ndarray, list[str]]:
     key = _weight_attribute(edges, layout.weight)
+    if key is None:
+        layout.refuse("the edges have no weights", "invert_weights")
+        unused = sorted({str(k) for x in edges for k, v in x.data.items() if isinstance(v, Real)})
+        hint = f"; --weight can name {listing(unused)}." if unused else "."
+        return np.ones(len(edges)), [f"Every edge weighs 1{hint}"]
     try:
-        weights = np.array([float(data.get(key, 1)) for *_, data in edges])
+        values = np.array([float(edge.data.get(key, 1)) for edge in edges])
     except (TypeError, ValueError) as error:
         raise InputError(f"the edge attribute {key!r} must hold numbers: {error}") from error
-    if key:
-        absent = sum(key not in data for *_, data in edges)
-        note = f"Weights are the edge attribute {key!r}" + (
-            f"; {absent:,} edges lack it and weigh 1." if absent else "."
-        )
-    else:
-        unused = sorted(
-            {str(k) for *_, data in edges for k, x in data.items() if isinstance(x, Real)}
-        )
-        note = "Every edge weighs 1" + (
-            f"; --weight can name {listing(unused)}." if unused else "."
-        )
-    sources, targets = (np.array([edge[end] for edge in edges], int) for end in (0, 1))
-    directed = graph.is_directed() and layout.directed is not False
-    network = network_from_edges(names, sources, targets, weights, directed, [note])
+    absent = sum(key not in edge.data for edge in edges)
+    lacking = f"; {absent:,} edges lack it and weigh 1." if absent else "."
+    rates, notes = as_rates(values, key, layout.invert_weights, chosen=layout.weight is not None)
+    return rates, [f"Weights are the edge attribute {key!r}{lacking}", *notes]
+
+
+def _names(graph: Graph) -> tuple[tuple[str, ...], tuple[str, ...] | None, list[str]]:
+    """What the nodes are called, what else they may be called, and a note."""
+    ids = tuple(graph.nodes)
+    labels = tuple(str(data.get("label", "")) for data in graph.nodes.values())
+    if labels == ids or not any(labels):
+        return ids, None, []
+    if not all(labels) or len(set(labels)) < len(labels):
+        return ids, None, ["Nodes go by their ids, since some lack a label of their own."]
+    return (labels, ids, ["Nodes go by their labels."]) if graph.labelled else (ids, labels, [])
+
+
+def graph_network(graph: Graph, layout: Layout) -> Network:
+    layout.refuse("this graph is no table", *Layout.FOR_TABLES)
+    for edge in graph.edges:
+        for end in (edge.source, edge.target):
+            if end not in graph.nodes:
+                graph.nodes[end] = {}
+    arcs = np.array([edge.directed for edge in graph.edges], bool)
+    directed = bool(arcs.any()) if len(arcs) else graph.directed
+    if layout.directed and not directed:
+        raise InputError("the graph says that it is undirected, so leave out --directed")
+    directed = directed and layout.directed is not False
+    (names, aliases, notes), (weights, about_weights) = _names(graph), _weights(graph.edges, layout)
+    notes = [*graph.notes, *notes, *about_weights]
+    position = {node: i for i, node in enumerate(graph.nodes)}
+    sources = np.array([position[edge.source] for edge in graph.edges], int)
+    targets = np.array([position[edge.target] for edge in graph.edges], int)
+    if directed and not arcs.all():
+        notes.append(f"{np.count_nonzero(~arcs):,} edges are undirected, and go both ways.")
+        sources, targets = np.append(sources, targets[~arcs]), np.append(targets, sources[~arcs])
+        weights = np.append(weights, weights[~arcs])
+    network = network_from_edges(names, sources, targets, weights, directed, notes)
+    return dataclasses.replace(network, aliases=aliases, clusters=_clusters(graph, layout, names))
+
+
+def _clusters(graph: Graph, layout: Layout, names: tuple[str, ...]) -> np.ndarray | None:
     if layout.cluster_attribute is None:
-        return network
-    default = graph.graph.get("node_default", {}).get(layout.cluster_attribute)
-    labels = [x for _, x in graph.nodes(data=layout.cluster_attribute, default=default)]
+        return None
+    labels = [data.get(layout.cluster_attribute) for data in graph.nodes.values()]
     if all(label is None for label in labels):
-        present = sorted({str(key) for _, data in graph.nodes(data=True) for key in data})
+        present = sorted({str(key) for data in graph.nodes.values() for key in data})
         raise InputError(
             f"no node has the attribute {layout.cluster_attribute!r}. "
             f"Nodes have {listing(present) or 'none'}"
         )
-    text = ["" if label is None or label != label else str(label) for label in labels]
-    return dataclasses.replace(network, clusters=labels_from_text(text, tuple(names)))
+    return labels_from_text(["" if x is None or x != x else str(x) for x in labels], names)
 
 
 def from_networkx(
@@ -107,13 +133,24 @@ def from_networkx(
     dynamics: str = "flow",
     leak: float = 0.0,
     weight: str | None = None,
+    invert_weights: bool | None = None,
     cluster_attribute: str | None = None,
 ) -> System:
-    """Flow or consensus dynamics on any networkx graph. Each input and output is one node.
+    """Flow or consensus dynamics on any networkx graph.
 
-    `weight` names an edge attribute, or is "none". `cluster_attribute` names a node attribute.
+    Args:
+        graph: directed or not, with repeated edges or not.
+        inputs, outputs: the nodes that are driven and measured, one for each port.
+        dynamics: "flow" or "consensus".
+        leak: the rate at which every node loses its content.
+        weight: the edge attribute that holds the rates, or "none".
+        invert_weights: whether the rates are its reciprocals, as for a length.
+        cluster_attribute: the node attribute that holds the clusters.
     """
     if not hasattr(graph, "is_directed"):
         raise InputError(f"expected a networkx graph, not {type(graph).__name__}")
-    network = graph_network(graph, Layout(weight=weight, cluster_attribute=cluster_attribute))
+    layout = Layout(
+        weight=weight, invert_weights=invert_weights, cluster_attribute=cluster_attribute
+    )
+    network = graph_network(graph_from_networkx(graph), layout)
     return network_system(network, inputs, outputs, dynamics, leak)

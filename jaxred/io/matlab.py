@@ -4,7 +4,7 @@ import io
 import struct
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -12,18 +12,29 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
+from jaxred.text import compact_array
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATRIX, _COMPRESSED = 14, 15
+_FUNCTION, _OBJECT = 16, 17
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+
+
+class Unreadable(NamedTuple):
+    """A variable that is no matrix. That is an error only if the variable is needed."""
+
+    kind: str
 
 
 def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
     """Every variable by name. Those not `wanted` are not loaded, and are None."""
     if HDF5_SIGNATURE in (data[:8], data[512:520]):
         return _read_hdf5(data, wanted)
+    objects: list[str] = []
     if data[126:128] in (b"IM", b"MI"):
-        _check_elements(memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">", [0])
+        order = "<" if data[126:128] == b"IM" else ">"
+        data, objects = _without_objects(data, order)
+        _check_elements(memoryview(data)[128:], order, [0])
     listed = scipy.io.whosmat(io.BytesIO(data))
     names = [name for name, _, _ in listed]
     # SuiteSparse and many scripts keep the matrices in one struct.
@@ -35,7 +46,9 @@ def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
                 limits.check_shape(name, shape, dense=kind not in ("sparse", "logical"))
             chosen.append(name)
     loaded = scipy.io.loadmat(io.BytesIO(data), variable_names=chosen) if chosen else {}
-    variables = dict.fromkeys(names)
+    variables: dict[str, Any] = dict.fromkeys(names) | dict.fromkeys(
+        objects, Unreadable("a MATLAB object")
+    )
     for name in chosen:
         value = loaded[name]
         fields = getattr(value.dtype, "names", None) or ()
@@ -46,6 +59,23 @@ def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
     return variables
 
 
+def _without_objects(data: bytes, order: str) -> tuple[bytes, list[str]]:
+    """The file without its strings, tables and functions, which SciPy cannot list; their names."""
+    kept, names, at = [data[:128]], [], 128
+    while at + 8 <= len(data):
+        kind, size = struct.unpack_from(order + "II", data, at)
+        element, at = data[at : at + 8 + size], at + 8 + size
+        head = zlib.decompressobj().decompress(element[8:], 160) if kind == _COMPRESSED else element
+        flags = struct.unpack_from(order + "I", head, 16)[0] & 0xFF if len(head) >= 32 else 0
+        if flags == _OBJECT:
+            tag, length = struct.unpack_from(order + "II", head, 24)
+            name = head[28 : 28 + (tag >> 16)] if tag >> 16 else head[32 : 32 + length]
+            names.append(name.decode("latin-1"))
+        elif flags != _FUNCTION:
+            kept.append(element)
+    return b"".join([*kept, data[at:]]), names
+
+
 def _plain(name: str, value: Any) -> Any:
     """Sparse matrices checked, and cell arrays or padded rows of text as arrays of text."""
     if sp.issparse(value):
@@ -53,8 +83,8 @@ def _plain(name: str, value: Any) -> Any:
     if value.dtype.kind == "U":
         return np.char.rstrip(value)
     if value.dtype.kind == "O" and all(np.size(cell) <= 1 for cell in value.flat):
-        return np.array([cell.item() if cell.size else "" for cell in value.flat])
-    return value
+        return compact_array([cell.item() if cell.size else "" for cell in value.flat])
+    return Unreadable("a struct, a cell array or an object") if value.dtype.kind in "OV" else value
 
 
 def checked_sparse(name: str, matrix: Any) -> Any:
@@ -132,15 +162,18 @@ def _read_hdf5(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
                 return sp.csc_array(shape)
             parts = (array(name, member(node, key)).ravel() for key in ("data", "ir", "jc"))
             return checked_sparse(name, sp.csc_array(tuple(parts), shape=shape))
-        if not isinstance(node, h5py.Dataset):
-            raise InputError(f"the variable {name} is a struct or an object, not a matrix")
+        if not isinstance(node, h5py.Dataset) or "MATLAB_object_decode" in node.attrs:
+            return Unreadable("a struct or an object")
         if node.attrs.get("MATLAB_empty", 0):
             return np.zeros((0, 0))
         limits.check_shape(name, node.shape, dense=True)
         # MATLAB stores columns first, so HDF5 sees the transpose.
         values, kind = array(name, node).T, node.attrs.get("MATLAB_class")
         if kind == b"cell":
-            return np.array([variable(name, node.file[ref]).item() for ref in values.flat])
+            cells = [variable(name, node.file[ref]) for ref in values.flat]
+            if not all(isinstance(cell, np.ndarray) and cell.size <= 1 for cell in cells):
+                return Unreadable("a cell array")
+            return compact_array([cell.item() if cell.size else "" for cell in cells])
         if kind == b"char":
             return np.array(["".join(map(chr, row)).rstrip() for row in values])
         return values
@@ -148,8 +181,13 @@ def _read_hdf5(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
     with h5py.File(io.BytesIO(data), "r") as file:
         if data[:8] == HDF5_SIGNATURE:
             raise InputError("this is a plain HDF5 file; save it as MAT (v7.3 will do) or .npz")
+        names = [name for name in file if not name.startswith("#")]
+        owners = dict.fromkeys(names, file)
+        if "a" not in map(str.lower, names):
+            groups = (x for name in names if isinstance(x := member(file, name), h5py.Group))
+            holder: Any = next((x for x in groups if "a" in map(str.lower, x)), {})
+            owners |= dict.fromkeys(holder, holder)
         return {
-            name: variable(name, member(file, name)) if wanted(name) else None
-            for name in file
-            if not name.startswith("#")
+            name: variable(name, member(owner, name)) if wanted(name) else None
+            for name, owner in owners.items()
         }

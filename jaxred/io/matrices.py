@@ -12,7 +12,7 @@ from jaxred.errors import InputError
 from jaxred.io.archives import read_npy, read_npz
 from jaxred.io.files import reading, suffix_of
 from jaxred.io.market import is_market, read_market
-from jaxred.io.matlab import HDF5_SIGNATURE, read_mat
+from jaxred.io.matlab import HDF5_SIGNATURE, Unreadable, read_mat
 
 SYSTEM_VARIABLES = {
     "a",
@@ -21,6 +21,8 @@ SYSTEM_VARIABLES = {
     "d",
     "e",
     "w",
+    "p",
+    "q",
     "adjacency",
     "ts",
     "dt",
@@ -61,6 +63,10 @@ def pick(variables: dict[str, Any], name: str) -> Any:
     """A variable by name, preferring the exact case; None if it is absent or empty."""
     spellings = [name, *(key for key in variables if key.lower() == name.lower())]
     value = next((variables[key] for key in spellings if variables.get(key) is not None), None)
+    if isinstance(value, Unreadable):
+        if name in variables and name in ("A", "B", "C", "D", "E", "clusters"):
+            raise InputError(f"the variable {name} is {value.kind}; save it as a plain array")
+        return None
     if value is None or 0 in value.shape:
         return None
     if name == "clusters" and sp.issparse(value):

@@ -9,10 +9,12 @@ from jaxred.errors import InputError
 
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,'\u2019 \u00a0\u202f]*|[.,]\d+)([eE][+\-]?\d+)?")
 _GROUPED = re.compile(r"[+\-]?[1-9]\d{0,2}([.,'\u2019 \u00a0\u202f])\d{3}(\1\d{3})*")
+# The digits and marks of an East Asian keyboard.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_FULL_WIDTH)) is not None
 
 
 def _read(cell: str, decimal: str) -> float | None:
@@ -36,6 +38,7 @@ def parse_numbers(
     """One decimal mark serves the whole column: the one under which every cell is a number."""
     if decimal not in (None, ".", ","):
         raise InputError(f'--decimal must be "." or ",", not {decimal!r}')
+    cells = [cell if cell.isascii() else cell.translate(_FULL_WIDTH) for cell in cells]
     distinct = dict.fromkeys(cells)
     readings = {mark: {cell: _read(cell, mark) for cell in distinct} for mark in decimal or ".,"}
     possible = [mark for mark, values in readings.items() if None not in values.values()]
@@ -44,7 +47,7 @@ def parse_numbers(
         cell = next(cell for cell, value in fewest.items() if value is None)
         problem = (
             f"{cell[:40]!r} is not a number like the others" if cell else "the weight is missing"
-        )
+        ) + ". Correct it, or remove the row"
         raise fail(cells.index(cell), problem)
     if len(possible) == 2:
         differing = [cell for cell in distinct if readings["."][cell] != readings[","][cell]]

@@ -1,6 +1,9 @@
 """The choices that settle how a file is read."""
 
 from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxred.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -17,3 +20,15 @@ class Layout:
     decimal: str | None = None
     comments: str | None = None
     cluster_attribute: str | None = None
+    invert_weights: bool | None = None
+    chain: str | None = None
+    dt: float | None = None
+
+    # --comments is not among these, since it applies to the file of clusters too.
+    FOR_TABLES: ClassVar[tuple[str, ...]] = ("source", "target", "header", "delimiter", "decimal")
+
+    def refuse(self, reason: str, *names: str) -> None:
+        """Raise if any of these choices was made, since it would have no effect."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{reason}, so leave out --{name.replace('_', '-')}")

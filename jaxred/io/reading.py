@@ -1,128 +1,130 @@
 """From a path, whatever it holds, to a System."""
 
+import os
 import re
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxred.errors import InputError, listing
-from jaxred.io.adjacency import adjacency_network, square_table
+from jaxred import limits
+from jaxred.errors import InputError, check_choice, check_number, listing
+from jaxred.io.adjacency import square_table
+from jaxred.io.chains import CHAINS
 from jaxred.io.edge_lists import read_edge_list
-from jaxred.io.files import PathLike, read_bytes, suffix_of
-from jaxred.io.graphs import graph_network, parse_gml, parse_graphml
+from jaxred.io.files import PathLike, read_bytes, reading, suffix_of
+from jaxred.io.foreign import refuse_foreign
+from jaxred.io.gml import read_gml
+from jaxred.io.graphs import graph_network
 from jaxred.io.market import market_set, read_market_set
-from jaxred.io.matrices import binary_variables, pick
+from jaxred.io.matrices import binary_variables
+from jaxred.io.meaning import Matrices, chain_matrices, interpret
 from jaxred.io.options import Layout
-from jaxred.io.results import load
+from jaxred.io.pajek import read_pajek
+from jaxred.io.prism import labels_beside, read_labels, read_transitions
+from jaxred.io.records import from_json
+from jaxred.io.spice_cards import read_cards
+from jaxred.io.spice_reading import read_netlist
 from jaxred.io.tables import read_table
-from jaxred.systems.examples import example, is_example
+from jaxred.io.xml_graphs import read_xml_graph
+from jaxred.systems.examples import example_variables, is_example
+from jaxred.systems.names import listed
 from jaxred.systems.networks import Network, network_system, port_matrix
-from jaxred.systems.system import System, square_matrix
+from jaxred.systems.system import System
+from jaxred.text import compact_array
 
-FORMATS = ("edges", "matrix")
-
-
-@dataclass
-class Matrices:
-    """The variables of a file that holds a system, perhaps without its ports."""
-
-    variables: dict[str, Any]
-    notes: list[str]
+FORMATS = ("edges", "matrix", "spice", "prism")
+# The reader, its suffixes, and what shows in the first lines.
+_GRAPH_FORMATS = (
+    (read_xml_graph, (".graphml", ".gexf", ".xml"), rb"<graphml|<gexf|\A\s*<\?xml"),
+    (read_gml, (".gml",), rb"(?m)^\s*graph\s*\["),
+    (read_pajek, (), rb"(?im)^\s*\*vertices\s+\d"),
+)
+_NETLISTS = (".cir", ".sp", ".spi", ".spice", ".ckt", ".subckt", ".sub", ".lib")
+# A dot command, or a capacitor whose value has a unit.
+_NETLIST = rb"(?im)^\s*\.(subckt|ends?|tran|ac|op|include)\b|^c\w* +\S+ +\S+ +[\d.]+[munpf]f?\s*$"
 
 
 def source_files(source: PathLike) -> list[Path]:
     """The files that reading `source` opens."""
-    return [] if is_example(str(source)) else [Path(source), *market_set(Path(source)).values()]
-
-
-def read_source(source: PathLike, layout: Layout) -> Network | Matrices:
-    if layout.format not in (None, *FORMATS):
-        raise InputError(f"--format must be one of {listing(list(FORMATS))}, not {layout.format!r}")
     if is_example(str(source)):
-        built = example(str(source))
-        return Matrices({"A": built.A, "B": built.B, "C": built.C, "clusters": built.clusters}, [])
+        return []
+    path = Path(source)
+    others = [*market_set(path).values()]
+    if suffix_of(path) == ".tra":
+        others += filter(None, [labels_beside(path)])
+    if suffix_of(path) in _NETLISTS and os.path.isfile(path):
+        others += read_cards(path, read_bytes(path))[1]
+    return [path, *others]
+
+
+def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Network | Matrices:
+    """`as_graph`: whether the user has given an option that only a graph takes."""
+    if layout.format is not None:
+        check_choice("--format", layout.format, FORMATS)
+    if layout.chain is not None:
+        check_choice("--chain", layout.chain, CHAINS)
+    if layout.dt is not None:
+        check_number("--dt (dt=)", layout.dt, 0, np.inf, closed=True)
+    as_graph |= layout.directed is not None
+    if is_example(str(source)):
+        layout.refuse("an example is what it is", "dt", "chain", "weight", *Layout.FOR_TABLES)
+        return Matrices(example_variables(str(source)), [])
     path = Path(source)
     if files := market_set(path):
         note = f"Read the Matrix Market set {listing([file.name for file in files.values()], 10)}."
-        return _interpret(path, read_market_set(files), [note], layout)
-    if not path.exists():
-        raise InputError(f"{path} does not exist, and is not an example such as heat:100")
+        return interpret(path, read_market_set(files), [note], layout, as_graph)
+    if str(source) != "-" and not os.path.exists(path):
+        raise InputError(
+            f"{str(path)[:200]} does not exist, and is not an example such as heat:100"
+        )
     data = read_bytes(path)
+    if layout.format is None:
+        refuse_foreign(path, data)
     if (variables := binary_variables(path, data, "A")) is not None:
-        return _interpret(path, variables, [], layout)
-    suffix, head = suffix_of(path), data[:2000]
-    if suffix in (".graphml", ".xml") or b"<graphml" in head:
-        graph = parse_graphml(path, data)
-        if "jaxred" in graph.graph:
-            saved = load(path)
-            return Matrices(saved.model._asdict() | {"D": saved.D}, ["Read a saved model."])
-        return graph_network(graph, layout)
-    if suffix == ".gml" or re.search(rb"(?m)^\s*graph\s*\[", head):
-        return graph_network(parse_gml(path, data), layout)
-    if head.lstrip().startswith((b"{", b"[", b"<", b"%PDF")):
-        raise InputError(f"{path} looks like JSON, XML, HTML or PDF, which jaxred does not read")
+        layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
+        return interpret(path, variables, [], layout, as_graph)
+    return _read_text(path, data, layout, as_graph)
+
+
+def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Network | Matrices:
+    # Enough of UTF-16 survives this to tell the format.
+    suffix, head = suffix_of(path), data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    for read, suffixes, start in _GRAPH_FORMATS:
+        if suffix in suffixes or re.search(start, head):
+            graph = read(path, data)
+            if "jaxred" not in graph.data:
+                return graph_network(graph, layout)
+            with reading(path, "a result saved by jaxred"):
+                saved = from_json(graph.data["jaxred"])
+            variables = saved.model._asdict() | {"D": saved.D, "dt": saved.dt}
+            return Matrices(variables, ["Read a saved model."])
+    kind = layout.format
+    if kind == "spice" or (not kind and (suffix in _NETLISTS or re.search(_NETLIST, head))):
+        layout.refuse(
+            "this is a SPICE netlist", "dt", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
+        )
+        return Matrices(*read_netlist(path, data), any_case=True)
+    if kind == "prism" or (not kind and (suffix == ".tra" or re.match(rb"[dc]tmc\s", head))):
+        return _read_prism(path, data, layout)
     table = read_table(path, data, layout.delimiter, layout.comments)
     square = square_table(table, layout)
     if square is None:
         return read_edge_list(table, layout)
-    names = None if square[1] is None else np.array(square[1])
-    return _interpret(path, {"A": square[0], "node_names": names}, table.notes, layout)
+    names = None if square[1] is None else compact_array(square[1])
+    return interpret(path, {"A": square[0], "node_names": names}, table.notes, layout, as_graph)
 
 
-def _refuse_discrete_time(path: Path, variables: dict[str, Any]) -> None:
-    for name in ("Ts", "dt"):
-        period = pick(variables, name)
-        if period is not None and period.size == 1 and period.dtype.kind in "biuf" and period.sum():
-            raise InputError(
-                f"{path} is a discrete-time system ({name} = {period.sum():g}), and jaxred reduces "
-                f"continuous-time ones. If {name} is not a sampling time, remove it from the file"
-            )
-
-
-def _select(path: Path, variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """The variables that make up a system, under their proper names."""
-    spellings = (pick(variables, name) for name in ("A", "adjacency", "W"))
-    A = next((matrix for matrix in spellings if matrix is not None), None)
-    if A is None:
-        present = listing(list(variables), 12) or "none"
-        raise InputError(f"{path} has no matrix A. Its variables are: {present}")
-    found = {name: pick(variables, name) for name in ("B", "C", "D", "E", "clusters")}
-    found["A"] = square_matrix("A", A)
-    n = found["A"].shape[0]
-    for name in "BCDE":
-        # Beside a capital A, a lower-case name of the wrong shape is some script's leftover.
-        stray = "A" in variables and name not in variables and found[name] is not None
-        if stray and not {"D": False, "E": found[name].shape == (n, n)}.get(
-            name, n in found[name].shape
-        ):
-            notes.append(f"Ignored the variable {name.lower()!r}; call it {name!r} to use it.")
-            found[name] = None
-    if found["clusters"] is not None and found["clusters"].size != n:
-        # A saved result lists the nodes of the system that it came from.
-        if "jaxred" not in variables and not (path / "result.json").exists():
-            count = found["clusters"].size
-            notes.append(f"Ignored 'clusters', which has {count:,} entries for {n:,} nodes.")
-        found["clusters"] = None
-    names = pick(variables, "node_names")
-    usable = isinstance(names, np.ndarray) and names.size == n and "jaxred" not in variables
-    return found | {"node_names": [str(name) for name in names.flat] if usable else None}
-
-
-def _interpret(
-    path: Path, variables: dict[str, Any], notes: list[str], layout: Layout
-) -> Network | Matrices:
-    """A lone nonnegative matrix is a graph; anything else is the A of a system."""
-    found = _select(path, variables, notes)
-    _refuse_discrete_time(path, variables)
-    A, names = found["A"], found["node_names"]
-    if any(found[name] is not None for name in "BCE") or (A.data < 0).any():
-        return Matrices(found, notes)
-    if names is None:
-        names = [str(i) for i in range(A.shape[0])]
-        notes.append("Nodes are numbered from 0.")
-    return replace(adjacency_network(A, names, layout.directed, notes), clusters=found["clusters"])
+def _read_prism(path: Path, data: bytes, layout: Layout) -> Matrices:
+    layout.refuse(
+        "this is a Markov chain, by rows", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
+    )
+    M, notes = read_transitions(path, data, None if layout.dt is None else bool(layout.dt))
+    content = chain_matrices({"A": M}, "rows", layout.dt, notes)
+    if file := labels_beside(path):
+        content.labels = read_labels(file, M.shape[0])
+        content.notes.append(f"{file.name} has the labels {listing(list(content.labels))}.")
+    return content
 
 
 def build_system(
@@ -135,10 +137,14 @@ def build_system(
     negate: bool,
 ) -> System:
     if layout.cluster_attribute and (isinstance(content, Matrices) or content.clusters is None):
-        raise InputError("--cluster-attribute is for GraphML and GML; give --clusters FILE")
+        raise InputError(
+            "--cluster-attribute is for graph files with attributes; give --clusters FILE"
+        )
     if isinstance(content, Network):
         if negate:
             raise InputError("--negate is for the A of a system, and this file is a graph")
+        if layout.dt or layout.chain in ("rows", "columns"):
+            raise InputError("--dt and --chain are for matrices. A graph flows in continuous time")
         return network_system(content, inputs, outputs, dynamics, leak)
     if dynamics is not None or leak is not None or layout.directed is not None:
         raise InputError(
@@ -146,19 +152,43 @@ def build_system(
             "has negative entries or comes with B or C; --shift moves its diagonal"
         )
     found, notes = dict(content.variables), list(content.notes)
-    ports: dict[str, Any] = {}
     for name, role, wanted in (("B", "inputs", inputs), ("C", "outputs", outputs)):
         if wanted is not None or found.get(name) is None:
-            names = tuple(map(str, found.get("node_names") or range(found["A"].shape[0])))
-            matrix, ports[f"{role[:-1]}_names"] = port_matrix(names, wanted, role)
+            matrix, found[f"{role[:-1]}_names"] = _ports(content, role, wanted)
             replaced = "" if found.get(name) is None else f", in place of the file's {name} and D"
-            numbered = "" if found.get("node_names") else ", counting from 0"
-            notes.append(f"The {role} are the nodes given{numbered}{replaced}.")
+            numbered = "" if found.get("node_names") or content.labels else ", counting from 0"
+            notes.append(
+                f"The {role} are {listing(found[f'{role[:-1]}_names'])}{numbered}{replaced}."
+            )
             found["D"] = None if replaced else found.get("D")
             found[name] = matrix if name == "B" else matrix.T
     if negate:
         found["A"] = -found["A"]
-    return System(**found, **ports, notes=notes)
+    return System(**found, notes=notes)
+
+
+def default_ports(content: Matrices, role: str) -> list[str] | None:
+    """A chain starts in its states labelled init, and is watched at its other labels."""
+    return [name for name in content.labels if (name == "init") == (role == "inputs")] or None
+
+
+def _ports(content: Matrices, role: str, wanted: Any) -> tuple[np.ndarray, list[str]]:
+    """One column for each node or label. An input spreads one unit over its label's nodes."""
+    found, labels = content.variables, content.labels
+    names = tuple(map(str, found.get("node_names") or range(found["A"].shape[0])))
+    wanted = default_ports(content, role) if wanted is None else wanted
+    if wanted is not None and content.any_case:
+        spelled = {name.lower(): name for name in names}
+        wanted = [spelled.get(x.lower(), x) for x in listed(wanted, names)]
+    if not labels or wanted is None:
+        return port_matrix(names, wanted, role)
+    chosen = listed(wanted, labels)
+    limits.check_limit(f"the number of {role}", len(chosen), limits.PORTS)
+    matrix = port_matrix(names, [labels[x][0] if x in labels else x for x in chosen], role)[0]
+    for k, name in enumerate(chosen):
+        if name in labels:
+            matrix[labels[name], k] = 1 / len(labels[name]) if role == "inputs" else 1
+    return matrix, chosen
 
 
 def read_system(
@@ -175,17 +205,17 @@ def read_system(
     """Read a system or a graph from a file, a folder, or an example's name such as "heat:100".
 
     Args:
+        path: any format of the manual, gzipped or not; "-" is standard input.
         inputs, outputs: the nodes of the ports, for a graph or a file without B or C.
         dynamics: "flow" (the default) or "consensus", for a graph.
         leak: the rate at which every node of a graph loses its content.
         negate: take -A, for a Laplacian or an admittance matrix.
         layout: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
-            `source`, `target`, `weight`, `header`, `delimiter`, `decimal`, `comments`,
-            `cluster_attribute`.
+            `source`, `target`, `weight`, `invert_weights`, `header`, `delimiter`, `decimal`,
+            `comments`, `cluster_attribute`, `chain`, `dt`.
 
     The result's `notes` say how the file was read.
     """
     choices = Layout(**layout)
-    return build_system(
-        read_source(path, choices), choices, inputs, outputs, dynamics, leak, negate
-    )
+    content = read_source(path, choices, as_graph=dynamics is not None or leak is not None)
+    return build_system(content, choices, inputs, outputs, dynamics, leak, negate)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxred.errors import InputError
+from jaxred.io.migration import from_version_1
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUPS: dict[str, Any] = dict.fromkeys(
     ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
 ) | {"history": History}
@@ -21,6 +22,10 @@ _SETTINGS = (
     *("relative_h2_error", "initial_relative_h2_error", "h2_norm", "surrogate_error"),
     *("surrogate_route", "shift", "structure", "keep_edges", "match_gain"),
     *("constraint_violation", "notes"),
+)
+_SINCE_VERSION_2 = (
+    *("dt", "paired", "loss", "window", "step_error", "steady_state_error"),
+    *("states", "track_states", "state_error"),
 )
 
 
@@ -33,7 +38,16 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     arrays = {name: getattr(result, name) for name in _ARRAYS}
     for group in _GROUPS:
         arrays |= {_key(group, k): x for k, x in getattr(result, group)._asdict().items()}
-    settings = {name: getattr(result, name) for name in _SETTINGS}
+    # These are stored only where they exist.
+    if result.capacities is not None:
+        arrays["capacities"] = result.capacities
+    if result.dt:
+        arrays["Ts"] = np.array([[result.dt]])
+    if result.state_surrogate is not None:
+        arrays |= {
+            _key("state_surrogate", k): x for k, x in result.state_surrogate._asdict().items()
+        }
+    settings = {name: getattr(result, name) for name in (*_SETTINGS, *_SINCE_VERSION_2)}
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 
 
@@ -48,7 +62,7 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         """MAT files know neither vectors nor booleans, and JSON does not know types."""
         if key in ("clusters", "kept_nodes", "history_solves"):
             return np.array(arrays[key], int).ravel()
-        if key.startswith("history_"):
+        if key.startswith("history_") or key == "capacities":
             return np.array(arrays[key], float).ravel()
         return np.array(arrays[key], bool if key.startswith("pattern_") else float, order="C")
 
@@ -60,7 +74,15 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         r = len(fields[group].A)
         if [matrix.shape for matrix in fields[group]] != [(r, r), (r, m), (p, r)]:
             raise ValueError(f"the matrices of {group} do not fit together")
-    fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in _SETTINGS}
+    if "capacities" in arrays:
+        fields["capacities"] = restored("capacities")
+    if "state_surrogate_A" in arrays:
+        fields["state_surrogate"] = Model(*(restored(f"state_surrogate_{x}") for x in "ABC"))
+    first = settings["format_version"] == 1
+    names = _SETTINGS if first else (*_SETTINGS, *_SINCE_VERSION_2)
+    fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in names}
+    if first:
+        fields |= from_version_1(fields)
     fields["status"] = Status[settings["status"].upper()]
     return Result(**fields)
 

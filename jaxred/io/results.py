@@ -1,6 +1,8 @@
 """Saving and loading results."""
 
 import json
+import os
+import shutil
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,26 @@ import scipy.io
 
 from jaxred.errors import InputError, printable
 from jaxred.io.conversions import to_networkx
-from jaxred.io.files import PathLike, check_destination, read_bytes, reading, staged, suffix_of
-from jaxred.io.graphs import parse_graphml
+from jaxred.io.files import (
+    PathLike,
+    check_destination,
+    check_writable,
+    read_bytes,
+    reading,
+    staged,
+    suffix_of,
+)
 from jaxred.io.matrices import binary_variables
 from jaxred.io.records import FORMAT_VERSION, from_json, from_record, to_json, to_record
+from jaxred.io.spice_writing import write_netlist
+from jaxred.io.xml_graphs import read_xml_graph
 from jaxred.pipeline.result import Result
+from jaxred.text import compact_array
 
-_MARKET = ("A", "B", "C", "D", "clusters")
+_MARKET = ("A", "B", "C", "D", "clusters", "capacities", "Ts")
 _MANIFEST = "result.json"
+NETLISTS = (".cir", ".sp", ".spice", ".subckt")
+_OURS = (_MANIFEST, *(f"{name}.mtx" for name in _MARKET))
 
 
 class NotAResultError(InputError):
@@ -28,7 +42,9 @@ def _variables(result: Result) -> dict[str, Any]:
     arrays, settings = to_record(result)
     # The names and the error are in the JSON; these copies are for other programs.
     names = {
-        key: np.array(settings[key]) for key in ("cluster_names", "node_names") if settings[key]
+        key: compact_array(settings[key])
+        for key in ("cluster_names", "node_names")
+        if settings[key]
     }
     return (
         arrays
@@ -52,14 +68,16 @@ def _write_mat(result: Result, path: Path) -> None:
 
 def _write_npz(result: Result, path: Path) -> None:
     with path.open("wb") as file:
-        np.savez_compressed(file, **_variables(result))
+        # Names of very uneven length would need a pickle, so those are left to the JSON.
+        plain = {k: x for k, x in _variables(result).items() if getattr(x, "dtype", "") != "O"}
+        np.savez_compressed(file, **plain)
 
 
 def _write_market(result: Result, path: Path) -> None:
     path.mkdir()
     arrays = to_record(result)[0]
     for name in _MARKET:
-        if arrays[name].size:
+        if name in arrays and arrays[name].size:
             matrix = arrays[name].reshape(len(arrays[name]), -1)
             scipy.io.mmwrite(path / f"{name}.mtx", matrix, symmetry="general")
     (path / _MANIFEST).write_text(to_json(result), encoding="ascii")
@@ -83,39 +101,61 @@ _WRITERS: dict[str, Callable[[Result, Path], None]] = {
     ".npz": _write_npz,
     ".mtx": _write_market,
     ".graphml": _write_graphml,
+    **dict.fromkeys(NETLISTS, write_netlist),
 }
+
+
+def _is_ours(manifest: Path) -> bool:
+    return manifest.is_file() and b'"format_version"' in manifest.read_bytes()
+
+
+def writes_folder(path: PathLike) -> bool:
+    suffix = Path(path).suffix.lower()
+    return (
+        suffix == ".mtx"
+        if suffix in _WRITERS
+        else str(path).endswith(("/", "\\")) or os.path.isdir(path)
+    )
 
 
 def check_output(path: PathLike, protected: Iterable[Path] = ()) -> Callable[[Result, Path], None]:
     """The writer for a path, if it may be written."""
     target = Path(path)
-    suffix = target.suffix.lower()
-    if suffix not in _WRITERS and (str(path).endswith(("/", "\\")) or target.is_dir()):
-        suffix = ".mtx"
+    suffix = ".mtx" if writes_folder(path) else target.suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(
-            f"cannot tell the format of {target}: end it in .mat, .npz or .graphml, "
+            f"cannot tell the format of {target}: end it in .mat, .npz, .graphml or .cir, "
             "or in .mtx or / for a Matrix Market folder"
         )
     check_destination(target, protected, folder=suffix == ".mtx")
     if target.is_dir():
-        present = {file.name for file in target.iterdir()}
-        ours = {_MANIFEST, *(f"{name}.mtx" for name in _MARKET)}
-        if present and not (_MANIFEST in present and present <= ours):
+        present = {file.name for file in target.iterdir() if file.suffix != ".html"}
+        if present and not _is_ours(target / _MANIFEST):
             raise InputError(f"the folder {target} holds other files; choose a new one")
+        for name in _OURS:
+            check_writable(target / name)
     return _WRITERS[suffix]
 
 
 def save(result: Result, path: PathLike) -> None:
-    """Write the whole result, atomically. The name chooses the format.
+    """Write a result, atomically.
 
-    .mat, .npz and .graphml are files. A name ending in .mtx or / is a Matrix Market folder.
+    Args:
+        result: from `reduce` or `load`.
+        path: its ending chooses the format. .mat, .npz and .graphml hold the whole result, as does
+            a Matrix Market folder, named with .mtx or /. .cir is the model as a SPICE subcircuit.
     """
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
     write = check_output(path)
     with staged(Path(path)) as scratch:
         write(result, scratch)
+        if os.path.isdir(path):
+            # The folder is replaced as a whole, so what else it holds goes into the new one.
+            def ours(folder: str, _: Any) -> tuple[str, ...]:
+                return _OURS if Path(folder) == Path(path) else ()
+
+            shutil.copytree(path, scratch, symlinks=True, ignore=ours, dirs_exist_ok=True)
 
 
 def load(path: PathLike) -> Result:
@@ -128,9 +168,9 @@ def load(path: PathLike) -> Result:
             return from_json(read_bytes(path / _MANIFEST).decode())
         data = read_bytes(path)
         if suffix_of(path) == ".graphml":
-            variables = parse_graphml(path, data).graph
-            if "jaxred" in variables:
-                return from_json(variables["jaxred"])
+            attributes = read_xml_graph(path, data).data
+            if "jaxred" in attributes:
+                return from_json(attributes["jaxred"])
         variables = binary_variables(path, data, "A", lambda name: not name.endswith("_names"))
         if not variables or "jaxred" not in variables:
             raise NotAResultError(

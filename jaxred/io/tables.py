@@ -1,8 +1,8 @@
 """Delimited text as people save it: the rows, with the line that each came from."""
 
+import ast
 import csv
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from jaxred.errors import InputError, listing
 from jaxred.io.files import decode
-from jaxred.systems.names import composed
+from jaxred.text import composed
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
@@ -82,16 +82,6 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
-def lookalikes(names: Iterable[str], what: str) -> list[str]:
-    """A note if two names differ only in case, leading zeros or a final full stop."""
-    seen: dict[str, str] = {}
-    for name in dict.fromkeys(names):
-        key = unicodedata.normalize("NFKC", name).casefold().lstrip("0").rstrip(".")
-        if (other := seen.setdefault(key, name)) != name:
-            return [f"Names are compared as text, so {other!r} and {name!r} are different {what}."]
-    return []
-
-
 def _parse(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row with the number of its last line. Quoted cells may span lines."""
     if delimiter == " ":
@@ -129,8 +119,45 @@ def _sniff(lines: list[str]) -> str:
     return max(shares, key=shares.__getitem__, default=",")
 
 
+def _attribute_table(path: Path, lines: list[str], notes: list[str]) -> Table | None:
+    """networkx writes "a b {'rate': 2.0}" unless told otherwise. Each key becomes a column."""
+    numbered = [(i, line.strip()) for i, line in enumerate(lines, 1) if line.strip()]
+    if not numbered or not all(line.endswith("}") and "{" in line for _, line in numbered):
+        return None
+    edges, node = [], r"(\([^{]*?\)|[^{]+?)"
+    for number, line in numbered:
+        marks = next(
+            (
+                x
+                for x in ("\t", ";", "|", ",")
+                if re.search(re.escape(x) + r" *\{", line[: line.index("{") + 1])
+            ),
+            " ",
+        )
+        gap = f" *{re.escape(marks)} *"
+        found = re.fullmatch(rf"{node}{gap}{node}{gap}(\{{.*\}})", line)
+        try:
+            if not found or (marks in found[2] and not found[2].startswith("(")):
+                raise ValueError
+            data = ast.literal_eval(re.sub(r"\b(?:np|numpy)\.\w+\(", "(", found[3]))
+            edges.append((found[1], found[2], {str(k): str(x) for k, x in data.items()}))
+        except (ValueError, SyntaxError, TypeError, AttributeError, RecursionError) as error:
+            raise InputError(
+                f"{path}, line {number}: expected two nodes and a dictionary of plain values, as "
+                "networkx writes them. Names with spaces need another delimiter"
+            ) from error
+    keys = list(dict.fromkeys(key for *_, data in edges for key in data))
+    # networkx gives an edge with no weight the weight 1.
+    rows = [[a, b, *(x.get(key, "1" * (key == "weight")) for key in keys)] for a, b, x in edges]
+    notes.append(f"Read {path.name} as an edge list of networkx.")
+    numbers = [number for number, _ in numbered]
+    return Table(path, rows, numbers, ",", [], notes, ["source", "target", *keys])
+
+
 def read_table(path: Path, data: bytes, delimiter: str | None, comments: str | None) -> Table:
     text, notes = decode(data, path)
+    # Colour codes come along when a table is copied out of a terminal.
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)
     # Fences come along when a table is copied out of Markdown.
     lines = [
         "" if line.startswith("```") else line for line in re.split(r"\r*\n|\r", composed(text))
@@ -141,6 +168,8 @@ def read_table(path: Path, data: bytes, delimiter: str | None, comments: str | N
     remarks = {i: line for i, line in enumerate(lines) if line.lstrip(' \t"').startswith(marks)}
     for i in remarks:
         lines[i] = ""
+    if attributes := _attribute_table(path, lines, notes):
+        return attributes
     delimiter = _WORDS.get(delimiter, delimiter) if delimiter else _sniff(lines)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one character, tab or space, not {delimiter!r}")

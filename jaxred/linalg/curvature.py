@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxred.arrays import norm
+
 
 class Curvature(NamedTuple):
     value: Array  # the largest absolute eigenvalue, approached from below
@@ -25,7 +27,7 @@ def lanczos(product: Callable[[Array], Array], mask: Array, start: Array, steps:
 
     def unit(v: Array, scale: Array | float) -> Array:
         # Once the space is invariant, what is left is rounding, and the rest of the basis is 0.
-        size = jnp.linalg.norm(v)
+        size = norm(v)
         return jnp.where(size > 1e-12 * scale, v / jnp.where(size > 0, size, 1), 0)
 
     def extend(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -34,13 +36,25 @@ def lanczos(product: Callable[[Array], Array], mask: Array, start: Array, steps:
         basis = basis.at[j].set(v)
         rest = image - (basis @ image) @ basis
         rest -= (basis @ rest) @ basis
-        return basis, images.at[j].set(image), unit(rest, jnp.linalg.norm(image))
+        return basis, images.at[j].set(image), unit(rest, norm(image))
 
     empty = jnp.zeros((steps, mask.size))
     first = unit((start * mask).ravel(), 0.0)
     basis, images, _ = lax.fori_loop(0, steps, extend, (empty, empty, first))
-    values, vectors = jnp.linalg.eigh(basis @ images.T)
+    value, vector = _top_pair(basis @ images.T)
+    direction = vector @ basis
+    residual = norm(vector @ images - value * direction)
+    return Curvature(abs(value), residual, direction.reshape(mask.shape))
+
+
+def _top_pair(T: Array) -> tuple[Array, Array]:
+    """With the derivative of this pair alone: that of eigh is NaN if any two eigenvalues meet."""
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(T))
     top = abs(values).argmax()
-    direction = vectors[:, top] @ basis
-    residual = jnp.linalg.norm(vectors[:, top] @ images - values[top] * direction)
-    return Curvature(abs(values[top]), residual, direction.reshape(mask.shape))
+    change, gaps = (
+        (T + T.T - lax.stop_gradient(T + T.T)) / 2 @ vectors[:, top],
+        values[top] - values,
+    )
+    apart = abs(gaps) > 1e-12 * abs(values[top])
+    turn = vectors @ (apart * (change @ vectors) / jnp.where(apart, gaps, 1))
+    return values[top] + vectors[:, top] @ change, vectors[:, top] + turn

@@ -71,11 +71,6 @@ class Series(Module):
         return _size(power) <= 1e-9
 
 
-def _still_changing(X: Array, term: Array) -> Array:
-    """Entry by entry, so that a state in tiny units gets its terms too."""
-    return (abs(term) > 1e-3 * abs(X)).any()
-
-
 def _summed(X: Array, U: Array, V: Array | None) -> Array:
     limit, rounding = _most_steps(X.dtype), jnp.finfo(X.dtype).eps
     State = tuple[Array, Array, Any, Array, Array]
@@ -87,7 +82,8 @@ def _summed(X: Array, U: Array, V: Array | None) -> Array:
         X, U, V, _, count = state
         term = U @ X @ (U.conj().T if V is None else V)
         X, U, V = X + term, U @ U, None if V is None else V @ V
-        going = (remainder(U, V) > rounding / len(X)) | _still_changing(X, term)
+        # The terms are tested entry by entry, so that a state in tiny units gets its own too.
+        going = (remainder(U, V) > rounding / len(X)) | (abs(term) > 1e-3 * abs(X)).any()
         return X, U, V, going & (count < limit), count + 1
 
     first = (X, U, V, jnp.array(True), jnp.array(1))
@@ -99,20 +95,21 @@ class Powers(Module):
     """A fixed matrix whose powers were found once, on the host. It is the left of an equation."""
 
     powers: Inexact[Array, "k n n"]  # U, U^2, U^4 and so on, then zeros
-    sizes: Inexact[Array, " k"]  # of the power after each one
+    steps: Any
     entry: Inexact[Array, "n n"] | None
     transposed: bool = False
 
     @staticmethod
     def of(series: Series) -> "Powers":
-        powers: list[Any] = [series.ratio]
-        while abs(powers[-1]).max() > 1e-20 and len(powers) < 64:
-            square = powers[-1] @ powers[-1]
+        powers: list[Any] = []
+        power = np.asarray(series.ratio)
+        while not powers or (abs(power).max() > 1e-18 and len(powers) < 64):
+            powers.append(power)
+            power = power @ power
             # Subnormal numbers would slow the products a hundredfold.
-            powers.append(np.where(abs(square) < 1e-150, 0, square))
+            power[abs(power) < 1e-150] = 0
         stack: Any = np.pad(powers, ((0, -len(powers) % _POWERS_GRAIN), (0, 0), (0, 0)))
-        sizes: Any = np.append(abs(stack[1:]).max((1, 2)), 0)
-        return Powers(stack, sizes, series.entry)
+        return Powers(stack, np.int64(len(powers)), series.entry)
 
     def transpose(self) -> "Powers":
         return replace(self, transposed=not self.transposed)
@@ -129,16 +126,12 @@ class Powers(Module):
             if self.entry is None or right.entry is None
             else -product(self.entry, Q, right.entry)
         )
-        powers, sizes = jnp.asarray(self.powers), jnp.asarray(self.sizes)
-        State = tuple[Array, Array, Array, Array]
+        powers = jnp.asarray(self.powers)
 
-        def double(state: State) -> State:
-            X, V, _, k = state
-            term = product(powers[k], X, V)
-            X, V = X + term, V @ V
-            going = (sizes[k] * _size(V) > 1e-18) | _still_changing(X, term)
-            return X, V, going & (sizes[k] > 0), k + 1
+        def double(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            X, V = state
+            return X + product(powers[k], X, V), V @ V
 
-        first = (X, right.ratio, jnp.array(True), jnp.array(0))
-        X = lax.while_loop(lambda state: state[2], double, first)[0]
+        # Once these powers have died out, those of a stable right side can add nothing.
+        X = lax.fori_loop(0, self.steps, double, (X, right.ratio))[0]
         return X.T if self.transposed else X

@@ -12,9 +12,16 @@ def row_indices(A: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
 
 
-def is_symmetric(A: sp.csr_array) -> bool:
-    """Whether A equals its transpose, entry by entry, up to rounding."""
+def is_metzler(A: sp.csr_array) -> bool:
+    return not ((A.data < 0) & (row_indices(A) != A.indices)).any()
+
+
+def is_symmetric(A: sp.csr_array, tolerance: float | None = None) -> bool:
+    """Whether A equals its transpose: entry by entry, or to a tolerance beside the diagonal."""
     transposed = sp.csr_array(A.T)
+    if tolerance is not None:
+        excess, roots = (A - transposed).tocoo(), np.sqrt(abs(A.diagonal()))
+        return bool((abs(excess.data) <= tolerance * roots[excess.row] * roots[excess.col]).all())
     A = A if A.has_sorted_indices else A.sorted_indices()
     return bool(
         np.array_equal(A.indptr, transposed.indptr)

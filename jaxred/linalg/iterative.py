@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import bicgstab, gcrotmk
 
 from jaxred.errors import SolveError
+from jaxred.linalg.graph import is_metzler
 
 # Information crosses one edge per Jacobi sweep, so only shallow graphs do without multigrid.
 _SHALLOW = 40
@@ -75,6 +76,11 @@ class IterativeSolve:
             # Interpolation makes the coarse levels of an expander dense; aggregation does not.
             hierarchy = pyamg.smoothed_aggregation_solver(
                 self.M, symmetry="nonsymmetric", smooth=None, max_coarse=300, coarse_solver="splu"
+            )
+        elif not is_metzler(-self.M):
+            # Classical interpolation needs the signs of an M-matrix. Finite elements lack them.
+            hierarchy = pyamg.smoothed_aggregation_solver(
+                self.M, max_coarse=300, coarse_solver="splu"
             )
         else:
             hierarchy = pyamg.ruge_stuben_solver(

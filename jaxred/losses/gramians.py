@@ -268,4 +268,6 @@ def exact_objective(resolvent: Resolvent, B: np.ndarray, C: np.ndarray) -> Objec
     indices: list[Any] = [part.astype(np.int32) for part in (row_indices(A), A.indices)]
     operator = SparseOperator(indices[0], indices[1], resolvent.solver)
     system = Model(A.data, B, C)
-    return jax.device_put(Objective(system, np.float64(0), CONTINUOUS, None, None, operator))
+    return jax.device_put(
+        Objective(system, np.float64(0), CONTINUOUS, None, None, True, False, None, operator)
+    )

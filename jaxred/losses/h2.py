@@ -11,6 +11,8 @@ from jaxred.losses.response import Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
 from jaxred.surrogate.quadrature import Grid
 from jaxred.systems.model import Model
+from jaxred.systems.reciprocity import is_paired
+from jaxred.systems.system import System
 from jaxred.systems.time_domain import Time
 
 
@@ -37,6 +39,9 @@ class QuadratureH2(Loss):
     time: Time
     norm: Any
     samples: Response | None  # None on the exact route
+    positive: bool  # whether the full impulse response is known to be nonnegative
+    paired: bool  # whether output k belongs to input k
+    dt: Any
 
     sees_states = False
     eager = True
@@ -44,10 +49,11 @@ class QuadratureH2(Loss):
     name: ClassVar[str] = "h2"
 
     @staticmethod
-    def of(surrogate: Surrogate, grid: Grid) -> "QuadratureH2":
+    def of(surrogate: Surrogate, grid: Grid, system: System) -> "QuadratureH2":
         error, norm = np.float64(surrogate.error), np.float64(surrogate.norm)
         samples = sampled_on(grid, surrogate.time, error)
-        return QuadratureH2(surrogate.native, error, surrogate.time, norm, samples)
+        facts = system.is_positive, is_paired(system), system.dt
+        return QuadratureH2(surrogate.native, error, surrogate.time, norm, samples, *facts)
 
     def __call__(self, model: Model) -> Any:
         return self.value_at(model, 2 * self.on_grid(model))

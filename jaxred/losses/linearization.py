@@ -67,6 +67,10 @@ class Linearization(Module):
             return frame.pull(jax.vmap(self.pull)(xp.eye(count)))
         return jax.vmap(lambda x: self.push(frame.push(x)), out_axes=1)(xp.eye(frame.size))
 
+    def jacobian_entries(self, frame: Frame) -> int:
+        """The memory that `jacobian` would take."""
+        return len(self.residual) * frame.size
+
     def gram_work(self, frame: Frame) -> float:
         """The multiplications that `gram` would take; infinite if there is no such shortcut."""
         return float("inf")
@@ -78,6 +82,13 @@ class Linearization(Module):
     def with_best_gain(self) -> tuple[Linearization, Any]:
         """The same with C scaled by the one factor that fits best, and that factor."""
         return self, 1.0
+
+
+def best_factor(own: Array, target: Array) -> Array:
+    """The positive multiple of `own` that is nearest to `target`; 1 if there is none."""
+    xp = namespace(own)
+    factor = xp.vdot(own, target).real / xp.vdot(own, own).real
+    return xp.where((factor > 0) & xp.isfinite(factor), factor, 1.0)
 
 
 class ByAutodiff(Linearization):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxred.arrays import inverse, is_jax, namespace, scan
-from jaxred.losses.linearization import Frame, Linearization
+from jaxred.losses.linearization import Frame, Linearization, best_factor
 from jaxred.losses.protocol import Loss
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
@@ -138,9 +138,7 @@ class ResponseLinearization(Linearization):
     def with_best_gain(self) -> tuple[Linearization, Any]:
         xp, r = namespace(self.left), self._order
         p = self.left.shape[2] - r
-        own = self.own[:, :p]
-        factor = xp.vdot(own, self.target[:, :p]).real / xp.vdot(own, own).real
-        factor = xp.where((factor > 0) & xp.isfinite(factor), factor, 1.0)
+        factor = best_factor(self.own[:, :p], self.target[:, :p])
         rows = xp.where(np.arange(self.own.shape[1]) < p, factor, 1.0)[:, None]
         left, own = self.left * xp.where(np.arange(r + p) < r, rows, 1.0), self.own * rows
         return replace(self, residual=_flat(own - self.target), left=left, own=own), factor

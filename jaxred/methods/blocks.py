@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.losses.expansion import Expansion
+from jaxred.losses.h2 import QuadratureH2
 from jaxred.structures.convex import Bounds
 from jaxred.systems.model import Model
 from jaxred.trees import Module, replace
@@ -63,6 +64,14 @@ class Block(Module):
         """The paper's formula for L, with another matrix norm in place of the Frobenius norm."""
         constant = self.expansion.lipschitz(self.name, norm, self.c1, self.c2)
         return constant * self.bounds.squared_norm()
+
+    @property
+    def is_h2(self) -> bool:
+        return isinstance(self.expansion.loss, QuadratureH2)
+
+    def is_silent(self, value: Array) -> Array:
+        """Whether this is the H2 objective's value for a model that has no response."""
+        return (abs(value) < 1e-9 * abs(self.floor)) & self.is_h2
 
     def project(self, point: Array) -> Array:
         """The nearest feasible point."""

@@ -1,15 +1,13 @@
 """Run the loop in short bursts, so that progress shows and Ctrl-C loses nothing."""
 
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxred.methods import loop
+from jaxred.methods.interrupts import interrupts
 from jaxred.methods.loop import Carry, Run
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
@@ -63,45 +61,40 @@ class _Compiled:
         return self.device_get(carry._replace(state=None))
 
 
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets a flag: raised inside a callback, it would abort the program."""
-    requested = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield requested
-        return
+class Driver:
+    """A run that can be taken further, by the host."""
 
-    def handle(*_: Any) -> None:
-        requested.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.runner = (_Eager if problem.objective.eager else _Compiled)(problem, method)
+        self.carry: Carry | None = None
+        self.records: list[np.ndarray] = []
 
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield requested
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def drive(problem: Problem, method: Method, limit: int, progress: Progress | None) -> Run:
-    """What `solve` returns, in NumPy and with the history cut at the last iteration."""
-    runner = (_Eager if problem.objective.eager else _Compiled)(problem, method)
-    # A trial step may overflow. Methods test for that, as they must under JAX.
-    with _deferred_interrupt() as interrupt, np.errstate(all="ignore"):
-        carry = runner.begin()
-        records, done, burst = [np.array([carry.record])], 0, 1
-        while done < limit and int(carry.status) == Status.RUNNING and not interrupt.is_set():
-            began = time.perf_counter()
-            carry, taken = runner.advance(carry, min(burst, limit - done))
-            records.append(taken)
-            done += len(taken)
-            pace = (time.perf_counter() - began + 1e-9) / len(taken)
-            burst = int(np.clip(_BURST_SECONDS / pace, 1, _ROOM))
-            if progress:
-                progress(done, limit, float(carry.best.error))
-    error, f, stationarity, solves = np.concatenate(records).T.copy()
-    run = loop.conclude(runner.fetch(carry), History(error, f, stationarity, solves.astype(int)))
-    status: Any = Status(int(run.status))
-    if status == Status.ITERATION_LIMIT and done < limit:
-        status = Status.INTERRUPTED
-    return run._replace(status=status, iterations=done)
+    def advance(self, limit: int, progress: Progress | None) -> Run:
+        """What `solve` would return for `limit` iterations in all, with the history cut short."""
+        runner, burst = self.runner, 1
+        # A trial step may overflow. Methods test for that, as they must under JAX.
+        with interrupts() as interrupt, np.errstate(all="ignore"):
+            interrupt.deferring = True
+            if self.carry is None:
+                self.carry = runner.begin()
+                self.records.append(np.array([self.carry.record]))
+            carry = self.carry
+            while (done := int(carry.done)) < limit and int(carry.status) == Status.RUNNING:
+                if interrupt.requested:
+                    break
+                began = time.perf_counter()
+                carry, taken = runner.advance(carry, min(burst, limit - done))
+                self.carry = carry
+                self.records.append(taken)
+                pace = (time.perf_counter() - began + 1e-9) / len(taken)
+                burst = int(np.clip(_BURST_SECONDS / pace, 1, _ROOM))
+                if progress:
+                    progress(int(carry.done), limit, float(carry.best.error))
+        error, f, stationarity, solves = np.concatenate(self.records).T.copy()
+        run = loop.conclude(
+            runner.fetch(carry), History(error, f, stationarity, solves.astype(int))
+        )
+        status: Any = Status(int(run.status))
+        if status == Status.ITERATION_LIMIT and done < limit:
+            status = Status.INTERRUPTED
+        return run._replace(status=status, iterations=done)

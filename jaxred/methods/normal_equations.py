@@ -93,7 +93,11 @@ class _MatrixFree(NormalEquations):
 
 def normal_equations(fit: Linearization, frame: Frame, normals: Array | None) -> NormalEquations:
     count, size, tangent = len(fit.residual), frame.size, along(normals)
-    dense = count * size * min(count, size) if count * size <= JACOBIAN_ENTRIES else np.inf
+    dense = (
+        count * size * min(count, size)
+        if fit.jacobian_entries(frame) <= JACOBIAN_ENTRIES
+        else np.inf
+    )
     factored = fit.gram_work(frame)
     if dense <= min(factored, MOST_WORK):
         J = tangent(fit.jacobian(frame))

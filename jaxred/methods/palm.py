@@ -81,12 +81,19 @@ class Palm(Method):
     def check(self, problem: Problem) -> None:
         need_convex_sets(self, problem)
 
+    def without_reverse_mode(self, problem: Problem) -> str | None:
+        reasons = (getattr(rule, "without_reverse_mode", lambda: None)() for rule in self.rules)
+        return next(filter(None, reasons), None)
+
     def feasible_sets(self, problem: Problem, start: Model) -> tuple[Model, Model]:
         """The set of each block, and the start in the units that those sets need."""
         sets: Any = problem.structure.convex()
         pattern = problem.pattern
         if self.constraints == "signs":
-            start, for_A = sets.dominant(start, pattern, rescaling=not problem.loss.sees_states)
+            if getattr(self.rules.A, "keeps_stability", False):
+                for_A = sets.metzler(pattern)
+            else:
+                start, for_A = sets.dominant(start, pattern, rescaling=not problem.loss.sees_states)
         else:
             for_A = sets.box(pattern, self.epsilon, self.gamma)
         return Model(for_A, sets.port("B", pattern), sets.port("C", pattern)), start

@@ -15,8 +15,7 @@ from jaxred.trees import replace
 
 # A descent is judged after each this many iterations.
 _WINDOW = 20
-# Where the structure has an alternative, two short trials come first: the start's, then its own.
-_FIRST_TRIAL = -2
+# Where the structure has alternatives, the start and each of them first get a trial this long.
 _TRIAL_LENGTH = 2 * _WINDOW
 
 
@@ -101,9 +100,10 @@ class Restarts(Method):
         current = completed(problem, current)
         xp, level = namespace(current.f), _level(current)
         zero = xp.zeros((), int)
-        restarts, alternative = zero, structure.alternative()
-        if alternative is not None:
-            restarts = xp.where(xp.isfinite(alternative[0]), _FIRST_TRIAL, zero)
+        restarts, others = zero, structure.alternatives()
+        if others is not None:
+            count = xp.isfinite(others[:, 0]).sum()
+            restarts = -count - (count > 0)
         charges = xp.zeros(structure.kicks)
         search = _Search(zero, level, current.converged, restarts, charges, zero, level, level)
         state = _State(current, inner, structure.encode(current.model), search)
@@ -136,10 +136,12 @@ class Restarts(Method):
         here = structure.encode(best.model)
         numbers = uniform(xp, self.seed, search.restarts, 3 * len(here))
         there = structure.disturb(here, state.origin, search.charges.argmin(), numbers)
-        if (alternative := structure.alternative()) is not None:
-            # After the trials, the better of the two carries on undisturbed.
+        if (others := structure.alternatives()) is not None:
+            # After the trials, the best of them carries on undisturbed.
             there = xp.where(search.restarts >= 0, there, here)
-            there = xp.where(search.restarts == _FIRST_TRIAL, alternative, there)
+            there = xp.where(
+                search.restarts < -1, others[xp.maximum(-2 - search.restarts, 0)], there
+            )
         return Model(*structure.decode(structure.project(there)))
 
     def _review(

@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator
 
-from jaxred.structures.family import EXACT
+import numpy as np
+
+from jaxred.structures.family import EXACT, Family
 from jaxred.surrogate.reference import Reference
+from jaxred.systems.model import Model, part_roots
 from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.systems.shifts import sufficient_shift
+
+# A model with this error holds about a third of the energy of the response.
+_USELESS = 0.8
 
 
 def about_shift(full: ShiftedSystem) -> Iterator[str]:
     if full.shift:
+        shifted = f"A / (1 + {full.shift:.6g})" if full.time.discrete else f"A - {full.shift:.6g} I"
         yield (
-            f"The system is {full.stability.kind}. The errors are of the shifted system "
-            f"A - {full.shift:.6g} I; the model is shifted back. --shift sets that rate."
+            f"The system is {full.stability.kind}. The H2 errors are of the shifted system "
+            f"{shifted}; the model is shifted back. --shift sets that rate."
         )
 
 
@@ -25,16 +33,46 @@ def about_repair(fitted: float, error: float, initial: float) -> Iterator[str]:
         )
 
 
-def about_equality(what: str | None, mismatch: float) -> Iterator[str]:
-    if what is None:
+def about_growth(full: ShiftedSystem, model: Model) -> Iterator[str]:
+    """A shift hides what happens late, so the model's growth is checked against the system's."""
+    if full.stability.kind != "growing":
         return
-    if mismatch <= EXACT:
-        yield f"The {what} is exact."
-    else:
+    own, true = max(part_roots(model.A).max(), 0), full.growth_rate
+    if abs(own - true) > max(0.02 * true, 1e-3 * full.shift):
+        advice = sufficient_shift(full.system.A, full.solver)
         yield (
-            f"The {what} is not exact: as far as the fit can find, this pattern cannot match it. "
-            f"It is off by {mismatch:.2g}, relative. Try other clusters, or more of them."
+            f"The model grows at the rate {own:.3g}, and the system at {true:.3g}. So they drift "
+            f"apart, by a factor of 2 in each time of {np.log(2) / abs(own - true):.3g}."
+            + f" --shift {advice:.3g} would weigh late times more."
+            * bool(full.shift > 1.2 * advice)
         )
+
+
+def about_failure(error: float, minimised: bool) -> Iterator[str]:
+    if minimised and error > _USELESS:
+        yield (
+            f"An error of {error:.3g} is little better than that of no model at all, which is 1. "
+            "Do not rely on this one: try more clusters (--order), or the default method."
+        )
+
+
+def about_equality(family: Family, model: Model) -> Iterator[str]:
+    if family.equality is None:
+        return
+    if family.mismatch(model) <= EXACT:
+        yield f"The {family.equality} is exact."
+        return
+    wanted, found = family.compared(model)
+    i, j = np.unravel_index(abs(found - wanted).argmax(), wanted.shape)
+    system = family.full.system
+    source = repr(system.input_names[j]) if system.input_names else f"input {j}"
+    target = repr(system.output_names[i]) if system.output_names else f"output {i}"
+    digits = 3 + int(max(0, np.log10(abs(found[i, j] / (found - wanted)[i, j]) + 1e-300)))
+    yield (
+        f"The {family.equality} is not exact: as far as the fit can find, this pattern cannot "
+        f"match it. From {source} to {target} the model's is {found[i, j]:.{digits}g}, and the "
+        f"system's is {wanted[i, j]:.{digits}g}. Try other clusters, or more of them."
+    )
 
 
 def about_surrogate(reference: Reference, error: float, share: float) -> Iterator[str]:

@@ -10,12 +10,14 @@ from jaxred.errors import InputError, check_choice, check_count, check_number
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.h2 import H2
 from jaxred.losses.protocol import Loss, as_loss
+from jaxred.losses.step import Step
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.compression import TOLERANCE
+from jaxred.systems.system import System
 
-_NAMED_LOSSES = {"h2": H2}
+_NAMED_LOSSES = {"h2": H2, "step": Step}
 # Left unset, these come from the run that is being resumed.
-_INHERITED = ("shift", "structure", "keep_edges", "match_gain")
+_INHERITED = ("shift", "structure", "keep_edges", "match_gain", "track_states")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Options:
     loss: Any = None
     keep_edges: float | None = None
     match_gain: bool | None = None
+    track_states: bool | float | None = None
+    connected: bool = False
     exact: bool = False
     tolerance: float = TOLERANCE
     solver: ShiftedSolver | str | None = None
@@ -47,6 +51,14 @@ class Options:
         options._check()
         return replace(options, loss=_as_loss(options.loss))
 
+    def labels(self, system: System) -> Any:
+        """The clusters that apply: those given, or the system's if nothing else chooses."""
+        choices = (self.clusters, self.order, self.target_error, self.keep)
+        open_ = all(x is None for x in choices) and (
+            self.start is None or isinstance(self.start, str)
+        )
+        return system.clusters if open_ else self.clusters
+
     def _inheriting(self) -> "Options":
         unset = {
             name: getattr(self.start, name) for name in _INHERITED if getattr(self, name) is None
@@ -55,6 +67,12 @@ class Options:
             raise InputError(
                 "the earlier run had a structure of your own, so give structure= again"
             )
+        if self.loss is None and self.start.loss not in _NAMED_LOSSES:
+            raise InputError(
+                f"the earlier run minimised a {self.start.loss} loss, so give loss= again"
+            )
+        if self.loss in (None, "step") and self.start.loss == "step":
+            unset["loss"] = Step(self.start.window)
         return replace(self, **unset)
 
     def _check(self) -> None:
@@ -76,6 +94,18 @@ class Options:
                 raise InputError(
                     "target_error chooses the order, so give no clusters, order or model"
                 )
+        if self.track_states:
+            check_number("--track-states (track_states=)", self.track_states, 0, np.inf)
+            if self.keep is not None or isinstance(start, str):
+                raise InputError("tracked states follow clusters, so they cannot have a Kron start")
+            if self.exact:
+                raise InputError("tracked states need the surrogate, so leave out --exact (exact=)")
+        chosen = self.order is not None or self.target_error is not None
+        if self.connected and not (chosen and start is None and self.partitioner == "response"):
+            raise InputError(
+                "--connected (connected=) is for the clusters that --order or --target-error "
+                "choose by response; it cannot apply to given ones, METIS or a Kron start"
+            )
         if len(given) > 1:
             raise InputError(f"give only one of {' and '.join(given)}")
         if given and isinstance(start, Result):

@@ -4,41 +4,58 @@ import dataclasses
 from collections.abc import Callable
 
 from jaxred.methods.status import Status
-from jaxred.pipeline.fitting import Fit
+from jaxred.pipeline.checking import Fit
 from jaxred.pipeline.result import Result
+
+# The error does not fall steadily with the order, so the search looks below a miss: at this many
+# orders, unless two of them are off by more than this factor.
+_LOOK_BELOW = 4
+_FAR = 3.0
+
+
+def _next_order(
+    tried: dict[int, Fit], met: int | None, target: float, least: int, most: int
+) -> int | None:
+    if met is None:
+        last = max(tried)
+        return min(most, last + max(1, last // 2)) if last < most else None
+    failed = max((order for order in tried if order < met), default=least - 1)
+    grain = max(1, met // 20)
+    if met - failed > grain:
+        return (met + failed) // 2
+    far = 0
+    for order in range(met - grain, max(least - 1, met - grain * _LOOK_BELOW - 1), -grain):
+        if order not in tried:
+            return order
+        far += tried[order].score > _FAR * target
+        if far == 2:
+            break
+    return None
 
 
 def search_order(fit: Callable[[int], Fit], target: float, least: int, most: int) -> Result:
     """Grow the order until it meets the target, then bisect. The order is small, not least."""
-    failed, order = least - 1, least
     met: Result | None = None
-    tried: list[Fit] = []
-    while True:
+    tried: dict[int, Fit] = {}
+    order: int | None = least
+    while order is not None:
         try:
-            tried.append(fit(order))
+            tried[order] = result, score = fit(order)
         except KeyboardInterrupt:
             if not tried:
                 raise
             break
-        result, score = tried[-1]
         if result.status.success and score <= target:
             met = result
-        else:
-            failed = order
-        if result.status == Status.INTERRUPTED or failed == most:
+        if result.status == Status.INTERRUPTED:
             break
-        if met is None:
-            order = min(most, order + max(1, order // 2))
-        elif met.order - failed > max(1, met.order // 10):
-            order = (met.order + failed) // 2
-        else:
-            break
-    orders = ", ".join(f"{x.result.order} ({x.score:.2g})" for x in tried)
+        order = _next_order(tried, None if met is None else met.order, target, least, most)
+    orders = ", ".join(f"{x.result.order} ({x.score:.2g})" for x in tried.values())
     note = f"Orders tried, with their errors: {orders}."
     if met is not None:
         return dataclasses.replace(met, notes=(*met.notes, note))
-    best = min(tried, key=lambda x: (not x.result.status.success, x.score)).result
-    reason = "before the search was interrupted" if failed < most else f"up to {most} (--max-order)"
+    best = min(tried.values(), key=lambda x: (not x.result.status.success, x.score)).result
+    reason = "before the search was interrupted" if order else f"up to {most} (--max-order)"
     missed = f"No order met the target error {target:g} {reason}. {note}"
     status = Status.TARGET_MISSED if best.status.success else best.status
     return dataclasses.replace(best, status=status, notes=(*best.notes, missed))

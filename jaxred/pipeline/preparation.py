@@ -1,5 +1,6 @@
 """The host half of a reduction, for researchers: check, compress, and choose a start."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -36,6 +37,8 @@ def prepare(
     loss: Any = None,
     keep_edges: float | None = None,
     match_gain: bool | None = None,
+    track_states: bool | float | None = None,
+    connected: bool = False,
     exact: bool = False,
     tolerance: float = TOLERANCE,
     solver: ShiftedSolver | str | None = None,
@@ -71,9 +74,12 @@ def objective(
     """
     options = Options.among(locals()).settled()
     require_x64()
-    assembler = Assembler(system, options)
+    # An order stands in for the system's own clusters, which f has no use for.
+    assembler = Assembler(system, dataclasses.replace(options, order=1))
     if exact:
         return exact_objective_of(assembler.full)
     _warn_of_shortfall(assembler.reference)
     surrogate = assembler.reference.surrogate
-    return surrogate_objective(QuadratureH2.of(surrogate, own_grid(surrogate)))
+    return surrogate_objective(
+        QuadratureH2.of(surrogate, own_grid(surrogate), assembler.full.system)
+    )

@@ -8,13 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.methods.driver import Progress
+from jaxred.methods.interrupts import interrupts
+from jaxred.methods.protocol import Method
 from jaxred.methods.solving import as_method, iteration_limit
 from jaxred.pipeline.assembly import Assembler
-from jaxred.pipeline.fitting import Fit, Fitter, uses_jax
+from jaxred.pipeline.checking import Fit
+from jaxred.pipeline.fitting import Fitter, uses_jax
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search_order
-from jaxred.pipeline.race import fit_best_start
 from jaxred.pipeline.result import Result
+from jaxred.pipeline.rivals import fit_best_start
 from jaxred.start.kron import port_nodes
 from jaxred.surrogate.compression import TOLERANCE
 from jaxred.systems.system import System
@@ -37,6 +40,8 @@ def reduce(
     loss: Any = None,
     keep_edges: float | None = None,
     match_gain: bool | None = None,
+    track_states: bool | float | None = None,
+    connected: bool = False,
     exact: bool = False,
     tolerance: float = TOLERANCE,
     solver: ShiftedSolver | str | None = None,
@@ -56,10 +61,14 @@ def reduce(
         keep: the nodes that a Kron start keeps, besides the ports.
         partitioner: "response" or "metis": how `order` chooses clusters.
         shift: reduce A - shift I, for a system that is not stable.
-        structure: "laplacian" keeps zero row sums, or zero column sums. Or a `Structure`.
-        loss: what to minimise: "h2", an object from `jaxred.losses`, or a function of the model.
+        structure: "laplacian" for zero row or column sums, "reciprocal" for an RC network,
+            "stochastic" for a Markov chain, "positive" for none of these, or a `Structure`.
+        loss: what to minimise: "h2", "step", an object from `jaxred.losses`, or a function.
         keep_edges: keep every edge above this fraction of its starting weight.
         match_gain: match the steady-state gain.
+        track_states: make the states follow their clusters. A number weights that against the
+            outputs; True is 1.
+        connected: choose clusters that are connected, and keep an acyclic network acyclic.
         exact: iterate on the full system, as the paper does, and not on the surrogate.
         tolerance: of the surrogate. It is tightened if the model comes close to it.
         solver: "lu", "multigrid", or your own shifted solver.
@@ -74,9 +83,10 @@ def reduce(
     with ExitStack() as stack:
         # BLAS threads that spin between small products take the cores that the fit is using.
         stack.enter_context(threadpool_limits(1, "blas"))
-        if uses_jax(method, options):
+        stack.enter_context(interrupts())
+        assembler = Assembler(system, options, canonical=_order_is_free(method, options))
+        if uses_jax(method, assembler):
             stack.enter_context(_double_precision())
-        assembler = Assembler(system, options)
         if target_error is not None:
             method = method.aiming_at(target_error)
         fit, starts = Fitter(assembler, method, limit, progress), assembler.starts
@@ -90,6 +100,13 @@ def reduce(
         if target_error is None:
             return fit_order(order).result
         return search_order(fit_order, target_error, *_orders_to_try(assembler))
+
+
+def _order_is_free(method: Method, options: Options) -> bool:
+    """Whether nodes and states may be renumbered: a user's own parts may count on their order."""
+    own_structure = not (options.structure is None or isinstance(options.structure, str))
+    own_parts = own_structure or options.loss.sees_states or callable(options.solver)
+    return method.polished and not own_parts
 
 
 @contextmanager

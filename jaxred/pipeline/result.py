@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxred.errors import InputError
 from jaxred.methods.status import History, Status
 from jaxred.systems.model import Model, off_diagonal
+from jaxred.systems.system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +44,19 @@ class Result:
     match_gain: bool
     constraint_violation: float
     notes: tuple[str, ...]
+    dt: float | None = None  # the sampling time, in discrete time
+    capacities: np.ndarray | None = None  # of a reciprocal model: diag(capacities) A is symmetric
+    paired: bool = False  # whether output k belongs to input k
+    loss: str = "h2"  # what was minimised
+    window: tuple[float, float] | None = None  # the times that the step error covers
+    step_error: float | None = None  # the worst, relative
+    steady_state_error: float | None = None  # the worst, relative; None if there is no steady state
+    # What the states can be read as. "totals", "averages" or "probabilities" of the clusters, at
+    # all times; "steady averages", only once every input has long been 1; or "unrelated".
+    states: str = "unrelated"
+    track_states: float = 0.0  # the weight of the states in the fit
+    state_error: float | None = None  # their relative H2 error, if they were tracked
+    state_surrogate: Model | None = None  # like `surrogate`, with the clusters for outputs
 
     @property
     def order(self) -> int:
@@ -61,6 +76,14 @@ class Result:
         """The allowed arcs that the fit drove to zero, as (source, target) states."""
         targets, sources = np.nonzero(off_diagonal(self.pattern.A & (self.model.A == 0)))
         return sorted(zip(sources.tolist(), targets.tolist(), strict=True))
+
+    def check_ports(self, system: System) -> None:
+        """Refuse a system that this cannot be a model of."""
+        if (system.D.shape, system.dt) != (self.D.shape, self.dt):
+            raise InputError(
+                f"the result has (outputs, inputs) = {self.D.shape} and dt = {self.dt}, but the "
+                f"system has {system.D.shape} and {system.dt}"
+            )
 
     def __repr__(self) -> str:
         return (

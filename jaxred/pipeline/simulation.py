@@ -5,74 +5,129 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.errors import InputError
-from jaxred.linalg.graph import between_ports
-from jaxred.linalg.shifted import Resolvent, shifted
-from jaxred.linalg.stability import classify
+from jaxred.arrays import namespace, scan
+from jaxred.errors import InputError, check_choice
+from jaxred.pipeline.dense_forms import as_real, dense_form, is_traced
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.compression import Compression
-from jaxred.systems.model import Model, as_numpy, shift_model
-from jaxred.systems.positivity import require_positive
+from jaxred.systems.model import Model
 from jaxred.systems.system import System
 
-_DENSE_NODES = 256
+# JAX's exponential gives NaN beyond its default of 16, which a stiff model soon needs.
+_MOST_SQUARINGS = 48
 
 
-def simulate(system: System | Model | Result, times: Any, inputs: Any) -> np.ndarray:
+def simulate(
+    system: System | Model | Result,
+    times: Any,
+    inputs: Any,
+    *,
+    hold: str | None = None,
+    states: bool = False,
+    dt: float | None = None,
+) -> Any:
     """The outputs at `times`, one row each, from a zero state at the first time.
 
-    `inputs` is a constant (a number, or one per input), a function of time, or one row per time.
-    It is taken as linear between the times, and that is integrated exactly. A large System is
-    first compressed to a relative H2 error of 1e-9.
+    For a `Model` it runs under jit, vmap and grad, in the model, the inputs and the times.
+
+    Args:
+        system: a large `System` is first compressed to a relative H2 error of 1e-9.
+        times: increasing. In discrete time they must be whole steps apart.
+        inputs: a constant (a number, or one per input), a function of time, or one row per time.
+        hold: what the inputs do between the times. "linear" joins them, and "zero" keeps each
+            until the next, as for daily totals. Either is integrated exactly. The default is
+            "linear", or in discrete time "zero".
+        states: give the states of a `Model` or a `Result`, in place of its outputs.
+        dt: the sampling time, if a `Model` is in discrete time.
     """
-    times = np.asarray(times, float)
+    times = as_real("times", times)
     if (
         times.ndim != 1
         or len(times) < 2
-        or not (np.isfinite(times).all() and (np.diff(times) > 0).all())
+        or not _holds(lambda: np.isfinite(times).all() and (np.diff(times) > 0).all())
     ):
         raise InputError("times must be a finite, increasing sequence of at least two numbers")
-    model, D = _dense_form(system, times[-1] - times[0])
-    n, m = model.B.shape
-    u = _samples(inputs, times, m)
-    # The input and its slope join the state, so that one exponential takes a whole step.
-    generator = np.zeros((n + 2 * m, n + 2 * m))
-    generator[:n, : n + m] = np.hstack([model.A, model.B])
-    generator[n : n + m, n + m :] = np.eye(m)
-    outputs = np.zeros((len(times), len(model.C)))
-    state, known_step, transition = np.zeros(n), np.nan, generator[:n]
-    for k, step in enumerate(np.diff(times)):
-        if not abs(step - known_step) <= 1e-11 * step:
-            known_step, transition = step, la.expm(generator * step)[:n]
-        state = transition @ np.concatenate([state, u[k], (u[k + 1] - u[k]) / step])
-        outputs[k + 1] = model.C @ state
-    return outputs + u @ D.T
+    if states and isinstance(system, System):
+        raise InputError("states=True is for a Model or a Result; a System is compressed first")
+    (A, B, C), D, dt = dense_form(system, dt, lambda: float(times[-1] - times[0]))
+    hold = hold or ("linear" if dt is None else "zero")
+    check_choice("hold", hold, ("linear", "zero"))
+    u = _samples(inputs, times, B.shape[1])
+    xp, (n, m), steps = namespace(A, B, C, u, times), B.shape, namespace(times).diff(times)
+    if dt is not None:
+        steps = _whole_steps(steps, dt)
+    slopes = xp.diff(u, axis=0) / steps[:, None] * (hold == "linear")
+    # The input and its slope join the state, so that one matrix takes a whole step.
+    below = np.eye(2 * m, n + 2 * m, n + m) + (dt is not None) * np.eye(2 * m, n + 2 * m, n)
+    joined = xp.concatenate([xp.concatenate([A, B, xp.zeros((n, m))], axis=1), below])
+    transition = _transitions(joined, n, steps, discrete=dt is not None)
+
+    def advance(state: Any, step: tuple[Any, ...]) -> tuple[Any, Any]:
+        index, level, slope = step
+        state = transition(index) @ xp.concatenate([state, level, slope])
+        return state, state if states else C @ state
+
+    later = scan(advance, xp.zeros(n), xp.arange(len(steps)), u[:-1], slopes)[1]
+    found = xp.concatenate([xp.zeros_like(later[:1]), later])
+    return found if states else found + u @ D.T
 
 
-def _samples(inputs: Any, times: np.ndarray, m: int) -> np.ndarray:
-    u = np.asarray([inputs(t) for t in times] if callable(inputs) else inputs, float)
+def _holds(test: Any) -> bool:
+    """A test of values, which traced ones are taken to pass."""
+    try:
+        return bool(test())
+    except TypeError:
+        return True
+
+
+def _whole_steps(steps: Any, dt: float) -> np.ndarray:
+    if is_traced(steps):
+        raise InputError("in discrete time the times count steps, so they cannot be traced")
+    counts = np.round(steps / dt)
+    if not (abs(steps / dt - counts) <= 1e-6 * counts).all():
+        raise InputError(
+            f"the system is in discrete time, so times must be multiples of {dt:g} apart"
+        )
+    return counts.astype(int)
+
+
+def _transitions(joined: Any, n: int, steps: Any, *, discrete: bool) -> Any:
+    """The matrix of each step, by its index. Steps of one length share it."""
+    xp = namespace(joined, steps)
+
+    def over(step: Any) -> Any:
+        if discrete:
+            return xp.linalg.matrix_power(joined, int(step))[:n]
+        if xp is np:
+            return la.expm(joined * step)[:n]
+        from jax.scipy.linalg import expm
+
+        return expm(joined * step, max_squarings=_MOST_SQUARINGS)[:n]
+
+    if xp is np:
+        known = [np.nan, None]
+
+        def latest(index: int) -> Any:
+            if not abs(steps[index] - known[0]) <= 1e-11 * steps[index]:
+                known[:] = steps[index], over(steps[index])
+            return known[1]
+
+        return latest
+    if discrete or not (is_traced(steps) or np.ptp(steps) > 1e-11 * steps[0]):
+        lengths, which = np.unique(
+            steps if discrete else 0 * steps + steps.mean(), return_inverse=True
+        )
+        matrices = xp.stack([over(length) for length in lengths])
+        return lambda index: matrices[xp.asarray(which)[index]]
+    return lambda index: over(xp.asarray(steps)[index])
+
+
+def _samples(inputs: Any, times: Any, m: int) -> Any:
+    u = as_real("inputs", [inputs(t) for t in times] if callable(inputs) else inputs)
     if u.shape == times.shape and (callable(inputs) or len(u) != m):
         u = u[:, None]
-    if u.shape not in ((), (m,), (len(times), 1), (len(times), m)) or not np.isfinite(u).all():
+    shapes = ((), (m,), (len(times), 1), (len(times), m))
+    if u.shape not in shapes or not _holds(lambda: np.isfinite(u).all()):
         raise InputError(
             f"inputs must be finite, of shape ({m},) or ({len(times)}, {m}); it has shape {u.shape}"
         )
-    return np.broadcast_to(u, (len(times), m))
-
-
-def _dense_form(system: System | Model | Result, duration: float) -> tuple[Model, np.ndarray]:
-    if isinstance(system, Result):
-        return system.model, system.D
-    if not isinstance(system, System):
-        model = as_numpy(system)
-        return model, np.zeros((len(model.C), model.B.shape[1]))
-    if system.nodes <= _DENSE_NODES:
-        return Model(system.A.toarray(), system.B, system.C), system.D
-    if not between_ports(system.A, system.B, system.C).any():
-        return Model(-np.eye(1), 0 * system.B[:1], 0 * system.C[:, :1]), system.D
-    # Shifting back multiplies the error by exp(shift t), so the shift is kept as small as can be.
-    system, shift = require_positive(system), 1 / duration
-    while classify(A := -shifted(system.A, shift)).kind != "stable":
-        shift *= 1.25
-    surrogate = Compression(Resolvent(A), system.B, system.C, system.capacities).refine(1e-9)
-    return shift_model(surrogate.model, -shift), system.D
+    return namespace(u).broadcast_to(u, (len(times), m))

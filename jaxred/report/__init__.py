@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""Words, plots and the HTML report."""

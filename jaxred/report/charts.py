@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxred.errors import InputError, check_count
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.simulation import simulate
-from jaxred.report.style import FAINT, FULL, REDUCED, START, axes_or_new, finish, short
-from jaxred.surrogate.compression import Surrogate
+from jaxred.report.comparison import Comparison
+from jaxred.report.style import FAINT, FULL, PROVEN, REDUCED, START, axes_or_new, finish, literal
 from jaxred.surrogate.norms import triangular, triangular_response
 from jaxred.surrogate.quadrature import energy_band
-from jaxred.systems.model import Model, shift_model
 
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
@@ -20,16 +19,9 @@ _LINES: dict[str, dict[str, Any]] = {
     "start": {"color": START, "linestyle": ":"},
     "reduced": {"color": REDUCED, "linestyle": "--"},
 }
-
-
-def compared_models(result: Result) -> dict[str, Model]:
-    """The three systems that the errors compare: all shifted, and the full one by its surrogate."""
-    start, reduced = (shift_model(model, result.shift) for model in (result.initial, result.model))
-    return {"full": result.surrogate, "start": start, "reduced": reduced}
-
-
-def _band(result: Result) -> tuple[float, float]:
-    return energy_band(Surrogate(result.surrogate, result.surrogate_error, result.surrogate_route))
+# A window wider than this is drawn in logarithmic time.
+_STIFF = 200
+_MOST_LINES = 8
 
 
 def convergence(result: Result, ax: Any = None) -> Any:
@@ -42,41 +34,95 @@ def convergence(result: Result, ax: Any = None) -> Any:
 
 
 def frequency_response(result: Result, ax: Any = None) -> Any:
-    """The Frobenius norm of G(iw) for the full, starting and reduced models, and of the error."""
-    ax, (low, high) = axes_or_new(ax), _band(result)
-    w = np.geomspace(low / 30, high * 3, 300)
-    G = {name: triangular_response(triangular(x), w) for name, x in compared_models(result).items()}
-    sizes = {name: np.linalg.norm(response, axis=(1, 2)) for name, response in G.items()}
-    for name, size in sizes.items():
-        ax.loglog(w, size, label=name, **_LINES[name])
+    """The Frobenius norm of G for the full, starting and reduced models, and of the error."""
+    ax, compared = axes_or_new(ax), Comparison(result)
+    low, high = energy_band(compared.surrogate)
+    # Below the shift, the full system is not known as it was given.
+    low = max(low / 30, result.shift)
+    w = np.geomspace(
+        min(low, 0.3) if result.dt else low, np.pi if result.dt else max(3 * high, 30 * low), 300
+    )
+    points = np.expm1(1j * w) / 1j if result.dt else w
+    G = {name: triangular_response(triangular(x), points) for name, x in compared.models.items()}
+    for name, response in G.items():
+        ax.loglog(
+            w / compared.dt, np.linalg.norm(response, axis=(1, 2)), label=name, **_LINES[name]
+        )
     error = np.linalg.norm(G["full"] - G["reduced"], axis=(1, 2))
-    ax.loglog(w, error, color=FAINT, label="full minus reduced")
+    ax.loglog(w / compared.dt, error, color=FAINT, label="full minus reduced")
     return finish(ax, "Frequency response", "frequency (radians per unit of time)", "gain")
+
+
+def _time_axis(ax: Any, compared: Comparison) -> None:
+    first, last = np.multiply(compared.window, compared.dt)
+    if last > _STIFF * first:
+        ax.set_xscale("log", nonpositive="mask")
+        ax.set_xlim(first, last)
 
 
 def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int = 0) -> Any:
     """One output after a unit step on one input, for the full, starting and reduced models."""
-    ax, models = axes_or_new(ax), compared_models(result)
-    A, B, C = result.surrogate
-    settled = np.linalg.solve(-A, B[:, input])
-    gain, moment = C[output] @ settled, C[output] @ np.linalg.solve(-A, settled)
-    # The mean delay of this channel, unless nothing gets through it.
-    reaches = gain > 1e-9 * abs(C @ np.linalg.solve(-A, B)).max() and moment > 0
-    times = np.linspace(0, 4 * moment / gain if reaches else 1 / _band(result)[0], 400)
-    for name, model in models.items():
-        y = simulate(model, times, np.eye(B.shape[1])[input])[:, output] + result.D[output, input]
-        ax.plot(times, y, label=name, **_LINES[name])
-    source = short(result.input_names[input]) if result.input_names else f"input {input}"
-    target = short(result.output_names[output]) if result.output_names else f"output {output}"
-    return finish(ax, f"Step from {source} to {target}", "time", "output")
+    check_count("input", input, -result.D.shape[1], result.D.shape[1] - 1)
+    check_count("output", output, -len(result.D), len(result.D) - 1)
+    ax, compared = axes_or_new(ax), Comparison(result)
+    curves = {
+        name: compared.steps(x)[:, output, input] + result.D[output, input]
+        for name, x in compared.models.items()
+    }
+    for name, y in curves.items():
+        ax.plot(compared.times * compared.dt, y, label=name, **_LINES[name])
+    # A start can be far off, and must not flatten the two that matter.
+    shown = np.concatenate([curves["full"], curves["reduced"]])
+    if np.isfinite(shown).all() and (span := np.ptp(shown)) > 0:
+        ax.set_ylim(shown.min() - 0.05 * span, shown.max() + 0.25 * span)
+    _time_axis(ax, compared)
+    return finish(ax, f"Step from {compared.channel(input, output)}", "time", "output")
+
+
+def step_error(result: Result, ax: Any = None) -> Any:
+    """The relative error of the step responses over time, for the strongest pairs of ports."""
+    ax, compared = axes_or_new(ax), Comparison(result)
+    times, errors = compared.step_errors
+    for j, i in compared.strongest(_MOST_LINES):
+        ax.plot(times * compared.dt, 100 * errors[:, i, j], label=literal(compared.channel(j, i)))
+    ax.axhline(0, color=FAINT, linewidth=0.8)
+    _time_axis(ax, compared)
+    return finish(ax, "Error of the step responses", "time", "reduced minus full (%)")
+
+
+def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
+    """The largest states after a unit step on one input (dashed), against their clusters."""
+    if result.state_surrogate is None:
+        raise InputError(
+            "the states were not tracked; reduce with --track-states (track_states=True)"
+        )
+    check_count("input", input, -result.D.shape[1], result.D.shape[1] - 1)
+    ax, compared = axes_or_new(ax), Comparison(result)
+    clusters = compared.steps(compared.unshifted(result.state_surrogate))[:, :, input]
+    states = compared.steps(compared.models["reduced"]._replace(C=np.eye(result.order)))[
+        :, :, input
+    ]
+    times = compared.times * compared.dt
+    for k in np.argsort(-abs(clusters).max(0), kind="stable")[:_MOST_LINES]:
+        (line,) = ax.plot(
+            times, clusters[:, k], linewidth=3, alpha=0.4, label=literal(result.cluster_names[k])
+        )
+        ax.plot(times, states[:, k], "--", color=line.get_color())
+    _time_axis(ax, compared)
+    source = compared.channel(input, 0).rpartition(" to ")[0]
+    return finish(
+        ax, f"States (dashed) and clusters, after a step at {source}", "time", result.states
+    )
 
 
 def lipschitz(audit: "LipschitzAudit", ax: Any = None, *, block: str = "A") -> Any:
-    """The paper's constant for one block, beside the curvature and the secant ratio."""
+    """The paper's constant for one block, beside the proven bound and what was measured."""
     ax = axes_or_new(ax)
     entries = [entry for entry in audit.entries if entry.block == block]
     k = [entry.iteration for entry in entries]
     ax.semilogy(k, [x.analytic for x in entries], "s-", color=FULL, label="the paper's L")
+    proven = [x.proven if x.proven and x.proven < np.inf else np.nan for x in entries]
+    ax.semilogy(k, proven, "^--", color=PROVEN, label="proven bound")
     ax.semilogy(k, [x.measured or np.nan for x in entries], "o-", color=REDUCED, label="curvature")
     ax.semilogy(k, [x.secant or np.nan for x in entries], ".:", color=FAINT, label="secant ratio")
     if failed := [entry for entry in entries if not entry.holds]:

@@ -8,21 +8,21 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxred.errors import listing, printable
 from jaxred.io.conversions import cluster_members
 from jaxred.io.files import PathLike, check_destination, staged
 from jaxred.pipeline.result import Result
 from jaxred.report import charts, drawing, words
+from jaxred.report.comparison import Comparison
+from jaxred.report.style import load_matplotlib
 
 if TYPE_CHECKING:
-    from jaxred.verify.derivatives import DerivativeReport
     from jaxred.verify.lipschitz import LipschitzAudit
+    from jaxred.verify.reports import DerivativeReport
 
-_MOST_CHANNELS = 6
+_MOST_CHANNELS, _MOST_ROWS = 6, 40
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -46,11 +46,16 @@ def _text(text: str) -> str:
 
 
 def _figures(plots: Iterable[Callable[..., Any]], height: float = 3.6) -> str:
+    load_matplotlib()
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
     parts = []
     for plot in plots:
-        figure, buffer = Figure((5.2, height), layout="constrained"), io.StringIO()
-        settings: Any = {"svg.fonttype": "none", "text.usetex": False}
-        with matplotlib.rc_context(settings), warnings.catch_warnings():
+        # The page looks the same whatever the user's own settings are.
+        settings: Any = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jaxred"}]
+        with style.context(settings), warnings.catch_warnings():
+            figure, buffer = Figure((5.2, height), layout="constrained"), io.StringIO()
             # The browser draws the text with its own fonts.
             warnings.filterwarnings(
                 "ignore", "Glyph .* missing|Matplotlib currently does not support"
@@ -83,40 +88,58 @@ def _verdict(text: str, good: bool) -> str:
     return f'<p class="verdict{"" if good else " bad"}">{_text(text)}</p>'
 
 
+def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
+    rows = [("From input to output", "Impulse response", "Step, at worst", "Steady state")]
+    for j, i in compared.strongest(_MOST_ROWS):
+        h2, step, steady = compared.errors_of(j, i)
+        settled = "none" if steady is None else words.share(steady)
+        rows.append((compared.channel(j, i), words.share(h2), words.share(step), settled))
+    return list(rows)
+
+
+def _response_sections(result: Result) -> list[str]:
+    compared, pairs = Comparison(result), result.D.size
+    shown = compared.strongest(_MOST_CHANNELS)
+    caption = "A response far weaker than the others at its ports is measured against those."
+    if pairs > len(shown):
+        caption += f" Of {pairs:,} pairs, the strongest are listed, and {len(shown)} are drawn."
+    tracked = range(min(result.D.shape[1], 2) if result.state_surrogate is not None else 0)
+    return [
+        "<h2>How close it is</h2>",
+        _table(_port_errors(compared), header=True),
+        f"<p>{caption}</p>",
+        _figures(
+            [
+                partial(charts.step_error, result),
+                partial(charts.frequency_response, result),
+                *(partial(charts.step_response, result, input=j, output=i) for j, i in shown),
+            ]
+        ),
+        "<h2>States against their clusters</h2>" * bool(tracked),
+        _figures(partial(charts.tracked_states, result, input=j) for j in tracked),
+    ]
+
+
 def _result_sections(result: Result) -> list[str]:
-    A, B, C = result.surrogate
-    gains = C @ np.linalg.solve(-A, B)
-    strongest = np.argsort(-gains, axis=None, kind="stable")[:_MOST_CHANNELS]
-    channels = sorted(divmod(int(k), gains.shape[1])[::-1] for k in strongest)
-    caption = "The full system is drawn from its surrogate."
-    if result.shift:
-        caption += f" All three systems are shifted by {result.shift:.3g}."
-    if gains.size > len(channels):
-        caption += f" Steps are shown for the {len(channels)} strongest of {gains.size} channels."
     names = result.cluster_names
     clusters = [("State", "Label", "Nodes", "Members")] + [
         (str(i), name, f"{len(nodes):,}", listing(nodes, 12))
         for i, (name, nodes) in enumerate(zip(names, cluster_members(result), strict=True))
     ]
     dropped = [f"{names[j]} \u2192 {names[i]}" for j, i in result.dropped_edges]
+    good = result.status.success and words.headline_error(result) <= 0.1
     return [
-        _verdict(words.verdict(result), result.status.success and result.relative_h2_error <= 0.1),
+        _verdict(words.verdict(result), good),
         _table(words.facts(result), header=False),
         _list(result.notes),
+        *(_response_sections(result) if result.relative_h2_error < np.inf else []),
         "<h2>The network, before and after</h2>",
         _figures([partial(drawing.network, result, initial=x) for x in (True, False)], 4.8),
-        f"<p>Driven to zero: {_text(listing(dropped, 40))}.</p>" if dropped else "",
-        "<h2>Convergence and responses</h2>",
-        f"<p>{caption}</p>",
-        _figures(
-            [
-                partial(charts.convergence, result),
-                partial(charts.frequency_response, result),
-                *(partial(charts.step_response, result, input=j, output=i) for j, i in channels),
-            ]
-        ),
+        f"<p>Driven to zero: {_text(listing(dropped, 12))}.</p>" if dropped else "",
         "<h2>Clusters</h2>",
         _table(clusters, header=True),
+        "<h2>The fit</h2>",
+        _figures([partial(charts.convergence, result)]),
     ]
 
 
@@ -128,7 +151,15 @@ def write_report(
     audit: "LipschitzAudit | None" = None,
     title: str = "Reduced network",
 ) -> None:
-    """Write a page about a result, a derivative check, a Lipschitz audit, or several of them."""
+    """Write a page about a result, a derivative check, a Lipschitz audit, or several of them.
+
+    Args:
+        result: from `reduce` or `load`, or None.
+        path: of the HTML file.
+        derivatives: from `check_derivatives`.
+        audit: from `audit_lipschitz`.
+        title: the heading of the page.
+    """
     check_destination(Path(path))
     sections = [] if result is None else _result_sections(result)
     if derivatives is not None:
@@ -139,7 +170,12 @@ def write_report(
         ]
     if audit is not None:
         plots = [partial(charts.lipschitz, audit, block=block) for block in "ABC"]
-        sections += ["<h2>Lipschitz audit</h2>", _list(audit.findings()), _figures(plots)]
+        sections += [
+            "<h2>Lipschitz audit</h2>",
+            _list(audit.findings()),
+            _figures(plots),
+            _table(words.audit_table(audit), header=True),
+        ]
     page = "\n".join(
         [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',

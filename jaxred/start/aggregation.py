@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxred.linalg.graph import strong_components
 from jaxred.start.labels import Partition
-from jaxred.systems.model import Model, pattern_of
+from jaxred.systems.model import Model, off_diagonal, pattern_of
 from jaxred.systems.system import System
+
+# An edge that aggregation gives the wrong sign keeps this share of its size.
+_FAINT = 1e-3
 
 
 class Start(NamedTuple):
@@ -20,6 +24,7 @@ class Start(NamedTuple):
     critical: np.ndarray  # the states of the parts whose top eigenvalue is held at zero
     notes: tuple[str, ...] = ()
     kept_nodes: np.ndarray = np.zeros(0, int)  # of a Kron start
+    places: np.ndarray | None = None  # where a result lists each state, if not in this order
 
 
 def unchecked_start(
@@ -29,10 +34,62 @@ def unchecked_start(
     return Start(model, pattern_of(model), partition, readout, np.zeros(len(model.A), bool))
 
 
-def aggregate(system: System, partition: Partition, *, totals: bool = False) -> Start:
-    """The states are the clusters' averages, which keep row sums, or else their totals."""
-    spread, gather = partition.membership(), partition.averaging(system.capacities)
-    if totals:
-        spread, gather = gather.T, spread.T
+def cluster_readout(system: System, partition: Partition, *, totals: bool) -> sp.csr_array:
+    """The r-by-n matrix that gives each cluster's total, or its average by capacity."""
+    return sp.csr_array(partition.membership().T) if totals else partition.averaging(system.masses)
+
+
+def aggregate(system: System, partition: Partition) -> Start:
+    """The states are the clusters' averages, which keeps the row sums of A."""
+    members, readout = partition.membership(), cluster_readout(system, partition, totals=False)
+    gather = readout
+    if system.E is not None:
+        E = (members.T @ system.E @ members).toarray()
+        # A row sum can vanish: at the corners of quadratic elements, or with coupling capacitors.
+        masses = np.maximum(E.sum(1), 0.3 * np.diag(E))
+        gather = members.T / np.maximum(masses, 1e-3 * masses[masses > 0].min())[:, None]
+    A = (gather @ system.A @ members).toarray()
+    if not system.is_positive:
+        A = _with_positive_edges(A, _coupled_only(system, members))
+    return unchecked_start(Model(A, gather @ system.B, system.C @ members), partition, readout)
+
+
+def _with_positive_edges(A: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Negative edges become faint ones, and the row sums are kept. A stays definite."""
+    edges, rates = off_diagonal(A), abs(np.diag(A))[:, None]
+    edges = np.where(edges < 0, -_FAINT * edges, edges) + _FAINT * rates * (more & (edges == 0))
+    return np.asarray(edges + np.diag(A.sum(1) - edges.sum(1)))
+
+
+def _coupled_only(system: System, members: sp.csr_array) -> np.ndarray:
+    """The pairs of clusters between which capacitors join nets that no resistor does."""
+    if system.E is None:
+        return np.zeros((members.shape[1],) * 2, bool)
+    nets, E = strong_components(system.A), system.E.tocoo()
+    across = sp.csr_array((abs(E.data) * (nets[E.row] != nets[E.col]), E.coords), E.shape)
+    return off_diagonal((members.T @ across @ members).toarray() > 0)
+
+
+def aggregate_totals(system: System, partition: Partition, occupancy: np.ndarray | None) -> Start:
+    """The states are the clusters' totals, which keeps the column sums of A.
+
+    A total is spread over the cluster's nodes by their `occupancy`, or else by their capacity.
+    """
+    gather = cluster_readout(system, partition, totals=True)
+    spread = partition.averaging(system.masses if occupancy is None else occupancy).T
     model = Model((gather @ system.A @ spread).toarray(), gather @ system.B, system.C @ spread)
     return unchecked_start(model, partition, gather)
+
+
+def weighted_aggregate(
+    system: System, partition: Partition, reached: np.ndarray, seen: np.ndarray
+) -> Model:
+    """Aggregation that weights each node by its steady state, and by what the outputs see of it.
+
+    Unlike averages, this is stable, matches the total gain, and ignores the units of the nodes.
+    """
+    members = partition.membership()
+    spread, gather = members * reached[:, None], members.T * seen
+    masses = (gather @ reached)[:, None]
+    A, B = (gather @ system.A @ spread).toarray(), gather @ system.B
+    return Model(A / masses, B / masses, system.C @ spread)

@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from jaxred.errors import import_extra
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.quadrature import energy_band
 from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.systems.system import System
 
 _POINTS = 6
 _FEATURES = 48
 _GROUPS = 512
+_LANDMARKS = 4
 
 
 class Responses(NamedTuple):
@@ -42,23 +45,64 @@ def node_responses(full: ShiftedSystem, surrogate: Surrogate) -> Responses:
         return _unit_columns(solve(B, False)), _unit_columns(solve(C, True))
 
     pairs = [respond(s) for s in np.geomspace(*energy_band(surrogate), _POINTS)]
-    reached, seen = (np.maximum(np.hstack(side), 0) for side in zip(*pairs, strict=True))
+    reached, seen = (np.hstack(side) for side in zip(*pairs, strict=True))
+    if system.is_positive:
+        reached, seen = np.maximum(reached, 0), np.maximum(seen, 0)
     return Responses(reached, seen, np.hstack([B, C]))
 
 
 def feature_sets(responses: Responses) -> Iterator[np.ndarray]:
-    """Three notions of which nodes are alike. None is best on all networks.
+    """Four notions of which nodes are alike. None is best on all networks.
 
     All take square roots, so that the nodes next to a port do not take all the clusters.
     """
     reached, seen, ports = responses
-    plain = _unit_columns(np.sqrt(np.hstack([reached, seen])))
+    plain = _unit_columns(_root(np.hstack([reached, seen])))
     yield plain
     # This sets the ports apart from their neighbours, and from one another.
-    yield np.hstack([plain, _unit_columns(np.sqrt(ports))])
+    yield np.hstack([plain, _unit_columns(_root(ports))])
     # This resolves the paths that carry the signal from the inputs to the outputs.
-    carried = [reached * seen.mean(1, keepdims=True), seen * reached.mean(1, keepdims=True)]
-    yield np.hstack([plain, *(_unit_columns(np.sqrt(x)) for x in carried)])
+    carried = [
+        reached * abs(seen).mean(1, keepdims=True),
+        seen * abs(reached).mean(1, keepdims=True),
+    ]
+    yield np.hstack([plain, *(_unit_columns(_root(x)) for x in carried)])
+    # This alone is the same in any units of the nodes, which cancel in each product.
+    first = reached[:, : reached.shape[1] // _POINTS], seen[:, : seen.shape[1] // _POINTS]
+    yield _unit_columns(
+        _root(np.hstack([reached * _combined(first[1], first[0]), seen * _combined(*first)]))
+    )
+
+
+def _combined(side: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The sum of the columns, each over what passes between it and the other side's first."""
+    sizes = abs(side * other[:, :1]).sum(0)
+    return np.asarray(abs(side) @ np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0))[
+        :, None
+    ]
+
+
+def _root(x: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sign(x) * np.sqrt(abs(x)))
+
+
+def hop_features(system: System) -> np.ndarray:
+    """Steps from the ports and from the far ends of the network, whatever the weights.
+
+    Where rates span many decades, responses tell nodes apart by speed, and not by place.
+    """
+    graph = sp.csr_array(abs(system.wiring) + abs(system.wiring.T))
+
+    def steps(sources: np.ndarray) -> np.ndarray:
+        found = csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+        return np.where(found < np.inf, found, found[found < np.inf].max() + 1)
+
+    ports = [*system.B.T[:_LANDMARKS], *system.C[:_LANDMARKS]]
+    columns = [steps(np.flatnonzero(abs(x) >= abs(x).max() / 2)) for x in ports if x.any()]
+    for _ in range(2):
+        nearest = np.min(columns, axis=0)
+        columns.append(steps(np.flatnonzero(nearest == nearest.max())))
+    return np.stack(columns, axis=1)
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:

@@ -39,6 +39,8 @@ def representatives(
 def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
     """States follow the kept nodes in their original order. Its pattern is its own."""
     system, A = full.system, full.resolvent.A
+    if system.E is not None or not system.is_positive:
+        raise InputError("a Kron start needs a positive system whose nodes all have a capacity")
     kept = np.union1d(nodes, port_nodes(system))
     limits.check_limit("the number of kept nodes, ports included,", len(kept), limits.ORDER)
     rest = np.setdiff1d(np.arange(system.nodes), kept)

@@ -9,20 +9,24 @@ from jaxred import limits
 from jaxred.errors import InputError, listing
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
+from jaxred.text import compact_array
 
 
 class Partition(NamedTuple):
     states: np.ndarray  # the state of each node
     names: tuple[str, ...]  # the label of each state
 
+    def reordered(self, order: np.ndarray) -> "Partition":
+        return Partition(np.argsort(order)[self.states], tuple(self.names[i] for i in order))
+
     def membership(self) -> sp.csr_array:
         """The paper's n-by-r matrix of zeros and ones."""
         n = len(self.states)
         return sp.csr_array((np.ones(n), self.states, np.arange(n + 1)), shape=(n, len(self.names)))
 
-    def averaging(self, capacities: np.ndarray | None) -> sp.csr_array:
-        """The r-by-n matrix that takes cluster averages, weighted by capacity."""
-        weights = np.ones(len(self.states)) if capacities is None else capacities
+    def averaging(self, weights: np.ndarray) -> sp.csr_array:
+        """The r-by-n matrix that takes weighted cluster averages; plain ones where all are zero."""
+        weights = np.where(np.bincount(self.states, weights)[self.states] > 0, weights, 1.0)
         shares = weights / np.bincount(self.states, weights)[self.states]
         return sp.csr_array(self.membership().T * shares)
 
@@ -33,7 +37,7 @@ def partition_from(labels: Any, system: System) -> Partition:
         by_name = {str(node): label for node, label in labels.items()}
         labels = [by_name.get(name) for name in node_names(system)]
     try:
-        labels = np.asarray(labels)
+        labels = compact_array(labels)
     except ValueError as error:
         raise InputError(f"clusters must be one label per node: {error}") from error
     if labels.size != system.nodes or max(labels.shape, default=1) != labels.size:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxred.arrays import norm
 from jaxred.methods.blocks import Block, StepInfo
 from jaxred.trees import Module
 
@@ -22,37 +23,40 @@ class _Found(NamedTuple):
 
 def _search(block: Block, size: Array, shrink: Any, sufficient: Any, wanted: Any = True) -> _Found:
     """Armijo's rule along the projection arc. If it finds nothing, the block stays put."""
+    # The loop only counts its trials, so that the step can be differentiated in reverse mode.
+    fixed, first, factor = lax.stop_gradient((block, size, shrink))
 
-    def attempt(last: _Found) -> _Found:
-        size = jnp.where(last.trials > 0, shrink * last.size, last.size)
-        point = block.descend(size)
-        value = block.evaluate(point)
-        slope = jnp.vdot(block.gradient, point - block.point)
+    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point = fixed.descend(first * factor ** last[0])
+        value = fixed.evaluate(point)
+        slope = jnp.vdot(fixed.gradient, point - fixed.point)
         # Once the predicted gain is rounding, shorter steps cannot be told from none.
-        hopeless = abs(slope) <= 1e-16 * abs(block.value)
-        accepted = value <= block.value + sufficient * jnp.minimum(slope, 0)
-        return _Found(point, value, size, last.trials + 1, accepted | hopeless)
+        hopeless = abs(slope) <= 1e-16 * abs(fixed.value)
+        accepted = value <= fixed.value + sufficient * jnp.minimum(slope, 0)
+        # f is zero for a model with no response. That beats a poor start, but has no way down.
+        silenced = fixed.is_silent(value) & ~fixed.is_silent(fixed.value)
+        return last[0] + 1, value, (accepted & ~silenced) | hopeless
 
-    stay = _Found(block.point, block.value, size, jnp.array(0), ~jnp.asarray(wanted))
-    found = lax.while_loop(lambda s: ~s.accepted & (s.trials < _TRIALS), attempt, stay)
-    lower = found.value < block.value
-    return found._replace(
-        point=jnp.where(lower, found.point, block.point),
-        value=jnp.where(lower, found.value, block.value),
-        accepted=lower,
+    stay = (jnp.array(0), fixed.value, ~jnp.asarray(wanted))
+    trials, value, _ = lax.stop_gradient(
+        lax.while_loop(lambda s: ~s[2] & (s[0] < _TRIALS), attempt, stay)
     )
+    lower, size = value < fixed.value, size * shrink ** jnp.maximum(trials - 1, 0)
+    point = jnp.where(lower, block.descend(size), block.point)
+    return _Found(point, jnp.where(lower, value, fixed.value), size, trials, lower)
 
 
-def _first_size(block: Block) -> Array:
+def first_size(block: Block) -> Array:
     """A step about as long as the point, whatever the units."""
-    size = jnp.linalg.norm(block.point) / jnp.linalg.norm(block.gradient)
-    return jnp.where(jnp.isfinite(size) & (size > 0), size, 1.0)
+    length, slope = norm(block.point), norm(block.gradient)
+    known = (length > 0) & (slope > 1e-300 * length)
+    return jnp.where(known, length / jnp.where(known, slope, 1.0), 1.0)
 
 
 def _next_size(block: Block, found: _Found, grow: Any) -> Array:
     """Longer after a success, but never without limit where the projection hides the length."""
-    longer = jnp.minimum(grow * found.size, 1e6 * _first_size(block))
-    return jnp.where(found.accepted, longer, _first_size(block))
+    longer = jnp.minimum(grow * found.size, 1e6 * first_size(block))
+    return jnp.where(found.accepted, longer, first_size(block))
 
 
 class Backtracking(Module):
@@ -63,7 +67,7 @@ class Backtracking(Module):
     sufficient: Any = 0.25
 
     def init(self, block: Block) -> Array:
-        return _first_size(block)
+        return first_size(block)
 
     def update(self, block: Block, state: Array) -> tuple[Array, Array, StepInfo]:
         found = _search(block, state, self.shrink, self.sufficient)
@@ -91,12 +95,16 @@ class BarzilaiBorwein(Module):
     sufficient: Any = 1e-4
 
     def init(self, block: Block) -> _Secant:
-        return _Secant(block.point, block.gradient, _first_size(block))
+        return _Secant(block.point, block.gradient, first_size(block))
 
     def update(self, block: Block, state: _Secant) -> tuple[Array, _Secant, StepInfo]:
         s, y = block.point - state.point, block.gradient - state.gradient
         curvature = jnp.vdot(s, y)
-        secant = jnp.clip(jnp.vdot(s, s) / curvature, 1e-3 * state.size, 1e3 * state.size)
+        secant = jnp.clip(
+            jnp.vdot(s, s) / jnp.where(curvature > 0, curvature, 1),
+            1e-3 * state.size,
+            1e3 * state.size,
+        )
         size = jnp.where(curvature > 0, secant, state.size)
         found = _search(block, size, self.shrink, self.sufficient)
         state = _Secant(block.point, block.gradient, _next_size(block, found, 2.0))
@@ -120,7 +128,7 @@ class Inertial(Module):
     grow: Any = 1.5
 
     def init(self, block: Block) -> _Momentum:
-        return _Momentum(block.point, jnp.array(0), _first_size(block))
+        return _Momentum(block.point, jnp.array(0), first_size(block))
 
     def update(self, block: Block, state: _Momentum) -> tuple[Array, _Momentum, StepInfo]:
         weight = jnp.minimum(self.momentum, state.streak / (state.streak + 3))

@@ -13,7 +13,6 @@ from jaxred.linalg.paths import disjoint_paths
 from jaxred.structures.chart import Chart
 from jaxred.surrogate.quadrature import Grid
 from jaxred.systems.model import Model, dual
-from jaxred.trees import replace
 
 # The weights off the chains, as a share of those on them.
 _WEAK = 0.01
@@ -35,8 +34,8 @@ class _Pulse(NamedTuple):
     least_states: float  # the squared mean over the variance
 
 
-def with_cascade(chart: Chart, grid: Grid, system: Model, pattern: Model) -> Chart:
-    """The chart with a chain for each strong response of `system` that is a pulse."""
+def cascade(chart: Chart, grid: Grid, system: Model, pattern: Model) -> np.ndarray | None:
+    """Coordinates with a chain for each strong response of `system` that is a pulse, if any is."""
     energy = (abs(grid.weights[:, None, None] * grid.response) ** 2).sum(0)
     if chart.transposed:
         energy, system, pattern = energy.T, dual(system), dual(pattern)
@@ -47,10 +46,7 @@ def with_cascade(chart: Chart, grid: Grid, system: Model, pattern: Model) -> Cha
         [_SPARE * pulse.least_states for pulse in pulses],
     )
     chains = [(pulse, path) for pulse, path in zip(pulses, paths, strict=True) if len(path) > 1]
-    if not chains:
-        # Where it will be compiled, the chart keeps one shape with or without a chain.
-        return replace(chart, cascade=chart.typical * np.nan) if chart.layout.padded else chart
-    return replace(chart, cascade=_coordinates(chart, chains))
+    return _coordinates(chart, chains) if chains else None
 
 
 def _coordinates(chart: Chart, chains: list[tuple[_Pulse, list[int]]]) -> np.ndarray:

@@ -64,17 +64,16 @@ class Layout(Module):
     output_totals: Any = None  # if each row of C must keep its sum
     padded: bool = False  # to one of a few sizes, so that similar patterns share a compilation
 
-    def roles(self, pattern: Model) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """A mask of the places that have a weight, the divisors, and a table for each role."""
+    def listed(self, pattern: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The divisors of the rows, and for each role of a weight, its value for each weight."""
         rows, r = self.rows, len(pattern.A)
         diagonal = np.eye(r, dtype=bool)
         # The margin keeps a row sum negative after rounding, however small the leak becomes.
         edges = rows.counted * (1 + 1e-13 * rows.free[:, None])
         drains = table(pattern, np.where(diagonal, 1, edges), rows.tied[:, None], 0)
         divisors = np.ones(len(drains))
-        divides = (
-            drains / np.pad(self.time.fastest - rows.base, (0, len(pattern.C)), "edge")[:, None]
-        )
+        room = np.maximum(self.time.fastest - rows.base, 1e-12)
+        divides = drains / np.pad(room, (0, len(pattern.C)), "edge")[:, None]
         if self.output_totals is not None:
             held = self.output_totals > 0
             divisors[r:] = ~held
@@ -83,29 +82,25 @@ class Layout(Module):
             "enters": table(pattern, ~diagonal, 1, 1) * self.signs,
             "drains": drains,
             "divides": divides,
-            "mirrors": 0 * drains,
+            "mirrors": 0.0,
+            "floor": self.floors,
+            "moves": 1.0 if self.frozen is None else 1.0 - self.frozen,
+            "typical": self.typical,
         }
-        return (
-            table(pattern, np.where(diagonal, rows.free, pattern.A), *pattern[1:]),
-            divisors,
-            roles,
+        row, column = np.nonzero(
+            table(pattern, np.where(diagonal, rows.free, pattern.A), *pattern[1:])
         )
+        listed = {name: np.broadcast_to(x, drains.shape)[row, column] for name, x in roles.items()}
+        return divisors, listed | {"row": row, "column": column}
 
     def weights(self, pattern: Model) -> tuple[Weights, np.ndarray]:
         """The weights of a pattern, and the typical size of each."""
-        present, divisors, roles = self.roles(pattern)
-        moves = 1.0 if self.frozen is None else 1.0 - self.frozen
-        roles |= {"floor": self.floors, "moves": moves, "typical": self.typical}
-        row, column = np.nonzero(present)
-        grain = max(32, 1 << max(len(row).bit_length() - 3, 0)) if self.padded else 1
-        padding = (0, -len(row) % grain)
-        listed = {
-            name: np.pad(np.broadcast_to(values, present.shape)[row, column], padding)
-            for name, values in roles.items()
-        }
-        typical = listed.pop("typical")
-        listed |= {"row": np.pad(row, padding), "column": np.pad(column, padding)}
-        return Weights.of(present.shape, len(pattern.A), divisors, **listed), typical
+        divisors, roles = self.listed(pattern)
+        count, r = len(roles["row"]), len(pattern.A)
+        grain = max(32, 1 << max(count.bit_length() - 3, 0)) if self.padded else 1
+        roles = {name: np.pad(values, (0, -count % grain)) for name, values in roles.items()}
+        typical = roles.pop("typical")
+        return Weights.of((len(divisors), r + pattern.B.shape[1]), r, divisors, **roles), typical
 
 
 def table(like: Model, for_A: Any, for_B: Any, for_C: Any) -> np.ndarray:
@@ -128,7 +123,7 @@ class Chart(Structure):
     units: Any  # multiplying the states by these gives the units of the problem
     equality: Equality | None = None
     sets: SignsAndZeros | None = None
-    cascade: Any = None
+    others: Any = None  # more places to descend from
     transposed: bool = False  # zero column sums are zero row sums of the dual
     fixed_units: bool = False  # as they must be for floors on the edges, or meaningful states
     label: str = "positive"
@@ -217,16 +212,16 @@ class Chart(Structure):
     def disturb(self, best: Array, origin: Array, kick: Any, uniform: Array) -> Array:
         return kicked(self.weights, self.realize(best), best, origin, kick, uniform)
 
-    def alternative(self) -> Array | None:
-        return self.cascade
+    def alternatives(self) -> Array | None:
+        return self.others
 
     def convex(self) -> SignsAndZeros | None:
         return self.sets
 
     def output_coordinates(self) -> Array | None:
-        if self.equality is not None or self.layout.frozen is not None:
+        layout, weights = self.layout, self.weights
+        if self.equality is not None or (layout.frozen is not None and not self.transposed):
             return None
-        weights = self.weights
         return (weights.column if self.transposed else weights.row) >= weights.order
 
     def in_any_units(self) -> Structure:
@@ -239,7 +234,7 @@ class Chart(Structure):
         edges = pattern.A & ~np.eye(len(pattern.A), dtype=bool)
         layout = replace(self.layout, rows=Rows(edges, *map(np.asarray, rows[1:])))
         weights, typical = layout.weights(pattern)
-        return replace(self, layout=layout, weights=weights, typical=typical, cascade=None)
+        return replace(self, layout=layout, weights=weights, typical=typical, others=None)
 
     def frame(self, coordinates: Array) -> _Frame:
         return _Frame(self, coordinates)

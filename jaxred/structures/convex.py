@@ -165,6 +165,12 @@ class SignsAndZeros(Module):
             return Bounds(xp.zeros_like(A0), self.time.native(Model(upper, None, None)).A)
         return Bounds(-gamma * xp.eye(len(A0)), upper)
 
+    def metzler(self, pattern: Model) -> Bounds:
+        """Signs and zeros alone, for a rule that sees to stability itself."""
+        xp = namespace(pattern.A)
+        free = xp.eye(len(pattern.A), dtype=bool) & (not self.time.discrete)
+        return Bounds(xp.where(free, -xp.inf, 0.0), xp.where(pattern.A, xp.inf, 0.0))
+
     def dominant(self, start: Model, pattern: Model, rescaling: bool) -> tuple[Model, Bounds]:
         """The start, and all the matrices with negative row sums in the units that suit it.
 

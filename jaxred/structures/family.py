@@ -14,7 +14,7 @@ from jaxred.start.labels import Partition
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.quadrature import Grid
-from jaxred.systems.model import Model, part_roots
+from jaxred.systems.model import Model, gain_of, part_roots
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
 
@@ -37,15 +37,27 @@ class Family:
     full: ShiftedSystem
     keep_edges: float = 0.0
     match_gain: bool = False
+    tracked: bool = False  # whether the states are to follow their clusters
     # False once a fit has failed to hold the equality, which then only costs accuracy.
     enforced: bool = True
 
     name: ClassVar[str | None] = None
+    # Whether nodes count even if they lie on no path from an input to an output.
+    sees_every_node: ClassVar[bool] = False
 
     @classmethod
     def admit(cls, system: System) -> System:
         """Refuse a system that cannot have this structure, and mend its rounding."""
         return system
+
+    @property
+    def eager(self) -> bool:
+        """Whether its structures run on NumPy's arrays."""
+        return False
+
+    def features(self, features: np.ndarray, order: int) -> np.ndarray:
+        """What clusters are chosen by, with whatever this structure needs kept apart."""
+        return features
 
     def aggregate(self, partition: Partition) -> Start:
         return self.settle(aggregate(self.full.system, partition))
@@ -89,7 +101,7 @@ class Family:
 
     def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The value of the equality for the system, and for the model."""
-        return self.full.gain, model.C @ np.linalg.solve(-model.A, model.B)
+        return self.full.gain, gain_of(model)
 
     def mismatch(self, model: Model) -> float:
         """How far the model is from the equality, relative to the system's value."""
@@ -98,6 +110,10 @@ class Family:
         wanted, found = self.compared(model)
         scale = abs(wanted).max() or abs(model.C).max() * abs(model.B).max()
         return float(abs(found - wanted).max() / scale)
+
+    def reading(self, polished: bool) -> str:
+        """What the states can be read as; see `Result.states`."""
+        return "averages" if self.tracked else "unrelated"
 
     def fields(self, start: Start, model: Model) -> dict[str, Any]:
         """What it adds to the `Result`."""

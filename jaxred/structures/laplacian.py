@@ -7,11 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.start.aggregation import Start, aggregate
+from jaxred.linalg.graph import strong_components
+from jaxred.start.aggregation import Start, aggregate_totals
 from jaxred.start.labels import Partition
-from jaxred.structures.cascade import with_cascade
-from jaxred.structures.chart import Chart, Rows
-from jaxred.structures.equalities import LongRun
+from jaxred.structures.chart import Chart, Rows, table
+from jaxred.structures.equalities import Equality, LongRun
 from jaxred.structures.family import Family, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
@@ -24,27 +24,53 @@ from jaxred.systems.laplacians import (
 )
 from jaxred.systems.model import Model, dual, off_diagonal, shift_model
 from jaxred.systems.system import System
+from jaxred.trees import replace
 
 
 @dataclass(frozen=True)
 class Laplacian(Positive):
     name: ClassVar[str | None] = "laplacian"
+    sees_every_node: ClassVar[bool] = True
     kinds: ClassVar[tuple[str, ...]] = ("consensus", "flow")
 
     @classmethod
     def admit(cls, system: System) -> System:
+        if system.E is not None or not system.is_positive:
+            raise InputError(
+                f"structure {cls.name!r} needs a positive system whose nodes all have a capacity. "
+                "An insulated mesh or circuit keeps its zero sums with --structure reciprocal"
+            )
         return as_laplacian_system(system, cls.kinds)[0]
 
     @cached_property
     def kind(self) -> str:
         return as_laplacian_system(self.full.system, self.kinds)[1]
 
+    @property
+    def eager(self) -> bool:
+        return True
+
+    def features(self, features: np.ndarray, order: int) -> np.ndarray:
+        """Nodes that the flow ends in, or that lead the consensus, set the long-run value."""
+        closed = self.full.stability.critical[:, None]
+        mixed = closed.any() and not closed.all()
+        return np.hstack([features, 2 * np.linalg.norm(features) * closed]) if mixed else features
+
     def aggregate(self, partition: Partition) -> Start:
-        return self.settle(aggregate(self.full.system, partition, totals=self.kind == "flow"))
+        full = self.full
+        if self.kind == "consensus":
+            return super().aggregate(partition)
+        occupancy = full.importance[0] if self.tracked else None
+        return self.settle(aggregate_totals(full.system, partition, occupancy))
+
+    def leaks(self, start: Start) -> np.ndarray:
+        return np.zeros(len(start.model.A))
 
     def settle(self, start: Start) -> Start:
-        model = self.repaired(start, start.model)
-        return start._replace(model=model, critical=closed_states(start.pattern.A, self.kind))
+        closed = closed_states(start.pattern.A, self.kind)
+        parts = strong_components(start.pattern.A)
+        critical = closed & (np.bincount(parts, self.leaks(start))[parts] == 0)
+        return start._replace(model=self.repaired(start, start.model), critical=critical)
 
     def adopt(self, model: Model, like: Start | None) -> Start:
         start = Family.adopt(self, model, like)
@@ -59,26 +85,39 @@ class Laplacian(Positive):
         model, pattern = (dual(x) if flow else x for x in (start.model, start.pattern))
         r = len(model.A)
         nowhere, pins = np.zeros(r, bool), pinned_rates(model.A, start.critical)
-        rows = Rows(off_diagonal(pattern.A), np.full(r, shift), nowhere, nowhere, pins)
+        rows = Rows(off_diagonal(pattern.A), shift + self.leaks(start), nowhere, nowhere, pins)
         layout = self.layout(shift_model(model, shift), rows, scales)
-        target = self.long_run_value.T if flow else self.long_run_value
-        # Rows and columns too faint to matter are raised as a whole, which keeps the rank.
-        for axis in (0, 1):
-            size = target.max(axis, keepdims=True)
-            target = target / np.where(size > 0, size, 1) * np.maximum(size, 1e-11 * target.max())
+        if self.tracked and flow:
+            # What enters a cluster is known. The chart is of the dual, where that is C.
+            inflows = table(model, 0, 0, model.C)
+            layout = replace(layout, floors=layout.floors + inflows, frozen=inflows > 0)
         chart = Chart(
             layout,
             *layout.weights(pattern),
             np.ones(r),
-            LongRun(target, np.float64(shift), pins) if self.enforced else None,
+            self.held(start, pins) if self.enforced else None,
             transposed=flow,
             fixed_units=True,
-            label=str(self.name),
+            label=self.name or "totals",
         )
-        return with_cascade(chart, scales.grid, scales.surrogate.model, start.pattern)
+        return self.with_alternatives(chart, start, scales)
+
+    def held(self, start: Start, pins: np.ndarray) -> Equality | None:
+        """The equality, in the chart's orientation."""
+        target = self.long_run_value.T if self.kind == "flow" else self.long_run_value
+        # Rows and columns too faint to matter are raised as a whole, which keeps the rank.
+        for axis in (0, 1):
+            size = target.max(axis, keepdims=True)
+            target = target / np.where(size > 0, size, 1) * np.maximum(size, 1e-11 * target.max())
+        return LongRun(target, np.float64(self.full.shift), pins)
 
     def repaired(self, start: Start, model: Model) -> Model:
-        return model._replace(A=as_laplacian(model.A, self.kind))
+        return model._replace(A=as_laplacian(model.A, self.kind) - np.diag(self.leaks(start)))
+
+    def reading(self, polished: bool) -> str:
+        if not self.tracked:
+            return "unrelated"
+        return "totals" if self.kind == "flow" else "averages"
 
     @property
     def reads_steady_state(self) -> bool:

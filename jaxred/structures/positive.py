@@ -1,33 +1,45 @@
 """The default structure: positive, in pattern, and as stable as the system."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.linalg.graph import downstream, strong_components, upstream
-from jaxred.start.aggregation import Start
-from jaxred.structures.cascade import with_cascade
+from jaxred.start.aggregation import Start, weighted_aggregate
+from jaxred.structures.cascade import cascade
 from jaxred.structures.chart import Chart, Layout, Rows, row_scaling, table, typical_sizes
 from jaxred.structures.convex import SignsAndZeros, inside_box, perron_data
 from jaxred.structures.equalities import Equality, Gain
 from jaxred.structures.family import Family, Scales
 from jaxred.structures.protocol import Structure
+from jaxred.surrogate.quadrature import energy_band
 from jaxred.systems.laplacians import pinned_rates
 from jaxred.systems.model import (
     Model,
     as_block,
     is_clearly_stable,
+    is_stable,
     off_diagonal,
     part_roots,
     rescale,
     shift_model,
     signs_of,
 )
+from jaxred.trees import replace
+
+# How far past the top of the band of the response an edge must be to count as a short circuit.
+_TOO_FAST = 100
 
 
 @dataclass(frozen=True)
 class Positive(Family):
+    @property
+    def eager(self) -> bool:
+        # Tracked states have units of their own to fit, and those derivatives come from autodiff.
+        return not self.tracked
+
     def settle(self, start: Start) -> Start:
         """Lower the diagonal until the model is as stable as the system."""
         full, A, critical, notes = self.full, start.model.A, start.critical, start.notes
@@ -41,7 +53,8 @@ class Positive(Family):
             critical &= ~_feeds_critical(A, parts, critical)
         excess = roots[~critical].max(initial=-np.inf) - ceiling
         alpha = 0.0
-        if excess > -1e-12 * scale:
+        # Each entry is raised by its own rounding, since a slow mode may be far below the fastest.
+        if part_roots(A + 1e-14 * abs(A))[~critical].max(initial=-np.inf) >= ceiling:
             # The top eigenvalue is mirrored, so that the margin follows the system's own scale.
             alpha = excess + max(excess, 1e-3 * scale)
             notes += (f"Aggregation gave an unstable model; alpha = {alpha:.3g} was subtracted.",)
@@ -86,7 +99,47 @@ class Positive(Family):
             None if equality or self.keep_edges else self._convex(start, begin),
             fixed_units=self.keep_edges > 0,
         )
-        return with_cascade(chart, scales.grid, scales.surrogate.model, pattern)
+        return self.with_alternatives(chart, start, scales)
+
+    def with_alternatives(self, chart: Chart, start: Start, scales: Scales) -> Chart:
+        """With other places to descend from, for when the start misleads."""
+        if self.tracked:
+            return chart  # they would all take the states away from their clusters
+        found: list[Any] = [cascade(chart, scales.grid, scales.surrogate.model, start.pattern)]
+        if not (chart.fixed_units or start.critical.any()):
+            weighted = self._weighted(start)
+            found.append(None if weighted is None else chart.encode(self.full.to_problem(weighted)))
+        found.append(self._slowed(chart, start, scales))
+        # Where it will be compiled, the chart keeps one shape whatever was found.
+        rows = [x for x in found if x is not None]
+        rows += [chart.typical * np.nan] * (len(found) - len(rows)) * scales.padded
+        return replace(chart, others=np.array(rows) if rows else None)
+
+    def _slowed(self, chart: Chart, start: Start, scales: Scales) -> np.ndarray | None:
+        """The start, with no edge far faster than the response.
+
+        Such an edge makes one state of two, and is too strong for descent to feel.
+        """
+        coordinates, weights = (
+            np.asarray(chart.encode(self.full.to_problem(start.model))),
+            chart.weights,
+        )
+        top, edges = (
+            np.log(energy_band(scales.surrogate, scales.grid)[1]),
+            weights.is_rate & (weights.enters != 0),
+        )
+        if self.full.time.discrete or not (coordinates[edges] > top + np.log(_TOO_FAST)).any():
+            return None
+        return np.where(edges, np.minimum(coordinates, top), coordinates)
+
+    def _weighted(self, start: Start) -> Model | None:
+        """None where plain averages are a sound projection already, or the start is no average."""
+        full = self.full
+        if start.partition is None or len(start.kept_nodes) or full.is_balanced:
+            return None
+        model = weighted_aggregate(full.system, start.partition, *full.importance)
+        finite = all(np.isfinite(matrix).all() for matrix in model)
+        return model if finite and is_stable(shift_model(model, full.shift).A) else None
 
     def layout(self, model: Model, rows: Rows, scales: Scales) -> Layout:
         """For a start in the chart's units and orientation."""
@@ -145,6 +198,9 @@ class Positive(Family):
             if is_clearly_stable(shift_model(scaled, self.full.shift).A):
                 return scaled
         return model
+
+    def reading(self, polished: bool) -> str:
+        return "steady averages" if polished and not self.tracked else super().reading(polished)
 
     def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
         if self.keep_edges:

@@ -52,8 +52,8 @@ class Structure(Module):
         base = best + (kick == 1) * (origin - best)
         return base + 3 * (uniform[: len(best)] - 0.5)
 
-    def alternative(self) -> Coordinates | None:
-        """A second place to descend from, if the start is likely to mislead. NaN is none."""
+    def alternatives(self) -> Float[Array, "count size"] | None:
+        """More places to descend from, if the start may mislead. Last rows of NaN are ignored."""
         return None
 
     def convex(self) -> SignsAndZeros | None:

@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError, SolveError
-from jaxred.linalg.graph import between_ports, is_symmetric
+from jaxred.linalg.graph import between_ports, is_metzler, is_symmetric
+from jaxred.linalg.pencil import folded
 from jaxred.linalg.scaling import dissipative_scaling, port_scaling, similar
 from jaxred.linalg.shifted import Resolvent
 from jaxred.surrogate.balanced import truncate, truncations
-from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space
+from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space, seeds_both_sides
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
-from jaxred.systems.model import Model, dual
+from jaxred.systems.model import Model, dual, permuted
 from jaxred.systems.time_domain import CONTINUOUS, Time
 
 TOLERANCE = 1e-7
@@ -65,11 +66,16 @@ class Compression:
     """The compression of a stable positive system. It can be asked for more accuracy later."""
 
     def __init__(
-        self, resolvent: Resolvent, B: np.ndarray, C: np.ndarray, capacities: np.ndarray | None
+        self,
+        resolvent: Resolvent,
+        B: np.ndarray,
+        C: np.ndarray,
+        capacities: np.ndarray | None,
+        time: Time = CONTINUOUS,
     ) -> None:
-        A = resolvent.A
+        A, E, self.time = resolvent.A, resolvent.E, time
         # Nodes on no path from an input to an output play no part in the transfer function.
-        active = between_ports(A, B, C)
+        active = between_ports(A if E is None else sp.csr_array(abs(A) + abs(E)), B, C)
         if not active.any():
             raise InputError(
                 "the transfer function is zero: no path leads from an input to an output. "
@@ -78,19 +84,34 @@ class Compression:
         if not active.all() and not callable(resolvent.solver):
             A, B, C = A[active][:, active], B[active], C[:, active]
             capacities = None if capacities is None else capacities[active]
-            resolvent = Resolvent(A, resolvent.solver)
+            resolvent = Resolvent(A, resolvent.solver, None if E is None else E[active][:, active])
         self.resolvent, self.ports = resolvent, (B, C)
         self.history: list[tuple[int, float]] = []
         self.dense = A.shape[0] <= _DENSE_NODES and resolvent.solver is None
         self.route = "dense"
-        self.scaled_by_ports = False
+        metzler = is_metzler(A)
+        # The scaling for a faint response needs every sign to be right.
+        self.scaled_by_ports = E is not None or not metzler or min(B.min(), C.min()) < 0
         scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
-        symmetric = is_symmetric(A if capacities is None else similar(A, scaling))
+        if E is not None:
+            symmetric = is_symmetric(A, 1e-9)
+        else:
+            symmetric = not metzler or is_symmetric(
+                A if capacities is None else similar(A, scaling)
+            )
         self._begin(scaling if symmetric else dissipative_scaling(resolvent), symmetric)
+
+    def _equivalent(self, generator: Model) -> Model:
+        return self.time.equivalent(self.time.native(generator))
+
+    def _form(self, generator: Model) -> Model:
+        return triangular(self._equivalent(generator))
 
     def _begin(self, scaling: np.ndarray, symmetric: bool) -> None:
         """Start from nothing, with the nodes scaled."""
         A, (B, C) = self.resolvent.A, self.ports
+        if self.dense and not symmetric:
+            scaling = 2 ** np.round(np.log2(scaling))  # which rounds no entry
         self.scaling, self.symmetric = scaling, symmetric
         self.system = Model(A, B, C)
         if (scaling != 1).any():
@@ -118,7 +139,12 @@ class Compression:
         return scaling is not None
 
     def _whole(self) -> Model:
-        return self.system._replace(A=self.system.A.toarray())
+        (A, B, C), E = self.system, self.resolvent.E
+        if E is None:
+            return Model(A.toarray(), B, C)
+        return Model(
+            *folded((A + A.T).toarray() / 2 if self.symmetric else A.toarray(), E.toarray(), B, C)
+        )
 
     def refine(self, tolerance: float) -> Surrogate:
         """The surrogate at a relative H2 `tolerance`, or the best that can be had."""
@@ -129,13 +155,16 @@ class Compression:
         with threadpool_limits(1, "blas"):
             while self.error > tolerance and not self.stuck:
                 self._advance(tolerance)
-        norm = 0.0 if self.best is None else h2_norm(triangular(self.best))
+        norm = 0.0 if self.best is None else h2_norm(self._form(self.best))
+        if self.best is not None and norm == np.inf and not is_metzler(self.resolvent.A):
+            raise InputError("A is not negative definite, so the system is no diffusion")
         if self.best is None or not 1e-150 < norm < 1e150:
             raise InputError(
                 "the response of the outputs to the inputs is too small or too large to resolve "
                 "in floating point. Check the ports, the leak and the units"
             )
-        small, lost = truncate(self.best, max(tolerance, self.error) * norm / 10)
+        small, lost = truncate(self._equivalent(self.best), max(tolerance, self.error) * norm / 10)
+        small = self.time.generator(self.time.from_equivalent(small))
         model = dual(small) if self.transposed else small
         error = max(self.error + lost / norm, self._rounding())
         if error > max(_USELESS, 1.2 * tolerance):
@@ -144,21 +173,23 @@ class Compression:
                 "too coarse to fit a model to. If little of the input reaches the outputs, lower "
                 "the leak or the shift, or try --solver lu (solver=)"
             )
-        return Surrogate(model, error, self.route)
+        return Surrogate(model, error, self.route, self.time)
 
     def _rounding(self) -> float:
-        """What rounding alone does to the transfer function, seen by disturbing the last digit."""
+        """What rounding alone does to the transfer function, seen by changing how it falls."""
         assert self.best is not None
-        A = self.best.A
-        noise = np.random.default_rng(0).standard_normal(A.shape)
-        form = triangular(self.best)
-        moved = triangular(self.best._replace(A=A * (1 + 1e-16 * (noise + noise.T))))
+        A, rng = self.best.A, np.random.default_rng(0)
+        # A projection is itself rounded, so its last digits are disturbed too.
+        noise = 0.0 if self.dense else 1e-16 * rng.standard_normal(A.shape)
+        other = self.best._replace(A=A * (1 + (noise + np.transpose(noise))))
+        form, moved = self._form(self.best), self._form(permuted(other, rng.permutation(len(A))))
         return min(h2_distance(form, moved) / h2_norm(form), 1.0)
 
     def _advance(self, tolerance: float) -> None:
         if self.space is None:
-            polynomial = Lanczos if self.symmetric else Arnoldi
-            self._switch(self._rational() if self.resolvent.solver else polynomial(self.system))
+            polynomial = Lanczos if seeds_both_sides(self.system, self.symmetric) else Arnoldi
+            solving = self.resolvent.solver or self.resolvent.E is not None
+            self._switch(self._rational() if solving else polynomial(self.system))
         space = self.space
         assert space is not None
         try:
@@ -199,7 +230,7 @@ class Compression:
 
     def _estimate(self, space: Space, projection: Model) -> float:
         """The relative change since the last projection, which is far less accurate."""
-        form, previous = triangular(projection), self.previous
+        form, previous = self._form(projection), self.previous
         self.previous = form
         norm = h2_norm(form)
         if not 0 < norm < np.inf:

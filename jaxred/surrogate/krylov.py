@@ -7,11 +7,15 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from jaxred.linalg.shifted import Resolvent
+from jaxred.linalg.pencil import folded
+from jaxred.linalg.shifted import Resolvent, Solve
 from jaxred.systems.model import Model
 
 BASIS_BYTES = 3 * 2**30
 LARGEST_ORDER = 2_400
+# The fastest mode of a mesh is within about this factor of what the diagonals suggest.
+_MASS_SPREAD = 3
+_MOST_SEEDED_OUTPUTS = 5
 
 
 class Space(Protocol):
@@ -76,6 +80,11 @@ def _subtract(block: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> None
         la.blas.dgemm(-1.0, basis.T, weights.T, 1.0, block.T, overwrite_c=True)
 
 
+def seeds_both_sides(system: Model, symmetric: bool) -> bool:
+    """That doubles the order of the accuracy, which is worth it unless the outputs are many."""
+    return symmetric and len(system.C) <= _MOST_SEEDED_OUTPUTS * system.B.shape[1]
+
+
 class Lanczos:
     """Block Lanczos from B and C', for symmetric A. It keeps two blocks, not the basis.
 
@@ -138,15 +147,21 @@ class _StoredSpace:
         self.system = system
         n = system.A.shape[0]
         self.capacity = min(LARGEST_ORDER, max(BASIS_BYTES // (8 * n), 4 * len(seeds)))
-        # Pages that are never written cost no memory.
-        self.basis = np.empty((self.capacity, n))
-        self.size = 0
+        self.basis = np.empty((len(seeds), n))
+        self.size = self.newest = 0
         self.exhausted = False
-        self.block = self.basis[:0]
         self._extend(np.array(seeds, order="C"))
+
+    @property
+    def block(self) -> np.ndarray:
+        return self.basis[self.newest : self.size]
 
     def _extend(self, block: np.ndarray) -> np.ndarray:
         """Add the new directions in `block`, and return its coordinates in the basis."""
+        if self.size + len(block) > len(self.basis):
+            # In place, so that the basis is never held twice. No view of it outlives a call.
+            rows = self.size + len(block) + self.size // 8
+            self.basis.resize((rows, self.basis.shape[1]), refcheck=False)
         known = self.basis[: self.size]
         scales = _norms(block)
         weights = block @ known.T
@@ -158,8 +173,7 @@ class _StoredSpace:
             new = orthonormalize(new, np.full(len(new), 1e9))
         self.exhausted = len(new) == 0
         self.basis[self.size : self.size + len(new)] = new
-        self.block = self.basis[self.size : self.size + len(new)]
-        self.size += len(new)
+        self.newest, self.size = self.size, self.size + len(new)
         return np.hstack([weights, block @ new.T])
 
     def _can_extend(self) -> bool:
@@ -210,14 +224,26 @@ class Rational(_StoredSpace):
         transposed: bool,
     ) -> None:
         """`system.A` is the resolvent's matrix, scaled by `scaling` and perhaps transposed."""
-        super().__init__(system, np.vstack([system.B.T, system.C]) if symmetric else system.B.T)
         self.symmetric = symmetric
-        self.resolvent = resolvent
+        self.resolvent, self.E = resolvent, resolvent.E
         self.transposed = transposed
         self.scaling = (1 / scaling if transposed else scaling)[:, None]
-        self.width = len(self.block)
         self.points: list[float] = []
-        self.projected = np.zeros((0, 0))
+        self.projected = self.mass = np.zeros((0, 0))
+        rates, both = abs(system.A.diagonal()), seeds_both_sides(system, symmetric)
+        seeds = np.vstack([system.B.T, system.C]) if both else system.B.T
+        self.first: Solve | None = None
+        if self.E is not None:
+            # B is a load, and no state. The space begins with what it gives at rest.
+            self.first = resolvent.at(0.0, 24)
+            seeds = self._solved(self.first, seeds)
+            rates = (
+                _MASS_SPREAD
+                * rates[self.E.diagonal() > 0]
+                / self.E.diagonal()[self.E.diagonal() > 0]
+            )
+        super().__init__(system, seeds)
+        self.width, self.fastest = len(self.block), 2 * rates.max()
         # A factorisation costs as much as dozens of solves, so each point is used repeatedly.
         self.repeats = int(np.clip(24 // self.width, 3, 12))
         self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
@@ -231,15 +257,21 @@ class Rational(_StoredSpace):
             if self.size >= wanted or not self._can_extend():
                 return
 
+    def _solved(self, solve: Solve, block: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(
+            (self.scaling * solve(block.T / self.scaling, self.transposed)).T
+        )
+
     def _use(self, point: float) -> None:
         if not self._can_extend():
             return
-        solve = self.resolvent.at(point, 4 * self.repeats)
+        solve, self.first = self.first or self.resolvent.at(point, 4 * self.repeats), None
         for _ in range(self.repeats):
             if not self._can_extend():
                 return
-            solution = self.scaling * solve(self.block.T / self.scaling, self.transposed)
-            self._extend(np.ascontiguousarray(solution.T))
+            self._extend(
+                self._solved(solve, self.block if self.E is None else _apply(self.E, self.block))
+            )
             self.points.append(point)
         if self.exhausted:
             self._resume()
@@ -248,13 +280,15 @@ class Rational(_StoredSpace):
         """Carry on from the residual: a point far from the slow poles can stall by rounding."""
         V = self.basis[: self.size]
         probes = np.random.default_rng(0).standard_normal((self.width, self.size)) @ V
+        if self.E is not None:
+            probes = self._solved(self.resolvent.at(self.fastest), _apply(self.E, probes))
         if self.size + self.width <= self.capacity:
-            self._extend(_apply(self.system.A, probes))
+            self._extend(_apply(self.system.A, probes) if self.E is None else probes)
 
     def _next_point(self) -> float:
         if not self.points:
             return 0.0
-        fast = 2 * abs(self.system.A.diagonal()).max()
+        fast = self.fastest
         poles = np.linalg.eigvals(self.project().A)
         slow = max(abs(poles).min(), 1e-15 * fast)
         # The residual at s is proportional to prod |s - point| / prod |s - pole|, after
@@ -268,13 +302,19 @@ class Rational(_StoredSpace):
         return float(grid[(residual - np.log(grid) / 2).argmax()])
 
     def project(self) -> Model:
-        done, V, A = len(self.projected), self.basis[: self.size], self.system.A
-        H = np.pad(self.projected, (0, self.size - done))
+        self.projected = self._extended(self.projected, self.system.A, self.symmetric)
+        A, B, C = self._with_ports(self.projected)
+        if self.E is None:
+            return Model(A, B, C)
+        self.mass = self._extended(self.mass, self.E, True)
+        return Model(*folded(A, self.mass, B, C))
+
+    def _extended(self, known: np.ndarray, A: sp.csr_array, symmetric: bool) -> np.ndarray:
+        """V A V', of which a leading block is known."""
+        done, V = len(known), self.basis[: self.size]
+        H = np.pad(known, (0, self.size - done))
         for first in range(done, self.size, 16):
             rows = slice(first, min(first + 16, self.size))
             H[:, rows] = V @ _apply(A, V[rows]).T
-            H[rows, :done] = (
-                H[:done, rows].T if self.symmetric else _apply(A.T, V[rows]) @ V[:done].T
-            )
-        self.projected = (H + H.T) / 2 if self.symmetric else H
-        return self._with_ports(self.projected)
+            H[rows, :done] = H[:done, rows].T if symmetric else _apply(A.T, V[rows]) @ V[:done].T
+        return (H + H.T) / 2 if symmetric else H

@@ -9,13 +9,44 @@ import scipy.linalg as la
 
 from jaxred.systems.model import Model
 
+# Past this spread of its eigenvalues, a plain decomposition leaves the slow ones too few digits.
+_STIFF = 1e6
+
 
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """T and U with A = U T U^H and T upper triangular."""
-    if np.array_equal(A, A.T):
+    T, U = _plain_schur(A, symmetric := np.array_equal(A, A.T))
+    poles = np.diag(T)
+    fast = abs(poles).max()
+    if not (_STIFF * abs(poles).min() < fast and poles.real.max() < 1e-12 * fast):
+        return T, U
+    # The resolvent at a rate in the middle spreads only by the square root, at either end.
+    rate = np.sqrt(fast * max(abs(poles).min(), 1e-16 * fast))
+    resolvent = _accurate_resolvent(A, rate)
+    T, U = _plain_schur((resolvent + resolvent.T) / 2 if symmetric else resolvent, symmetric)
+    return rate * np.eye(len(A)) - la.lapack.ztrtri(T)[0], U
+
+
+def _plain_schur(A: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+    if symmetric:
         values, vectors = np.linalg.eigh(A)
         return np.diag(values).astype(complex), vectors.astype(complex)
     return la.rsf2csf(*la.schur(A))
+
+
+def _accurate_resolvent(A: np.ndarray, s: float) -> np.ndarray:
+    """(sI - A)^-1, after a Newton step whose residual is free of cancellation."""
+    identity = np.eye(len(A))
+    R = np.linalg.inv(s * identity - A)
+    # With 21 bits each, on one scale for each row and each column, the large product is exact.
+    A_high, R_high = _leading_bits(A, 1), _leading_bits(R, 0)
+    product = A_high @ R_high + (A_high @ (R - R_high) + (A - A_high) @ R)
+    return np.asarray(R + R @ (identity - s * R + product))
+
+
+def _leading_bits(matrix: np.ndarray, axis: int) -> np.ndarray:
+    unit = np.ldexp(1.0, np.frexp(abs(matrix).max(axis, keepdims=True))[1] - 21)
+    return np.asarray(np.round(matrix / unit) * unit)
 
 
 def triangular(model: Model) -> Model:

@@ -82,13 +82,13 @@ def own_grid(surrogate: Surrogate) -> Grid:
     return build_grid(surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH)
 
 
-def energy_band(surrogate: Surrogate) -> tuple[float, float]:
+def energy_band(surrogate: Surrogate, grid: Grid | None = None) -> tuple[float, float]:
     """The frequencies at which the system acts.
 
     The top is generous: fast transients hold little of the norm, but much of a good fit's error.
     """
     poles = np.diag(surrogate.form.A)
-    grid = own_grid(surrogate)
+    grid = own_grid(surrogate) if grid is None else grid
     share = np.cumsum(grid.weights**2 * np.linalg.norm(grid.response, axis=(1, 2)) ** 2)
     low, high = np.exp(np.interp([0.02, 1 - 1e-6], share / share[-1], np.log(grid.frequencies)))
     return float(low), float(max(min(high, abs(poles).max()), 10 * low))

@@ -2,9 +2,15 @@
 
 from functools import cached_property
 
+import scipy.sparse as sp
+
+from jaxred import limits
 from jaxred.surrogate.compression import Compression, Surrogate
 from jaxred.systems.model import Model
 from jaxred.systems.shifted_system import ShiftedSystem
+
+# States follow their clusters to some percent at best.
+_STATE_TOLERANCE = 1e-4
 
 
 class Reference:
@@ -14,7 +20,9 @@ class Reference:
     @cached_property
     def compression(self) -> Compression:
         system = self.full.system
-        return Compression(self.full.resolvent, system.B, system.C, system.capacities)
+        return Compression(
+            self.full.resolvent, system.B, system.C, system.capacities, self.full.time
+        )
 
     @cached_property
     def surrogate(self) -> Surrogate:
@@ -37,6 +45,15 @@ class Reference:
             f"The surrogate could not reach the tolerance {self.tolerance:.1e}; "
             f"its estimated relative error is {self.surrogate.error:.1e}."
         )
+
+    def of_states(self, readout: sp.csr_array) -> Surrogate:
+        """A surrogate whose outputs are the clusters' own totals or averages."""
+        full = self.full
+        limits.check_shape("the clusters' readout", readout.shape, dense=True)
+        compression = Compression(
+            full.resolvent, full.system.B, readout.toarray(), full.system.capacities, full.time
+        )
+        return compression.refine(_STATE_TOLERANCE)
 
     def error_of(self, generator: Model) -> float:
         """The relative H2 error of a model of the unshifted system, found with no grid."""

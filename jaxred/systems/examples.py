@@ -1,7 +1,12 @@
-"""Built-in systems, each on a grid of K points a side and with its own clusters."""
+"""Built-in systems, each on a grid of K points a side and with its own clusters.
 
+Each is a formula for any run of its nodes, so that a process can build only its own rows.
+"""
+
+import math
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,17 +15,38 @@ from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.systems.system import System
 
-
-def _stencil(K: int, lower: float = 1.0, upper: float = 1.0) -> sp.csr_array:
-    diagonals = [lower, -lower - upper, upper]
-    return sp.diags_array(diagonals, offsets=[-1, 0, 1], shape=(K, K), format="csr")
+Variables = dict[str, Any]
 
 
-def _blocks(K: int, *counts: int) -> np.ndarray:
-    labels = np.zeros(1, int)
-    for count in counts:
-        labels = np.add.outer(labels * count, np.arange(K) * count // K).ravel()
-    return labels
+class _Grid:
+    """Some of the nodes of a box. The last axis counts fastest."""
+
+    def __init__(self, shape: tuple[int, ...], rows: range) -> None:
+        self.shape, self.nodes = shape, np.arange(rows.start, rows.stop)
+        self.places = np.unravel_index(self.nodes, shape)
+
+    def blocks(self, *counts: int) -> np.ndarray:
+        parts = [
+            at * count // size
+            for at, count, size in zip(self.places, counts, self.shape, strict=True)
+        ]
+        return np.ravel_multi_index(parts, counts)
+
+    def matrix(self, lower: list[Any], upper: list[Any], diagonal: Any) -> sp.csr_array:
+        """From what each node takes from the one before it and the one after it, on each axis."""
+        strides = [int(np.prod(self.shape[axis + 1 :])) for axis in range(len(self.shape))]
+        before = [(-s, x * (at > 0)) for s, x, at in zip(strides, lower, self.places, strict=True)]
+        after = [
+            (s, x * (at < k - 1))
+            for s, x, at, k in zip(strides, upper, self.places, self.shape, strict=True)
+        ]
+        offsets, values = zip(*before, (0, diagonal + 0.0 * self.nodes), *after[::-1], strict=True)
+        data = np.stack(values, axis=1)
+        kept, n = data != 0, int(np.prod(self.shape))
+        index = np.int32 if len(offsets) * n < 2**31 else np.int64
+        columns = (self.nodes.astype(index)[:, None] + np.array(offsets, index))[kept]
+        starts = np.append(0, kept.sum(1).cumsum()).astype(index)
+        return sp.csr_array((data[kept], columns, starts), shape=(len(self.nodes), n))
 
 
 def _conduction(K: int) -> float:
@@ -28,45 +54,85 @@ def _conduction(K: int) -> float:
     return 0.0241 / (10 / (K + 1)) ** 2
 
 
-def _plate(K: int) -> System:
+def _plate(grid: _Grid, K: int) -> Variables:
     """The paper's plate, heated and measured at two opposite corners."""
-    line = _conduction(K) * _stencil(K)
-    C = np.zeros((2, K * K))
-    C[[0, 1], [0, -1]] = 1
-    A = sp.kronsum(line, line, format="csr")
-    return System(A, _conduction(K) * C.T, C, clusters=_blocks(K, 4, 4))
+    rates, C = [_conduction(K)] * 2, 1.0 * np.stack([grid.nodes == 0, grid.nodes == K * K - 1])
+    A = grid.matrix(rates, rates, -4 * rates[0])
+    return {"A": A, "B": rates[0] * C.T, "C": C, "clusters": grid.blocks(4, 4)}
 
 
-def _cube(K: int) -> System:
+def _cube(grid: _Grid, K: int) -> Variables:
     """A cube heated over one face. The outputs are the mean of it all and of its far half."""
-    line = _conduction(K) * _stencil(K)
-    A = sp.kronsum(sp.kronsum(line, line, format="csr"), line, format="csr")
-    layer = np.repeat(np.arange(K), K * K)
-    C = np.stack([np.ones(K**3), layer >= K // 2])
-    return System(
-        A, _conduction(K) * (layer == 0), C / C.sum(1, keepdims=True), clusters=_blocks(K, 4, 2, 2)
-    )
+    rates, layer = [_conduction(K)] * 3, grid.places[0]
+    C = np.stack([np.full(len(layer), 1 / K**3), (layer >= K // 2) / (K * K * (K - K // 2))])
+    A, B = grid.matrix(rates, rates, -6 * rates[0]), rates[0] * (layer == 0)[:, None]
+    return {"A": A, "B": B, "C": C, "clusters": grid.blocks(4, 2, 2)}
 
 
-def _advection(K: int) -> System:
+def _advection(grid: _Grid, K: int) -> Variables:
     """Upwind transport across the unit square, from a smooth source to a smooth sensor."""
     h = 1 / (K + 1)
-    diffusion = 0.02 / h**2
-    along, across = (_stencil(K, diffusion + speed / h, diffusion) for speed in (1.0, 0.5))
-    x = h * np.arange(1, K + 1)
+    diffusion, x = 0.02 / h**2, h * np.arange(1, K + 1)
+    lower = [diffusion + speed / h for speed in (1.0, 0.5)]
 
-    def bump(first: float, second: float) -> np.ndarray:
-        return np.exp(-np.add.outer((x - first) ** 2, (x - second) ** 2) / 0.02).ravel()
+    def bump(*center: float) -> tuple[np.ndarray, float]:
+        along, across = (np.exp(-((x - c) ** 2) / 0.02) for c in center)
+        return along[grid.places[0]] * across[grid.places[1]], along.sum() * across.sum()
 
-    sensor = bump(0.75, 0.6)
-    A = sp.kronsum(across, along, format="csr")
-    return System(A, bump(0.25, 0.35), sensor / sensor.sum(), clusters=_blocks(K, 4, 4))
+    A = grid.matrix(lower, [diffusion] * 2, -sum(lower) - 2 * diffusion)
+    source, (sensor, total) = bump(0.25, 0.35)[0], bump(0.75, 0.6)
+    return {"A": A, "B": source[:, None], "C": sensor[None] / total, "clusters": grid.blocks(4, 4)}
 
 
-EXAMPLES: dict[str, tuple[Callable[[int], System], int]] = {
-    "heat": (_plate, 2),
-    "cube": (_cube, 3),
-    "advection": (_advection, 2),
+# From the top: thickness in m, conductivity in W / (m K), and heat capacity in J / (m^3 K).
+_LAYERS = np.array(
+    [
+        *[(0.1e-3, 130, 1.63e6)] * 2,  # silicon
+        (0.1e-3, 55, 1.67e6),  # solder
+        (0.3e-3, 390, 3.45e6),  # copper
+        *[(0.3e-3, 24, 3.05e6)] * 2,  # alumina
+        *[(1.5e-3, 390, 3.45e6)] * 2,  # the base plate
+    ]
+)
+_SIDE, _COOLING = 0.03, 3e3  # m, and W / (m^2 K) under the base plate
+
+
+def _stack(grid: _Grid, K: int) -> Variables:
+    """A cooled stack of layers with two hot areas on top: watts in, and their mean kelvins out."""
+    (layer, row, column), area = grid.places, (_SIDE / K) ** 2
+    thickness, conductivity, capacity = _LAYERS.T
+    halves = thickness / (2 * conductivity * area)
+    down = 1 / (halves + np.append(halves[1:], 1 / (_COOLING * area)))
+    up, sideways = np.append(0, down[:-1])[layer], (conductivity * thickness)[layer]
+    inner = sum(1.0 * (at > 0) + (at < K - 1) for at in (row, column))
+    A = grid.matrix(
+        [up, sideways, sideways],
+        [down[layer], sideways, sideways],
+        -up - down[layer] - inner * sideways,
+    )
+    # Each hot area is one square of a four-by-four board.
+    sides, squares = np.bincount(np.arange(K) * 4 // K), grid.blocks(1, 4, 4)
+    B = np.stack(
+        [
+            ((layer == 0) & (squares == 4 * i + j)) / (sides[i] * sides[j])
+            for i, j in ((1, 0), (2, 2))
+        ],
+        axis=1,
+    )
+    # Each layer has the part under either hot area, and the rest.
+    below = 1 * (squares == 4) + 2 * (squares == 10)
+    clusters = 3 * np.array([0, 1, 1, 1, 2, 2, 3, 3])[layer] + below
+    E = (capacity * thickness)[layer] * area
+    names = {"input_names": ("left", "right"), "output_names": ("left", "right")}
+    return {"A": A, "B": B, "C": B.T, "E": E, "clusters": clusters, **names}
+
+
+# The formula, and the shape of the box for a given K.
+EXAMPLES: dict[str, tuple[Callable[[_Grid, int], Variables], Callable[[int], tuple[int, ...]]]] = {
+    "heat": (_plate, lambda K: (K, K)),
+    "cube": (_cube, lambda K: (K, K, K)),
+    "advection": (_advection, lambda K: (K, K)),
+    "stack": (_stack, lambda K: (len(_LAYERS), K, K)),
 }
 
 
@@ -74,13 +140,28 @@ def is_example(name: str) -> bool:
     return ":" in name and name.partition(":")[0] in EXAMPLES
 
 
-def example(name: str) -> System:
-    """A built-in system: "heat:K" (the paper's plate), "cube:K" or "advection:K", for K >= 4."""
-    family, _, size = name.partition(":")
+def example_shape(name: str) -> tuple[int, ...]:
+    family, _, size = str(name).partition(":")
     if family not in EXAMPLES:
-        raise InputError(f"no example is called {name!r}; try heat:K, cube:K or advection:K")
+        known = ", ".join(f"{x}:K" for x in EXAMPLES)
+        raise InputError(f"no example is called {name!r}; try one of {known}")
     if not re.fullmatch(r"[0-9]{1,15}", size) or int(size) < 4:
         raise InputError(f"{name!r} needs a whole grid size of at least 4, as in {family}:100")
-    build, dimensions = EXAMPLES[family]
-    limits.check_limit("the number of nodes", int(size) ** dimensions, limits.NODES)
-    return build(int(size))
+    return EXAMPLES[family][1](int(size))
+
+
+def example_variables(name: str, rows: range | None = None) -> Variables:
+    """The arguments of its `System`, or only their parts that belong to some of the nodes."""
+    shape = example_shape(name)
+    rows = range(math.prod(shape)) if rows is None else rows
+    limits.check_limit("the number of nodes", rows.stop - rows.start, limits.NODES)
+    return EXAMPLES[name.partition(":")[0]][0](_Grid(shape, rows), shape[-1])
+
+
+def example(name: str) -> System:
+    """A built-in system with its clusters, on a grid of K >= 4 points a side.
+
+    Args:
+        name: "heat:K" (the paper's plate), "cube:K", "advection:K" or "stack:K" (a thermal model).
+    """
+    return System(**example_variables(name))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import inverse, namespace
 from jaxred.linalg.graph import strong_components
 
 
@@ -51,9 +51,21 @@ def shift_model(model: Model, shift: float) -> Model:
     return model._replace(A=model.A - shift * np.eye(len(model.A)))
 
 
+def gain_of(generator: Model) -> np.ndarray:
+    """The outputs at the steady state, for each input."""
+    return np.asarray(generator.C @ np.linalg.solve(-generator.A, generator.B))
+
+
 def dual(model: Model) -> Model:
     """The model with the transposed transfer function."""
     return Model(model.A.T, model.C.T, model.B.T)
+
+
+def permuted(model: Model, order: np.ndarray) -> Model:
+    """The same model with its states in this order."""
+    return Model(
+        model.A[np.ix_(order, order)], model.B[order], np.ascontiguousarray(model.C[:, order])
+    )
 
 
 def rescale(model: Model, units: Any) -> Model:
@@ -71,8 +83,24 @@ def part_roots(A: np.ndarray) -> np.ndarray:
     roots = np.empty(len(A))
     for part in range(parts.max() + 1):
         members = parts == part
-        roots[members] = np.linalg.eigvals(A[np.ix_(members, members)]).real.max()
+        roots[members] = _top_root(A[np.ix_(members, members)])
     return roots
+
+
+def _top_root(A: np.ndarray) -> float:
+    values = np.linalg.eigvals(A)
+    top = values[values.real.argmax()]
+    if len(A) == 1 or abs(top) > 1e-6 * abs(values).max():
+        return float(top.real)
+    # Beside the fast rates this one has lost its digits, but it is the largest of the inverse.
+    inverted = inverse(A)
+    if not np.isfinite(inverted).all():
+        return max(float(top.real), 0.0)
+    slow = np.linalg.eigvals(inverted)
+    slow = 1 / slow[abs(slow) > 1e-8 * abs(slow).max()]
+    return float(
+        max(slow.real.max(), top.real if top.real > 1e-12 * abs(values).max() else -np.inf)
+    )
 
 
 def is_stable(A: np.ndarray) -> bool:
@@ -88,10 +116,12 @@ def is_clearly_stable(A: np.ndarray) -> bool:
     return bool((v > 0).all() and ((A + 1e-13 * abs(A)) @ v < 0).all())
 
 
-def violation(model: Model, pattern: Model) -> float:
+def violation(model: Model, pattern: Model, signs: Model | None = None) -> float:
     """The largest entry of a wrong sign or outside the pattern, relative to its matrix."""
     if not all(np.isfinite(matrix).all() for matrix in model):
         return np.inf
+    if signs is not None:
+        model = Model(*map(np.multiply, model, signs))
     nearest = nearest_positive(model, pattern)
     return max(
         float(abs(matrix - near).max() / (abs(matrix).max() or 1))

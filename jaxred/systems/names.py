@@ -1,14 +1,15 @@
 """Looking nodes up by name."""
 
 import csv
-import unicodedata
-from collections.abc import Iterable
+import re
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.systems.system import System
+from jaxred.text import composed
 
 
 def node_names(system: System) -> tuple[str, ...]:
@@ -16,22 +17,22 @@ def node_names(system: System) -> tuple[str, ...]:
     return system.node_names or tuple(map(str, range(system.nodes)))
 
 
-def composed(text: str) -> str:
-    """One spelling for accented letters, which macOS and Windows store differently."""
-    return unicodedata.normalize("NFC", text)
-
-
 def positions(names: tuple[str, ...]) -> dict[str, int]:
     return {composed(name): i for i, name in enumerate(names)}
 
 
-def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
-    """The positions of the `wanted` nodes among `names`. Text is a comma-separated list."""
-    position = positions(names)
-    if isinstance(wanted, str) and composed(wanted) not in position:
-        wanted = [node.strip() for node in next(csv.reader([wanted.replace("\n", " ")]), [])]
+def listed(wanted: Any, known: Container[str]) -> list[str]:
+    """The names that the user means. Text is a comma-separated list, unless it is itself a name."""
+    if isinstance(wanted, str) and composed(wanted) not in known:
+        wanted = [node.strip() for node in next(csv.reader([re.sub(r"[\r\n]", " ", wanted)]), [])]
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    wanted = [composed(str(node)) for node in (wanted if several else [wanted])]
+    return [composed(str(node)) for node in (wanted if several else [wanted])]
+
+
+def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
+    """The positions of the `wanted` nodes among `names`."""
+    position = positions(names)
+    wanted = listed(wanted, position)
     unknown = [node for node in wanted if node not in position]
     if unknown:
         raise InputError(

@@ -1,7 +1,7 @@
 """Weighted graphs as positive systems."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError, check_number, listing
-from jaxred.systems.names import find_nodes
+from jaxred.systems.names import find_nodes, listed, positions
 from jaxred.systems.system import System
+from jaxred.text import lookalikes
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Network:
     directed: bool
     notes: tuple[str, ...] = ()
     clusters: Any = None
+    aliases: tuple[str, ...] | None = None  # the ids of nodes that go by label, or the reverse
 
 
 def network_from_edges(
@@ -33,7 +35,7 @@ def network_from_edges(
     notes: Sequence[str],
 ) -> Network:
     """Repeated edges add up. A self-loop moves nothing in either dynamics, so it is dropped."""
-    n, notes = len(names), list(notes)
+    n, notes = len(names), [*notes, *lookalikes(names, "nodes")]
     limits.check_limit("the number of nodes", n, limits.NODES)
     if n == 0:
         raise InputError("the graph has no nodes")
@@ -78,6 +80,17 @@ def port_matrix(names: tuple[str, ...], wanted: Any, role: str) -> tuple[np.ndar
     return matrix, [names[node] for node in nodes]
 
 
+def _named_as_the_ports_are(network: Network, ports: list[Any]) -> Network:
+    def knows_all(names: tuple[str, ...]) -> bool:
+        known = positions(names)
+        return all(x in known for port in ports if port is not None for x in listed(port, known))
+
+    if network.aliases is None or knows_all(network.names) or not knows_all(network.aliases):
+        return network
+    note = f"To match the ports, nodes go by these names instead: {listing([*network.aliases], 3)}."
+    return replace(network, names=network.aliases, notes=(*network.notes, note))
+
+
 def network_system(
     network: Network, inputs: Any, outputs: Any, dynamics: str | None, leak: float | None
 ) -> System:
@@ -85,6 +98,7 @@ def network_system(
     if dynamics not in ("flow", "consensus"):
         raise InputError(f'dynamics must be "flow" or "consensus", not {dynamics!r}')
     check_number("--leak (leak=)", leak, 0, np.inf, closed=True)
+    network = _named_as_the_ports_are(network, [inputs, outputs])
     W = network.weights
     A = W.T - sp.diags_array(W.sum(1 if dynamics == "flow" else 0) + leak)
     B, input_names = port_matrix(network.names, inputs, "inputs")

@@ -5,7 +5,8 @@ import copy
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.linalg.graph import row_indices
+from jaxred.linalg.graph import is_symmetric, row_indices
+from jaxred.systems.finite_elements import check_pencil, is_symmetric_with_mass
 from jaxred.systems.system import System
 
 # Relative to its row, what assembling a matrix in floating point can leave of a zero.
@@ -13,12 +14,43 @@ _ROUNDING = 1e-13
 
 
 def require_positive(system: System) -> System:
-    """The system, with negative entries at rounding level removed. Larger ones are refused."""
+    """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
     if not isinstance(system, System):
         raise InputError(f"expected a jaxred.System, not {type(system).__name__}")
+    if system.E is not None:
+        check_pencil(system)
+    try:
+        result = _cleaned(system)
+    except InputError:
+        if system.dt or not is_symmetric_with_mass(system):
+            raise
+        result = copy.copy(system)
+    if not result.is_positive:
+        result.notes += (_about_signs(result),)
+    return result
+
+
+def _about_signs(system: System) -> str:
+    A = system.A
+    counts = {
+        "negative off-diagonal entries in A": ((A.data < 0) & (row_indices(A) != A.indices)).sum(),
+        "entries off the diagonal of E": 0
+        if system.E is None
+        else system.E.nnz - np.count_nonzero(system.E.diagonal()),
+        "negative entries in B and C": (system.B < 0).sum() + (system.C < 0).sum(),
+    }
+    found = " and ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+    return (
+        f"The system has {found}, so it is not positive. It is symmetric, so it is taken as finite "
+        "elements or a circuit: the model's A is Metzler, and the error is against the true system."
+    )
+
+
+def _cleaned(system: System) -> System:
+    """The system, with negative entries at rounding level removed. Larger ones are refused."""
     A = system.A
     rows = row_indices(A)
-    negative = np.flatnonzero((A.data < 0) & (rows != A.indices))
+    negative = np.flatnonzero((A.data < 0) & ((rows != A.indices) | bool(system.dt)))
     result = copy.copy(system)
     cleaned = len(negative)
     if cleaned:
@@ -54,6 +86,14 @@ def _not_metzler(system: System, rows: np.ndarray, negative: np.ndarray) -> str:
         values = values * system.capacities[rows[negative]]
     worst = negative[values.argmin()]
     remedy = "jaxred reduces positive systems only; for others, try balanced truncation"
+    if system.dt:
+        return (
+            f"in discrete time (dt = {system.dt:g}) A must be nonnegative, but has "
+            f"{len(negative):,} negative entries; the worst is A[{rows[worst]}, {A.indices[worst]}]"
+            f" = {values.min():.6g} (from 0). If the system is in continuous time, give --dt 0"
+        )
+    if is_symmetric(A):
+        remedy = "If these are finite elements, give their mass matrix E too"
     if (A.data[rows != A.indices] <= 0).all():
         remedy = "-A would be Metzler: if this is a Laplacian or admittance matrix, use --negate"
     return (

@@ -1,5 +1,7 @@
 """A validated system, with the shift that makes it stable."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,18 +9,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
-from jaxred.linalg.graph import downstream
+from jaxred.linalg.graph import (
+    between_ports,
+    downstream,
+    is_metzler,
+    is_symmetric,
+    strong_components,
+)
 from jaxred.linalg.shifted import Resolvent, ShiftedSolver, shifted
-from jaxred.linalg.stability import Stability, classify
+from jaxred.linalg.stability import Stability, classify, growth_rate, is_dominant
+from jaxred.systems.finite_elements import SYMMETRY, symmetric_stability, unfolded
 from jaxred.systems.model import Model, shift_model
 from jaxred.systems.shifts import default_shift, shift_advice
 from jaxred.systems.system import System
-from jaxred.systems.time_domain import CONTINUOUS, Time
+from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
 
 
 @dataclass(frozen=True)
 class ShiftedSystem:
-    """What is reduced is the stable matrix A - shift I."""
+    """What is reduced is the stable matrix A - shift I. The A of `system` is a generator."""
 
     system: System
     stability: Stability
@@ -40,8 +49,8 @@ class ShiftedSystem:
 
     @cached_property
     def resolvent(self) -> Resolvent:
-        A = self.system.A
-        return Resolvent(-shifted(A, self.shift) if self.shift else A, self.solver)
+        A, E = self.system.A, self.system.E
+        return Resolvent(-shifted(A, self.shift, E) if self.shift else A, self.solver, E)
 
     @property
     def resting_shift(self) -> float:
@@ -63,6 +72,32 @@ class ShiftedSystem:
         return self.rest(self.system.B.sum(1, keepdims=True), 1e-8)[:, 0]
 
     @cached_property
+    def is_balanced(self) -> bool:
+        """Whether no row or column sum is positive, once the rows are weighted by capacity."""
+        A = unfolded(self.system)
+        return (
+            self.system.E is not None
+            or (is_dominant(A) and is_dominant(A.T))
+            or is_symmetric(A, SYMMETRY)
+        )
+
+    @cached_property
+    def importance(self) -> tuple[np.ndarray, np.ndarray]:
+        """How strongly the inputs reach each node, and how strongly it reaches the outputs."""
+        solve = self.resolvent.at(0.0, solves=2, tolerance=1e-9)
+        sides = []
+        for ports, transpose in ((self.system.B, False), (self.system.C.T, True)):
+            found = np.maximum(solve(abs(ports).sum(1, keepdims=True), transpose)[:, 0], 0)
+            # A node that is not reached must weigh something, in case all its cluster is so.
+            sides.append(np.where(found > 0, found, 1e-3 * found[found > 0].min()))
+        return sides[0], sides[1]
+
+    @cached_property
+    def growth_rate(self) -> float:
+        """The largest eigenvalue of the generator, for a system that is not stable."""
+        return 0.0 if self.stability.kind != "growing" else growth_rate(self.system.A, self.solver)
+
+    @cached_property
     def gain(self) -> np.ndarray:
         """G(0), without D."""
         A, B = self.system.A, self.system.B
@@ -74,19 +109,83 @@ def reach(A: sp.csr_array, B: np.ndarray) -> np.ndarray:
     return np.stack([downstream(A, column != 0) for column in B.T], axis=1)
 
 
+def as_generator(system: System) -> System:
+    if not system.dt:
+        return system
+    result = copy.copy(system)
+    result.A = -shifted(system.A, 1.0)
+    return result
+
+
+def stability_of(generator: System, solver: ShiftedSolver | str | None = None) -> Stability:
+    A = generator.A
+    return classify(A, solver) if is_metzler(A) else symmetric_stability(unfolded(generator))
+
+
+def stabilising_shift(system: System, least: float) -> float:
+    """A shift that makes a system stable, and is no further than it must be above `least`."""
+    generator = as_generator(system)
+    growing = least and stability_of(generator).kind == "growing"
+    return least + (1.02 * growth_rate(generator.A) if growing else 0.0)
+
+
 def analyze(
-    system: System, shift: float | None = None, solver: ShiftedSolver | str | None = None
+    system: System,
+    shift: float | None = None,
+    solver: ShiftedSolver | str | None = None,
+    *,
+    every_node: bool = False,
+    admit: Callable[[System], System] = lambda system: system,
 ) -> ShiftedSystem:
-    """Check the stability of a positive system, and settle the shift."""
-    stability = classify(system.A, solver)
+    """Check the stability of a system whose signs have passed, and settle the shift."""
+    system = admit(as_generator(system))
+    stability = stability_of(system, solver)
+    if stability.kind == "growing" and system.E is not None:
+        raise InputError("the system grows, and with such an E jaxred takes only those that do not")
+    if stability.kind != "stable" and not every_node and is_metzler(system.A):
+        system, stability = _without_idle_modes(system, stability, solver)
     if stability.kind == "growing" and not shift:
-        raise InputError(f"the system is unstable: its response grows. {shift_advice(system.A)}")
+        advice = shift_advice(system.A, solver)
+        raise InputError(f"the system is unstable: its response grows. {advice}")
     if shift is None:
         shift = 0.0 if stability.kind == "stable" else default_shift(system, solver)
-    full = ShiftedSystem(system, stability, float(shift), solver)
-    if stability.kind != "stable" and classify(full.resolvent.A, solver).kind != "stable":
+    full = ShiftedSystem(
+        system, stability, float(shift), solver, Discrete() if system.dt else CONTINUOUS
+    )
+    certain = stability.kind == "stable" or (
+        shift and (system.E is not None or not is_metzler(system.A))
+    )
+    if not certain and (not shift or classify(full.resolvent.A, solver).kind != "stable"):
         raise InputError(
             f"the system is {stability.kind}, and a shift of {shift:g} does not make it stable. "
-            + shift_advice(system.A)
+            + shift_advice(system.A, solver)
         )
     return full
+
+
+def _without_idle_modes(
+    system: System, stability: Stability, solver: ShiftedSolver | str | None
+) -> tuple[System, Stability]:
+    """With a leak at the nodes that play no part in the response, if it is they that linger.
+
+    Otherwise their clusters would have to linger too, and could not follow the response.
+    """
+    A, idle = system.A, ~between_ports(system.wiring, system.B, system.C)
+    lingering = idle if stability.kind == "growing" else idle & stability.critical
+    if idle.all() or not lingering.any():
+        return system, stability
+    rates, parts, entries = abs(A.diagonal()[~idle]), strong_components(A), A.tocoo()
+    inner = np.bincount(
+        entries.row, entries.data * (parts[entries.row] == parts[entries.col]), len(idle)
+    )
+    slow = 1e-2 * (np.median(rates[rates > 0]) if rates.any() else abs(A).max() or 1.0)
+    damped = copy.copy(system)
+    damped.A = sp.csr_array(A - sp.diags_array(lingering * (np.maximum(inner, 0) + slow)))
+    found = classify(damped.A, solver)
+    if found.kind == stability.kind == "growing":
+        return system, stability
+    damped.notes += (
+        "Some nodes do not settle, but lie on no path from an input to an output. They play no "
+        "part in the response, so the model settles without them.",
+    )
+    return damped, found

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
-from jaxred.errors import InputError
-from jaxred.linalg.graph import row_indices
+from jaxred.errors import InputError, check_number
+from jaxred.linalg.graph import is_metzler, row_indices
+from jaxred.text import compact_array
 
 
 class System:
@@ -17,13 +18,20 @@ class System:
     Matrices may be dense or SciPy sparse, of any real type, and are copied. Only shapes and
     finiteness are checked here; `prepare` checks positivity and stability.
 
-    Attributes:
-        A: a CSR array in float64, with E folded in.
-        B, C, D: dense arrays in float64, with E folded into B.
-        capacities: the diagonal of E, or None. It weights the cluster averages.
-        clusters: labels that apply when `reduce` is given no other choice, or None.
-        node_names, input_names, output_names: tuples of text, or None.
+    Args:
+        A, B, C, D: the matrices. B and C may be vectors.
+        E: capacities, as a vector or a matrix; or the mass matrix of finite elements.
+        dt: the sampling time of x[k+1] = A x[k] + B u[k]. None or 0 is continuous time.
+        clusters: labels that apply when `reduce` is given no other choice.
+        structure: the one that applies when `reduce` is given no other.
+        node_names, input_names, output_names: text for each.
         notes: how the system was read, in words.
+
+    Attributes:
+        A: a CSR array in float64. A positive diagonal E is folded into it, and into B.
+        B, C, D: dense arrays in float64.
+        capacities: the diagonal of an E that was folded in, or None. It weights cluster averages.
+        E: any other E, as a CSR array; or None.
     """
 
     def __init__(
@@ -34,7 +42,9 @@ class System:
         D: Any = None,
         E: Any = None,
         *,
+        dt: float | None = None,
         clusters: Any = None,
+        structure: str | None = None,
         node_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
@@ -42,7 +52,12 @@ class System:
     ) -> None:
         self.A = square_matrix("A", A)
         n = self.A.shape[0]
-        self.capacities = None if E is None else _capacities(E, n)
+        E = None if E is None else _mass(E, n)
+        self.has_mass = E is not None
+        self.capacities, self.E = _split_mass(E)
+        self.dt, self.structure = _sampling_time(dt), structure
+        if self.dt and self.E is not None:
+            raise InputError("in discrete time, E must be diagonal and positive")
         self.B = _ports("B", B, n, axis=0)
         self.C = _ports("C", C, n, axis=1)
         self.D = _feedthrough(D, (len(self.C), self.B.shape[1]))
@@ -52,7 +67,7 @@ class System:
                 self.B /= self.capacities[:, None]
             _check_finite("A divided by E", self.A.data)
             _check_finite("B divided by E", self.B)
-        self.clusters = None if clusters is None else np.array(clusters)
+        self.clusters = None if clusters is None else compact_array(clusters)
         self.node_names = _names("node_names", node_names, n)
         self.input_names = _names("input_names", input_names, self.B.shape[1])
         self.output_names = _names("output_names", output_names, len(self.C))
@@ -61,6 +76,25 @@ class System:
     @property
     def nodes(self) -> int:
         return int(self.A.shape[0])
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether the signs alone show that no input can make an output negative."""
+        diagonal = self.E is None or self.E.nnz == np.count_nonzero(self.E.diagonal())
+        return bool(diagonal and is_metzler(self.A) and min(self.B.min(), self.C.min()) >= 0)
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The capacity of each node. The rows of a mass matrix can sum to zero, so it is lumped
+        in proportion to its diagonal."""
+        if self.E is None:
+            return np.ones(self.nodes) if self.capacities is None else self.capacities
+        return np.asarray(self.E.diagonal() * max(self.E.sum() / self.E.trace(), 0.1))
+
+    @property
+    def wiring(self) -> sp.csr_array:
+        """Nonzero wherever one node acts on another."""
+        return self.A if self.E is None else sp.csr_array(abs(self.A) + abs(self.E))
 
     def __repr__(self) -> str:
         return f"System(nodes={self.nodes}, inputs={self.B.shape[1]}, outputs={len(self.C)})"
@@ -108,6 +142,8 @@ def square_matrix(name: str, matrix: Any) -> sp.csr_array:
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise InputError(f"{name} must be square and not empty, but has shape {matrix.shape}")
+    if sp.issparse(matrix):
+        limits.check_declared(name, matrix.shape[0], matrix.nnz)
     result = _sparse(matrix)
     result.sum_duplicates()
     result.eliminate_zeros()
@@ -155,29 +191,32 @@ def _feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:
     return values.reshape(shape)
 
 
-def _capacities(E: Any, n: int) -> np.ndarray | None:
+def _mass(E: Any, n: int) -> sp.csr_array | None:
     E = _real("E", E)
     if 0 in E.shape:
         return None
-    if E.shape in ((n,), (1, n), (n, 1)):
-        diagonal = _dense("E", E).ravel()
-    else:
-        E = square_matrix("E", E)
-        if E.shape != (n, n):
-            raise InputError(f"E must have shape {(n, n)} like A, but has shape {E.shape}")
-        diagonal = E.diagonal()
-        outside = E.nnz - np.count_nonzero(diagonal)
-        if outside:
-            raise InputError(
-                f"E is not diagonal: it has {outside:,} off-diagonal entries, so inverting it "
-                "would destroy the wiring and positivity. Use a lumped, diagonal mass matrix"
-            )
-    if (diagonal <= 0).any():
-        raise InputError(
-            f"E must have a positive diagonal, but {np.count_nonzero(diagonal <= 0):,} entries are "
-            "zero or negative. Eliminate algebraic equations first"
-        )
-    return None if (diagonal == 1).all() else diagonal
+    E = square_matrix(
+        "E", sp.diags_array(_dense("E", E).ravel()) if E.shape in ((n,), (1, n), (n, 1)) else E
+    )
+    if E.shape != (n, n):
+        raise InputError(f"E must have shape {(n, n)} like A, but has shape {E.shape}")
+    if negative := np.count_nonzero(E.diagonal() < 0):
+        raise InputError(f"E must have a positive diagonal, but {negative:,} entries are negative")
+    return E
+
+
+def _split_mass(E: sp.csr_array | None) -> tuple[np.ndarray | None, sp.csr_array | None]:
+    """The capacities to fold in, or else the E to keep."""
+    if E is None or not E.nnz == np.count_nonzero(E.diagonal()) == E.shape[0]:
+        return None, E
+    return None if (E.data == 1).all() else E.diagonal(), None
+
+
+def _sampling_time(dt: Any) -> float | None:
+    # SciPy and python-control write True for a sampling time that is not given.
+    if dt is not None:
+        check_number("--dt (dt=)", dt, 0, np.inf, closed=True)
+    return float(dt) if dt else None
 
 
 def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import inverse, namespace
 from jaxred.systems.model import Model
 from jaxred.trees import Module
 
@@ -39,6 +39,9 @@ class Continuous(Module):
     def equivalent(self, native: Model) -> Model:
         """A continuous-time model with the same H2 inner products."""
         return native
+
+    def from_equivalent(self, model: Model) -> Model:
+        return model
 
     def points(self, frequencies: Any) -> tuple[Any, Any]:
         """Where G is sampled for these frequencies of the equivalent, and G over its response."""
@@ -73,13 +76,16 @@ class Discrete(Continuous):
 
     def equivalent(self, native: Model) -> Model:
         """By the bilinear map z = (2 + s) / (2 - s)."""
-        identity = np.eye(len(native.A))
-        solved = np.linalg.solve(
-            (identity + native.A) / 2, np.hstack([native.A - identity, native.B])
-        )
+        xp, identity = namespace(*native), np.eye(len(native.A))
+        solved = inverse((identity + native.A) / 2) @ xp.hstack([native.A - identity, native.B])
         A = solved[:, : len(identity)]
-        symmetric = np.array_equal(native.A, native.A.T)
+        symmetric = xp is np and np.array_equal(native.A, native.A.T)
         return Model((A + A.T) / 2 if symmetric else A, solved[:, len(identity) :], native.C)
+
+    def from_equivalent(self, model: Model) -> Model:
+        identity = np.eye(len(model.A))
+        mean = np.linalg.inv(identity - model.A / 2)
+        return Model(2 * mean - identity, mean @ model.B, model.C)
 
     def points(self, frequencies: Any) -> tuple[Any, Any]:
         return (2 + 1j * frequencies) / (2 - 1j * frequencies), 1 - 0.5j * frequencies

@@ -12,6 +12,7 @@ from jaxred import limits
 from jaxred.arrays import require_x64
 from jaxred.errors import InputError, check_count
 from jaxred.linalg.curvature import lanczos, random_direction
+from jaxred.losses.majorant import majorant, proven_bound, tightened
 from jaxred.methods.blocks import BLOCKS
 from jaxred.methods.compiled import begin, iterate_once
 from jaxred.methods.palm import Palm, block_at
@@ -34,6 +35,7 @@ class LipschitzEntry:
     secant: float  # the change of the gradient over the length of the step
     descent: float  # the least L for which the descent inequality holds over the step
     least_c: float | None  # for A, the least c1 = c2 that covers all three
+    proven: float | None = None  # a bound that holds all along the step; inf if none does
 
     @property
     def needed(self) -> float:
@@ -54,7 +56,8 @@ class LipschitzAudit:
 
     `controllability` and `observability` are the least eigenvalue of the Gramian over its
     largest, after scaling its diagonal to one. `size` is the largest norm of A, B or C,
-    relative to the start's.
+    relative to the start's. `box_constants` are a c1 and a c2 that are proven to hold in the whole
+    of the paper's box, if that was the set.
     """
 
     entries: tuple[LipschitzEntry, ...]
@@ -62,6 +65,7 @@ class LipschitzAudit:
     size: np.ndarray
     controllability: np.ndarray
     observability: np.ndarray
+    box_constants: tuple[float, float] | None = None
 
     @property
     def failures(self) -> tuple[LipschitzEntry, ...]:
@@ -105,6 +109,14 @@ class LipschitzAudit:
                 + (f" Elsewhere it is {loose}." if len(failed) < len(entries) else "")
             )
         lines.append(f"The least c1 = c2 that would have held on this run is {self.least_c:.3g}.")
+        proven = [x for x in self.entries if x.block == "A" and x.proven and x.needed > 0]
+        if ratios := [(x.proven or 0) / x.needed for x in proven if x.proven != np.inf]:
+            lines.append(
+                f"The proven bound is {min(ratios):.3g} to {max(ratios):.3g} times what A needs."
+            )
+        if self.box_constants:
+            c1, c2 = self.box_constants
+            lines.append(f"In the whole box, c1 = {c1:.3g} and c2 = {c2:.3g} are proven to hold.")
         lines.append(f"The iterates stay within {self.size.max():.3g} times the start's norm.")
         for word, holds, values in (
             ("controllable", self.controllable, self.controllability),
@@ -137,8 +149,26 @@ def _measure(
     over_step = jnp.where(resolved, jnp.maximum(jnp.stack([secant, descent]), 0), 0)
     b = jnp.linalg.norm(model.B) * jnp.linalg.norm(model.C)
     per_unit_c = (1 + b) * b * block.bounds.squared_norm()
-    numbers = (block.lipschitz, found.value, found.residual, *over_step)
+    proven: Any = jnp.nan
+    if problem.objective.positive:
+        proven = block.lipschitz_in(2)
+        if name == "A":
+            proven = proven_bound(
+                problem.objective, model, jnp.maximum(model.A, after), problem.pattern.A
+            )
+            proven *= block.bounds.squared_norm()
+    numbers = (block.lipschitz, found.value, found.residual, *over_step, proven)
     return numbers, per_unit_c, (block.expansion.known.P, block.expansion.known.Q)
+
+
+@jax.jit
+def _box_constants(problem: Problem, method: Palm) -> tuple[Any, Any]:
+    """No entry of Br exceeds |Br|, so masks of ones stand for every Br and Cr of norm one."""
+    corner = method.feasible_sets(problem, problem.start)[0].A.upper
+    ones = Model(corner, problem.pattern.B * 1.0, problem.pattern.C * 1.0)
+    parts = (majorant(problem.objective, ones, own=x, cross=not x) for x in (False, True))
+    c1, c2 = (tightened(part, problem.pattern.A)[0] for part in parts)
+    return c1, c2
 
 
 def _eigenvalue_ratio(gramian: np.ndarray) -> float:
@@ -152,7 +182,14 @@ def _eigenvalue_ratio(gramian: np.ndarray) -> float:
 def audit_lipschitz(
     problem: Problem, iterations: int = 10, *, method: Palm | None = None, lanczos_steps: int = 40
 ) -> LipschitzAudit:
-    """Audit the iterates 0 to `iterations` of `method`, by default Algorithm 1, and their steps."""
+    """Audit the iterates 0 to `iterations` of `method`, and their steps.
+
+    Args:
+        problem: from `prepare`, with the H2 objective for its loss.
+        iterations: the last iterate to audit.
+        method: a `Palm`; by default Algorithm 1.
+        lanczos_steps: the Hessian products behind each measured curvature.
+    """
     require_x64()
     check_count("iterations", iterations, 0, limits.ITERATIONS)
     check_count("lanczos_steps", lanczos_steps, 1, 10_000)
@@ -173,15 +210,28 @@ def audit_lipschitz(
             numbers, per_unit_c, gramians = jax.device_get(
                 _measure(problem, method, model, after, name, lanczos_steps)
             )
-            analytic, measured, residual, secant, descent = map(float, numbers)
+            analytic, measured, residual, secant, descent, proven = map(float, numbers)
             least_c = None
             if name == "A":
                 least_c = max(measured, secant, descent) / float(per_unit_c or np.inf)
                 rows.append((error, size, *map(_eigenvalue_ratio, gramians)))
             entries.append(
                 LipschitzEntry(
-                    iteration, name, analytic, measured, residual, secant, descent, least_c
+                    iteration,
+                    name,
+                    analytic,
+                    measured,
+                    residual,
+                    secant,
+                    descent,
+                    least_c,
+                    None if np.isnan(proven) else proven,
                 )
             )
             model = model._replace(**{name: after})
-    return LipschitzAudit(tuple(entries), *np.array(rows).T)
+    constants = None
+    if method.constraints == "box" and problem.objective.positive:
+        c1, c2 = map(float, _box_constants(problem, method))
+        constants = c1, c2
+    errors, sizes, controllability, observability = np.array(rows).T
+    return LipschitzAudit(tuple(entries), errors, sizes, controllability, observability, constants)

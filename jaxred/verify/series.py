@@ -17,7 +17,9 @@ from jaxtyping import Array
 from jaxred.linalg.shifted import Resolvent
 from jaxred.losses.gramians import Objective
 from jaxred.losses.operators import SparseOperator
-from jaxred.systems.model import Model
+from jaxred.systems.model import Model, as_numpy
+from jaxred.systems.time_domain import Time
+from jaxred.trees import Module
 
 _MOST_TERMS = 20_000
 
@@ -40,7 +42,7 @@ def _choose_poles(A: np.ndarray) -> tuple[np.ndarray, int, float]:
 
 
 def _coefficients(f: Objective, poles: np.ndarray, cycles: int) -> np.ndarray:
-    A, rest, C = map(np.asarray, f.system)
+    A, rest, C = f.time.equivalent(as_numpy(f.system))
     if isinstance(f.operator, SparseOperator):
         places = (np.asarray(f.operator.rows), np.asarray(f.operator.columns))
         resolvent = Resolvent(sp.csr_array((A, places), shape=(len(rest),) * 2), f.operator.solver)
@@ -59,21 +61,34 @@ def _dense_solver(A: sp.csr_array, shift: complex) -> Any:
     return lambda rhs, transpose=False: (inverse.T if transpose else inverse) @ rhs
 
 
-def series_objective(f: Objective, near: Model) -> tuple[Callable[[Model], Array], float]:
-    """f for models close to `near`, and the relative size of the terms left out."""
-    poles, cycles, left_out = _choose_poles(np.asarray(near.A))
-    coefficients = _coefficients(f, poles, cycles)
-    which = np.tile(np.arange(len(poles)), cycles)
+class _Series(Module):
+    poles: Any
+    which: Any  # the pole of each term; -1 pads them to a length that other points share
+    coefficients: Any
+    time: Time
 
-    def value(model: Model) -> Array:
-        inverses = jnp.linalg.inv(poles[:, None, None] * jnp.eye(len(model.A)) - model.A)
+    def __call__(self, model: Model) -> Array:
+        """Analytic in the model, so it takes a complex step too."""
+        A, B, C = self.time.equivalent(model)
+        inverses = jnp.linalg.inv(self.poles[:, None, None] * jnp.eye(len(A)) - A)
 
         def term(rest: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
             index, full = given
-            states, rest = _section(inverses[index] @ rest, rest, jnp.asarray(poles)[index])
-            reduced = model.C @ states
-            return rest, jnp.vdot(reduced, reduced / 2 - full)
+            states, rest = _section(inverses[index] @ rest, rest, self.poles[index])
+            reduced = C @ states
+            return rest, (index >= 0) * (reduced * (reduced / 2 - full)).sum()
 
-        return lax.scan(term, model.B, (jnp.asarray(which), jnp.asarray(coefficients)))[1].sum()
+        return lax.scan(term, B, (self.which, self.coefficients))[1].sum()
 
-    return value, left_out
+
+def series_objective(f: Objective, near: Model) -> tuple[Callable[[Model], Array], float]:
+    """f for models close to `near`, and the relative size of the terms left out."""
+    poles, cycles, left_out = _choose_poles(f.time.equivalent(near).A)
+    coefficients, which = _coefficients(f, poles, cycles), np.tile(np.arange(len(poles)), cycles)
+    extra = max(256, 1 << len(which).bit_length()) - len(which)
+    return _Series(
+        np.pad(poles, (0, -len(poles) % 16), "edge"),
+        np.pad(which, (0, extra), constant_values=-1),
+        np.pad(coefficients, ((0, extra), (0, 0), (0, 0))),
+        f.time,
+    ), left_out

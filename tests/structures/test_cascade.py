@@ -19,14 +19,14 @@ def solve_with(problem, **changes):
 
 def test_a_delayed_pulse_is_fitted_far_better_than_from_its_clusters_alone(pulse):
     problem = jaxred.prepare(pulse)
-    run, without = solve_with(problem), solve_with(problem, cascade=None)
+    run, without = solve_with(problem), solve_with(problem, others=None)
     assert (np.diff(run.history.error) <= 0).all()
     assert frequency_error(pulse, run.model) < without.relative_h2_error / 30
 
 
 def test_a_start_that_beats_the_chain_carries_on(pulse):
     problem = jaxred.prepare(pulse)
-    misled = solve_with(problem, cascade=problem.structure.typical - 60).history.error
+    misled = solve_with(problem, others=problem.structure.typical[None] - 60).history.error
     # The useless trial shows as a long flat stretch, and the start's descent then resumes.
     flat = np.flatnonzero(np.convolve(np.diff(misled) == 0, np.ones(15), "valid") == 15)
     assert misled[-1] < 0.7 * misled[flat[0]]
@@ -39,7 +39,7 @@ def test_each_pulse_gets_a_chain_with_its_area_and_delay(unit):
     ports = np.eye(12)
     system = jaxred.System(la.block_diag(*chains), ports[:, [0, 5]], 3 * ports[[4, 11]])
     chart = jaxred.prepare(system, np.arange(12)).structure
-    A, B, C = map(np.asarray, chart.decode(chart.cascade))
+    A, B, C = map(np.asarray, chart.decode(chart.alternatives()[0]))
     areas = np.diag(C @ la.solve(-A, B))
     # Every state leaks a little, which costs a few percent of the area each.
     assert areas == pytest.approx(3 / np.array(rates), rel=0.25)
@@ -48,7 +48,7 @@ def test_each_pulse_gets_a_chain_with_its_area_and_delay(unit):
 
 
 def test_a_response_that_only_decays_gets_no_chain():
-    assert np.isnan(jaxred.prepare(jaxred.example("heat:8")).structure.alternative()).all()
+    assert np.isnan(jaxred.prepare(jaxred.example("heat:8")).structure.alternatives()[0]).all()
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_the_chain_respects_every_demand(dynamics, options):
     if dynamics != "leaky":
         A = A - np.diag(A.sum(0 if dynamics == "flow" else 1))
     system, shift = jaxred.System(A, B, C, clusters=pulse.clusters), options.get("shift", 0.0)
-    assert np.isfinite(jaxred.prepare(system, **options).structure.alternative()).all()
+    assert np.isfinite(jaxred.prepare(system, **options).structure.alternatives()[0]).all()
     result = jaxred.reduce(system, iterations=100, **options)
     assert result.status.success
     assert_feasible(result.model, result.pattern, shift)

@@ -29,4 +29,4 @@ def test_it_waits_for_a_delayed_response():
 
 def test_an_integrator_that_no_output_sees_leaves_the_shift_well_below_the_decay():
     A = [[-1.0, 0], [1, 0]]
-    assert 1e-3 <= analyze(jaxred.System(A, [1, 0], [1, 0])).shift <= 1e-2
+    assert 1e-3 <= analyze(jaxred.System(A, [1, 0], [1, 0]), every_node=True).shift <= 1e-2

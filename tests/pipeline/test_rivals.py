@@ -8,7 +8,7 @@ import jaxred
 from jaxred.pipeline.assembly import Assembler
 from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
-from jaxred.pipeline.race import fit_best_start
+from jaxred.pipeline.rivals import fit_best_start
 from jaxred.start.labels import partition_from
 from tests.support import assert_feasible, frequency_error, random_system
 

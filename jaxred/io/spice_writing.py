@@ -1,0 +1,178 @@
+"""A model as the SPICE subcircuit `net`: plain R and C if it is that, and else controlled sources.
+
+Each state is a node with a capacitor. `u` nodes carry the inputs as voltages, and `y` nodes add
+up the outputs as currents into one ohm.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.io.spice_cards import Card
+from jaxred.pipeline.result import Result
+from jaxred.systems.model import rescale, shift_model
+
+MARK = "* jaxred model with controlled sources"
+# Beside the rest of its row, a leak this small is rounding.
+_NO_LEAK = 1e-12
+
+
+def check_exportable(dt: float | None) -> None:
+    if dt:
+        raise InputError(
+            "a netlist is in continuous time, and this is not; save it as .mat or .npz"
+        )
+
+
+def _remark(what: str, name: str) -> str:
+    """A user's name appears only here, quoted, so that it can never start a statement."""
+    return f"* {what}: {json.dumps(name[:200])}"
+
+
+def _plain_capacities(result: Result) -> np.ndarray | None:
+    """The capacities with which each port is simply a node, if there are such."""
+    if result.capacities is None or not result.paired or result.D.any():
+        return None
+    inflows, C = result.capacities[:, None] * result.model.B, result.model.C
+    places = inflows != 0
+    if not (
+        (places.sum(0) == 1).all() and places.sum(1).max() == 1 and (places == (C.T != 0)).all()
+    ):
+        return None
+    b, c = inflows.sum(0), C.sum(1)
+    if not np.allclose(np.outer(c, b), c[0] * b[0], rtol=1e-9, atol=0) or c[0] * b[0] < 0:
+        return None
+    return np.asarray(result.capacities / (c[0] * b[0]))
+
+
+def _resistors_and_capacitors(
+    A: np.ndarray, capacities: np.ndarray, nodes: list[str]
+) -> Iterator[str]:
+    for i, (node, leak) in enumerate(zip(nodes, -A.sum(1), strict=True)):
+        yield f"C{i + 1} {node} ref {capacities[i]:.17g}"
+        if leak > -_NO_LEAK * A[i, i]:
+            yield f"R{i + 1} {node} ref {1 / (capacities[i] * leak):.17g}"
+    for i, j in np.argwhere(np.triu(A, 1) > 0):
+        yield f"R{i + 1}_{j + 1} {nodes[i]} {nodes[j]} {1 / (capacities[i] * A[i, j]):.17g}"
+
+
+def _sources(gains: np.ndarray, into: str, sensed: str) -> Iterator[str]:
+    for i, j in np.argwhere(gains) + 1:
+        yield f"G{into}{i}_{sensed}{j} ref {into}{i} {sensed}{j} ref {gains[i - 1, j - 1]:.17g}"
+
+
+def _with_sources(result: Result) -> Iterator[str]:
+    (p, m), r = result.D.shape, result.order
+    # A simulator's tolerances are absolute, so the states are made as large as the outputs.
+    A, B, C = shift_model(result.model, result.shift)
+    settled = abs(np.linalg.solve(A, abs(B).sum(1)))
+    size = (abs(C) @ settled).max() or 1.0
+    if result.capacities is None:
+        units = size / np.maximum(settled, 1e-9 * settled.max() + 1e-300)
+        capacities = 1 / abs(np.diag(A))
+    else:
+        units = np.full(r, size / (settled.max() or 1))
+        capacities = result.capacities / (result.capacities * abs(np.diag(A))).mean()
+    A, B, C = rescale(result.model, units)
+    states = [f"x{i + 1}" for i in range(r)]
+    if result.capacities is not None:
+        yield from _resistors_and_capacitors(A, capacities, states)
+    else:
+        yield from (f"C{i + 1} {x} ref {capacities[i]:.17g}" for i, x in enumerate(states))
+        yield from _sources(capacities[:, None] * A, "x", "x")
+    for gains, into, sensed in (
+        (capacities[:, None] * B, "x", "u"),
+        (C, "y", "x"),
+        (result.D, "y", "u"),
+    ):
+        yield from _sources(gains, into, sensed)
+    for k in range(1, m + 1):
+        if result.paired:
+            yield from (f"Vp{k} p{k} s{k} 0", f"Hu{k} u{k} ref Vp{k} 1")
+        else:
+            yield f"Ru{k} u{k} ref 1"
+    for k in range(1, p + 1):
+        yield from (
+            f"Ry{k} y{k} ref 1",
+            f"Ey{k} {'s' if result.paired else 'out'}{k} ref y{k} ref 1",
+        )
+
+
+def write_netlist(result: Result, path: Path) -> None:
+    check_exportable(result.dt)
+    (p, m), capacities = result.D.shape, _plain_capacities(result)
+    inputs = [f"{'p' if result.paired else 'u'}{k + 1}" for k in range(m)]
+    outputs = inputs if result.paired else [f"out{k + 1}" for k in range(p)]
+    nodes = [f"x{i + 1}" for i in range(result.order)]
+    lines = [MARK if capacities is None else "* jaxred model of resistors and capacitors"]
+    if result.paired:
+        lines.append(
+            "* The current into each pin is an input, and its voltage over ref the output."
+        )
+    else:
+        lines.append("* Each input pin is one ohm to ref: drive it with a voltage, or a current.")
+        lines.append("* The voltage of each output pin over ref is an output.")
+    lines.append(f"* Relative H2 error: {result.relative_h2_error:.3g}")
+    if capacities is not None:
+        for pin, state in zip(inputs, abs(result.model.B).argmax(0), strict=True):
+            nodes[state] = pin
+    for pins, names in (
+        (inputs, result.input_names),
+        (outputs, result.output_names),
+        (nodes, result.cluster_names),
+    ):
+        lines += [_remark(pin, name) for pin, name in zip(pins, names or (), strict=False)]
+    lines.append(f".subckt net {' '.join(dict.fromkeys([*inputs, *outputs]))} ref")
+    body = (
+        _with_sources(result)
+        if capacities is None
+        else _resistors_and_capacitors(result.model.A, capacities, nodes)
+    )
+    path.write_text("\n".join([*lines, *body, ".ends net", ""]), encoding="ascii")
+
+
+def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
+    """A, B, C, D and E from what `_with_sources` writes. Its values may be edited, and no more."""
+    kinds = [pin.rstrip("0123456789") for pin in pins]
+    paired, r = "p" in kinds, sum(card.words[0][0] == "c" for card in cards)
+    m, p = (kinds.count("p" if paired else kind) for kind in ("u", "out"))
+    rows = {f"x{i + 1}": i for i in range(r)} | {f"y{k + 1}": r + k for k in range(p)}
+    columns = {f"x{i + 1}": i for i in range(r)} | {f"u{k + 1}": r + k for k in range(m)}
+    block, capacities, pads = np.zeros((r + p, r + m)), np.zeros(r), set()
+    pad = re.compile(
+        r"vp(\d+) p\1 s\1 0|hu(\d+) u\2 ref vp\2 1|r([uy]\d+) \3 ref 1|ey(\d+) (s|out)\4 ref y\4 ref 1"
+    )
+    for card in cards:
+        name, *nodes, value = card.words if len(card.words) > 1 else [*card.words, ""]
+        states = [rows[x] for x in nodes if rows.get(x, r) < r]
+        grounded = len(nodes) == 2 and len(states) == 1 and nodes[1] == "ref"
+        if pad.fullmatch(" ".join(card.words)):
+            pads.add(name)
+        elif (
+            name[0] == "g"
+            and len(nodes) == 4
+            and nodes[::3] == ["ref"] * 2
+            and nodes[1] in rows
+            and nodes[2] in columns
+        ):
+            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value, {})
+        elif name[0] == "c" and grounded:
+            capacities[states] += card.number(value, {})
+        elif (
+            name[0] == "r"
+            and (grounded or len(states) == len(nodes) == 2)
+            and card.number(value, {}) > 0
+        ):
+            signs = np.array([1.0, -1.0])[: len(states)]
+            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value, {})
+        else:
+            raise card.error(f"{card.spelled[0][:40]} is no part of a model as jaxred exports it")
+    if not (r and m and p and len(pads) == (1 + paired) * m + 2 * p):
+        raise InputError("this SPICE model of jaxred's has lost some of its states or its ports")
+    A, B, C, D = block[:r, :r], block[:r, r:], block[r:, :r], block[r:, r:]
+    return {"A": A, "B": B, "C": C, "D": D, "E": capacities}

@@ -1,0 +1,40 @@
+"""The H2 norm, as a differentiable function of a model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxred.arrays import norm
+from jaxred.linalg.equations import lyapunov
+from jaxred.losses.operators import own_series
+from jaxred.pipeline.dense_forms import dense_form
+from jaxred.pipeline.result import Result
+from jaxred.systems.model import Model
+from jaxred.systems.system import System
+from jaxred.systems.time_domain import CONTINUOUS, Discrete
+
+
+@partial(jax.jit, static_argnames="discrete")
+def _h2_norm(model: Model, discrete: bool) -> Array:
+    A, B, C = model
+    P = lyapunov(A, -B @ B.T, own_series(A, Discrete() if discrete else CONTINUOUS), discrete)
+    squared = jnp.vdot(C, C @ P)
+    # The root has no derivative at zero, and doubling gives NaN for a model that is not stable.
+    root = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+    return jnp.where(jnp.isfinite(squared), root, jnp.inf + 0 * sum(map(norm, model)))
+
+
+def h2_norm(model: Model | Result | System, *, dt: float | None = None) -> Float[Array, ""]:
+    """The root of the energy of the impulse response, without D; inf if it is not stable.
+
+    For a `Model` it runs under jit, vmap and derivatives of any order.
+
+    Args:
+        model: any stable model, positive or not. A large `System` is compressed first.
+        dt: the sampling time, if a `Model` is in discrete time.
+    """
+    dense: Any = dense_form(model, dt, None)
+    return _h2_norm(dense[0], dense[2] is not None)

@@ -1,0 +1,58 @@
+"""A flow network whose states are to be totals: what enters and what leaks are both held."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from jaxred.errors import InputError
+from jaxred.linalg.stability import is_dominant
+from jaxred.start.aggregation import Start
+from jaxred.structures.equalities import Equality
+from jaxred.structures.family import Family
+from jaxred.structures.laplacian import Laplacian
+from jaxred.systems.model import Model, shift_model
+from jaxred.systems.shifted_system import as_generator
+from jaxred.systems.system import System
+from jaxred.trees import replace
+
+
+def is_flow(system: System) -> bool:
+    """Whether its states are amounts, of which no node makes any."""
+    plain = system.capacities is None and system.E is None
+    return plain and system.is_positive and is_dominant(as_generator(system).A.T)
+
+
+@dataclass(frozen=True)
+class Conserving(Laplacian):
+    name: ClassVar[str | None] = None
+
+    @classmethod
+    def admit(cls, system: System) -> System:
+        return system
+
+    @cached_property
+    def kind(self) -> str:
+        return "flow"
+
+    def leaks(self, start: Start) -> np.ndarray:
+        """Those of the start, where each node counts by how much it holds."""
+        A = start.model.A
+        return np.where(-A.sum(0) > -1e-13 * np.diag(A), -A.sum(0), 0.0)
+
+    def adopt(self, model: Model, like: Start | None) -> Start:
+        if (model.A.sum(0) > 1e-9 * abs(model.A).max()).any():
+            raise InputError("to track totals, no column of the starting model may create mass")
+        return self.settle(Family.adopt(self, model, like))
+
+    def held(self, start: Start, pins: np.ndarray) -> Equality | None:
+        gain = self.gain_equality(shift_model(start.model, self.full.shift))
+        return gain and replace(gain, target=gain.target.T)
+
+    @property
+    def equality(self) -> str | None:
+        return "steady-state gain" if self.match_gain else None
+
+    def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        return Family.compared(self, model)

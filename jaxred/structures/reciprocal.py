@@ -1,0 +1,219 @@
+"""RC networks: E x' = -K x + B u, with capacities E > 0 and K of conductances and leaks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxred.arrays import namespace
+from jaxred.errors import InputError
+from jaxred.linalg.stability import is_dominant
+from jaxred.start.aggregation import Start
+from jaxred.start.labels import Partition
+from jaxred.structures.chart import Chart, Layout, Rows, table
+from jaxred.structures.family import Scales
+from jaxred.structures.positive import Positive
+from jaxred.structures.protocol import Structure
+from jaxred.systems.laplacians import pinned_rates
+from jaxred.systems.model import Model, as_block, off_diagonal, rescale, shift_model, signs_of
+from jaxred.systems.reciprocity import has_terminals, with_capacities
+from jaxred.systems.system import System
+
+# A capacity may grow to this many times the whole network's.
+_HEADROOM = 1e3
+# A leak of zero has no logarithm. It begins at this share of the slowest rate.
+_FAINTEST_LEAK = 1e-6
+
+
+def capacities_of(model: Model, near: Any, inflows: Any) -> Any:
+    """The E that makes E A symmetric. A free factor comes from `inflows` = E B, or from `near`."""
+    (A, B, _), xp = model, namespace(model.A)
+    linked, fed = (A > 0) & (A.T > 0), (inflows > 0) & (B > 0)
+    logs = xp.log(xp.where(linked, A, 1) * near[:, None])
+    # Least squares in the logarithms of E over `near`, which counts only where nothing else does.
+    wanted = (linked * (logs.T - logs)).sum(1)
+    wanted += xp.log(xp.where(fed, inflows, 1) / xp.where(fed, B * near[:, None], 1)).sum(1)
+    matrix = xp.diag(linked.sum(1) + fed.sum(1) + 0.0) - linked
+    regular, x = matrix + 1e-8 * xp.eye(len(A)), 0 * near
+    for _ in range(3):
+        x = x + xp.linalg.solve(regular, wanted - matrix @ x)
+    return near * xp.exp(x)
+
+
+class _CircuitLayout(Layout):
+    capacities: Any = None  # of the start
+    slowest: Any = 0.0
+
+    def listed(self, pattern: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        divisors, roles = super().listed(pattern._replace(A=np.triu(pattern.A)))
+        r = len(pattern.A)
+        roles["mirrors"] = 1.0 * ((roles["row"] < roles["column"]) & (roles["column"] < r))
+        largest = np.log(_HEADROOM * self.capacities.sum())
+        own = {
+            "row": np.arange(r),
+            "column": np.arange(r),
+            "divides": 1,
+            "moves": 1,
+            "typical": largest,
+        }
+        divisors[:r] = 0
+        return divisors, {
+            k: np.append(x, np.broadcast_to(own.get(k, 0), r)) for k, x in roles.items()
+        }
+
+
+class _Circuit(Chart):
+    def values_of(self, model: Model) -> Any:
+        layout: Any = self.layout
+        weights, xp, r = self.weights, namespace(model.A), len(model.A)
+        capacities = capacities_of(model, layout.capacities, layout.floors[:r, r:])
+        K = capacities[:, None] * model.A
+        leaks = xp.maximum(-model.A.sum(1) - layout.rows.base, _FAINTEST_LEAK * layout.slowest)
+        K = xp.where(xp.eye(r, dtype=bool), capacities * leaks, (K + K.T) / 2)
+        entries = as_block(Model(K, capacities[:, None] * model.B, model.C)) * layout.signs
+        own = capacities[xp.minimum(weights.row, r - 1)]
+        return xp.where(weights.divides > 0, own, entries[weights.row, weights.column])
+
+
+@dataclass(frozen=True)
+class Reciprocal(Positive):
+    name: ClassVar[str | None] = "reciprocal"
+
+    def __post_init__(self) -> None:
+        if self.keep_edges:
+            raise InputError(
+                "structure 'reciprocal' has no floors on edges; leave out --keep-edges"
+            )
+        if self.full.stability.kind == "growing":
+            raise InputError("the system grows, and a network of resistors and capacitors cannot")
+
+    @classmethod
+    def admit(cls, system: System) -> System:
+        if system.dt:
+            raise InputError("structure 'reciprocal' is a circuit, and so needs continuous time")
+        return with_capacities(system)
+
+    @cached_property
+    def _has_terminals(self) -> bool:
+        system = self.full.system
+        return has_terminals(system) and (is_dominant(system.A) or not system.is_positive)
+
+    @property
+    def eager(self) -> bool:
+        return True
+
+    def features(self, features: np.ndarray, order: int) -> np.ndarray:
+        """Each port gets a cluster of its own, so that the model can be plain R and C."""
+        ports = self.full.system.B != 0
+        if not self._has_terminals or order <= ports.shape[1]:
+            return features
+        means = (ports.T @ features) / ports.sum(0)[:, None]
+        alike = np.where(ports.any(1, keepdims=True), ports @ means, features)
+        return np.hstack([alike, 2 * np.linalg.norm(features) * ports])
+
+    def _is_plain(self, start: Start) -> bool:
+        """Whether each port is one state of its own, so that B and C can be held."""
+        B, C = start.pattern.B, start.pattern.C
+        return (
+            self._has_terminals
+            and (B.sum(0) == 1).all()
+            and B.sum(1).max() == 1
+            and np.array_equal(B, C.T)
+        )
+
+    def _masses(self, partition: Partition | None, r: int) -> np.ndarray:
+        system = self.full.system
+        if partition is None:
+            return np.full(r, system.masses.sum() / r)
+        masses = np.bincount(partition.states, system.masses, r)
+        return np.maximum(masses, 1e-3 * masses[masses > 0].min())
+
+    def _inflows(self, start: Start) -> np.ndarray:
+        """E B, where it is held."""
+        system = self.full.system
+        totals = (system.B * (1 if system.capacities is None else system.capacities[:, None])).sum(
+            0
+        )
+        return start.pattern.B * totals * self._is_plain(start)
+
+    def capacities(self, start: Start, model: Model) -> np.ndarray:
+        return np.asarray(
+            capacities_of(model, self._masses(start.partition, len(model.A)), self._inflows(start))
+        )
+
+    def settle(self, start: Start) -> Start:
+        start = super().settle(start)
+        A = start.model.A
+        surplus = np.where(A.sum(1) > -1e-12 * np.diag(A), A.sum(1), 0)
+        if not surplus.any():
+            return start
+        if self._is_plain(start):
+            return start._replace(model=start.model._replace(A=A - np.diag(surplus)))
+        # In other units of the states, no leak is negative.
+        pins = pinned_rates(A, start.critical)
+        v = np.linalg.solve(np.diag(pins) - A, pins - np.diag(A) * ~start.critical)
+        return start._replace(model=rescale(start.model, v.mean() / v))
+
+    def adopt(self, model: Model, like: Start | None) -> Start:
+        start = super().adopt(model, like)
+        K = self.capacities(start, model)[:, None] * model.A
+        if abs(K - K.T).max() > 1e-9 * abs(K).max():
+            raise InputError(
+                "with structure 'reciprocal', the starting model must be reciprocal too"
+            )
+        surplus = model.A.sum(1).max() > 1e-9 * abs(model.A).max()
+        return self.settle(start) if surplus and start.partition else start
+
+    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+        shift, r, plain = self.full.shift, len(begin.A), self._is_plain(start)
+        model, capacities = shift_model(start.model, shift), self.capacities(start, start.model)
+        nowhere = np.zeros(r, bool)
+        rows = Rows(
+            off_diagonal(start.pattern.A),
+            np.full(r, shift),
+            ~start.critical,
+            nowhere,
+            0.0 * nowhere,
+        )
+        inflows = capacities[:, None] * model.B
+        sizes = (
+            scales.fastest * capacities.sum(),
+            abs(inflows).max(0),
+            abs(model.C).max(1, keepdims=True),
+        )
+        layout = _CircuitLayout(
+            rows,
+            self.full.time,
+            np.log(table(model, *sizes) + 1e-300),
+            as_block(signs_of(model)),
+            table(model, 0, self._inflows(start), plain * model.C),
+            table(model, 0, 1, 1) if plain else None,
+            padded=scales.padded,
+            capacities=capacities,
+            slowest=np.float64(scales.slowest),
+        )
+        weights = layout.weights(start.pattern)
+        equality = self.gain_equality(model)
+        return _Circuit(
+            layout, *weights, np.ones(r), equality, fixed_units=True, label="reciprocal"
+        )
+
+    @property
+    def reads_steady_state(self) -> bool:
+        return False
+
+    def in_cluster_units(self, start: Start, model: Model) -> Model:
+        """Only a common factor leaves the leaks as they are. It is set by the size of C."""
+        ratio = abs(model.C).sum() / abs(start.model.C).sum()
+        return Model(model.A, model.B * ratio, model.C / ratio)
+
+    def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
+        cut = model.A * (edges | edges.T)
+        return model._replace(A=np.where(cut != 0, 0, model.A) + np.diag(cut.sum(1)))
+
+    def reading(self, polished: bool) -> str:
+        return "averages" if self.tracked else "unrelated"
+
+    def fields(self, start: Start, model: Model) -> dict[str, Any]:
+        return super().fields(start, model) | {"capacities": self.capacities(start, model)}

@@ -1,0 +1,89 @@
+"""An order of the nodes that does not depend on the order in which they were given.
+
+A search with restarts magnifies rounding, so two numberings of one network can end in different
+minima. In this order both are the same matrix, to the last bit.
+"""
+
+import copy
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from jaxred.linalg.graph import row_indices
+from jaxred.systems.names import node_names
+from jaxred.systems.system import System
+
+# Entries of A times rounds: hundredths of a second. A network that needs more keeps its order.
+_MOST_WORK = 5_000_000
+_FEWEST_ROUNDS = 20
+
+
+def _mixed(x: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return x ^ (x >> np.uint64(31))
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    return _mixed((values + 0.0).view(np.uint64))
+
+
+def _colors(system: System, groups: np.ndarray) -> np.ndarray | None:
+    """A number for each node, the same only for nodes that see the same network around them."""
+    n, colors = system.nodes, np.zeros(system.nodes, np.uint64)
+    for column in (
+        *system.B.T,
+        *system.C,
+        *([] if system.capacities is None else [system.capacities]),
+    ):
+        colors = _mixed(colors + _bits(column))
+    # Whole numbers add up to the same in any order, which floats do not.
+    sides = [
+        sp.csr_array(M) for M in (system.A, system.A.T, *([] if system.E is None else [system.E]))
+    ]
+    sides = [
+        sp.csr_array((_bits(M.data) | np.uint64(1), M.indices, M.indptr), M.shape) for M in sides
+    ]
+    members = sp.csr_array((np.ones(n, np.uint64), (groups, np.arange(n))))
+    distinct = 0
+    for _ in range(_MOST_WORK // (system.A.nnz + n)):
+        for sums in (*(side @ colors for side in sides), (members @ colors)[groups]):
+            colors = _mixed(colors + _mixed(sums + np.uint64(1)))
+        before, distinct = distinct, int(np.count_nonzero(np.diff(np.sort(colors)))) + 1
+        if distinct in (before, n):
+            return colors
+    return None
+
+
+def canonical_order(system: System, groups: np.ndarray | None) -> np.ndarray | None:
+    """The nodes in that order, given their clusters; None if it would take too long to find."""
+    n = system.nodes
+    if (system.A.nnz + n) * _FEWEST_ROUNDS > _MOST_WORK:
+        return None
+    colors = _colors(system, np.zeros(n, int) if groups is None else groups)
+    if colors is None:
+        return None
+    # A search from one node of each component numbers twin branches alike, whichever comes first.
+    ranked = np.argsort(colors, kind="stable")
+    graph = abs(system.wiring[ranked][:, ranked])
+    graph = sp.csr_array(graph + graph.T)
+    roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
+    tails, heads = np.append(row_indices(graph), [n] * len(roots)), np.append(graph.indices, roots)
+    rooted = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n + 1, n + 1))
+    return ranked[csgraph.breadth_first_order(rooted, n, return_predecessors=False)[1:]]
+
+
+def renumbered(system: System, order: np.ndarray) -> System:
+    """The same system with its nodes in this order. They keep their names, or their old numbers."""
+    result, names = copy.copy(system), node_names(system)
+    result.A = system.A[order][:, order].sorted_indices()
+    result.B, result.C = (
+        np.ascontiguousarray(system.B[order]),
+        np.ascontiguousarray(system.C[:, order]),
+    )
+    result.E = None if system.E is None else system.E[order][:, order].sorted_indices()
+    result.capacities = None if system.capacities is None else system.capacities[order]
+    result.node_names, result.clusters = tuple(names[i] for i in order), None
+    return result

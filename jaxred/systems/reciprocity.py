@@ -1,0 +1,72 @@
+"""Whether a system is a network of conductances, and whether its ports are terminals."""
+
+import copy
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from jaxred.errors import InputError
+from jaxred.linalg.graph import is_symmetric
+from jaxred.systems.finite_elements import SYMMETRY, unfolded
+from jaxred.systems.names import node_names
+from jaxred.systems.system import System
+
+
+def is_paired(system: System) -> bool:
+    """Whether output k belongs to input k: it is measured where that input acts."""
+    driven, measured = system.B != 0, system.C.T != 0
+    if driven.shape != measured.shape:
+        return False
+    return bool(measured.any(0).all() and ((driven >= measured).all(0)).all())
+
+
+def has_terminals(system: System) -> bool:
+    """Whether each output is its input's own potential, and no two ports share a node."""
+    B, C = system.B * (1 if system.capacities is None else system.capacities[:, None]), system.C.T
+    if not is_paired(system) or min(B.min(), C.min()) < 0 or (B != 0).sum(1).max() > 1:
+        return False
+    return bool(np.allclose(B / B.sum(0), C / C.sum(0), rtol=1e-6, atol=0))
+
+
+def with_capacities(system: System) -> System:
+    """The system, with the capacities that make it symmetric if they were folded in unsaid."""
+    K = unfolded(system)
+    if is_symmetric(K, SYMMETRY):
+        return system
+    excess = (abs(K - K.T)).tocoo()
+    one_way = (K[excess.row, excess.col] == 0) | (K[excess.col, excess.row] == 0)
+    if system.E is None and not one_way.any():
+        result = copy.copy(system)
+        result.capacities = _along_a_tree(system.A)
+        if np.isfinite(result.capacities).all() and is_symmetric(unfolded(result), 1e3 * SYMMETRY):
+            result.notes += (
+                "A is symmetric once its rows are scaled; those scales are taken as capacities.",
+            )
+            return result
+    sizes = abs(K[excess.row, excess.col]) + abs(K[excess.col, excess.row])
+    worst = (excess.data / sizes + 1e-3 * excess.data / excess.data.max()).argmax()
+    i, j = excess.row[worst], excess.col[worst]
+    i, j = (i, j) if K[j, i] > K[i, j] else (j, i)
+    names = node_names(system)
+    raise InputError(
+        f"the system is not reciprocal: the edge from {names[i][:40]!r} to {names[j][:40]!r} "
+        f"weighs {K[j, i]:.6g}, and the edge back {K[i, j]:.6g}. Leave out --structure reciprocal"
+    )
+
+
+def _along_a_tree(A: sp.csr_array) -> np.ndarray:
+    """The c with c[i] A[i, j] = c[j] A[j, i] on a spanning forest."""
+    n = A.shape[0]
+    roots = np.unique(csgraph.connected_components(A)[1], return_index=True)[1]
+    parents = csgraph.dijkstra(
+        abs(A), indices=roots, unweighted=True, return_predecessors=True, min_only=True
+    )[1]
+    children, logs = np.flatnonzero(parents >= 0), np.zeros(n)
+    with np.errstate(invalid="ignore"):
+        logs[children] = np.log(A[parents[children], children] / A[children, parents[children]])
+    parents[roots] = roots
+    # Each round doubles the stretch of the path to the root that has been added up.
+    for _ in range(n.bit_length()):
+        logs, parents = logs + logs[parents], parents[parents]
+    return np.asarray(np.exp(logs - logs.mean()))

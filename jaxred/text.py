@@ -1,0 +1,36 @@
+"""Users' names, which may be of any length and spelling."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def composed(text: str) -> str:
+    """One spelling for accented letters, which macOS and Windows store differently."""
+    return unicodedata.normalize("NFC", text)
+
+
+def compact_array(values: Any) -> np.ndarray:
+    """An array. NumPy pads all text to the longest, so text of very uneven length stays objects."""
+    if isinstance(values, list | tuple) and values and all(isinstance(x, str) for x in values):
+        lengths = list(map(len, values))
+        if max(lengths) * len(lengths) > 20 * sum(lengths) + 1_000_000:
+            return np.array(values, object)
+    return np.array(values)
+
+
+def lookalikes(names: Iterable[str], what: str) -> list[str]:
+    """A note if names differ only in case, width, leading zeros, outer spaces or a full stop."""
+    seen: dict[str, str] = {}
+    pairs = []
+    for name in dict.fromkeys(names):
+        key = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("0").rstrip(".")
+        if (other := seen.setdefault(key, name)) != name:
+            pairs.append(f"{other[:40]!r} and {name[:40]!r}")
+    more = f"; and {len(pairs) - 8:,} more pairs" if len(pairs) > 8 else ""
+    note = (
+        f"Names are compared as text, so these are different {what}: {'; '.join(pairs[:8])}{more}."
+    )
+    return [note] if pairs else []
