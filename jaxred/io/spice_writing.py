@@ -137,7 +137,7 @@ def write_netlist(result: Result, path: Path) -> None:
 
 
 def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
-    """A, B, C, D and E from what `_with_sources` writes. Its values may be edited, and no more."""
+    """A, B, C, D and E from what `_with_sources` writes. Only its values may be edited."""
     kinds = [pin.rstrip("0123456789") for pin in pins]
     paired, r = "p" in kinds, sum(card.words[0][0] == "c" for card in cards)
     m, p = (kinds.count("p" if paired else kind) for kind in ("u", "out"))
@@ -145,7 +145,8 @@ def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
     columns = {f"x{i + 1}": i for i in range(r)} | {f"u{k + 1}": r + k for k in range(m)}
     block, capacities, pads = np.zeros((r + p, r + m)), np.zeros(r), set()
     pad = re.compile(
-        r"vp(\d+) p\1 s\1 0|hu(\d+) u\2 ref vp\2 1|r([uy]\d+) \3 ref 1|ey(\d+) (s|out)\4 ref y\4 ref 1"
+        r"vp(\d+) p\1 s\1 0|hu(\d+) u\2 ref vp\2 1|r([uy]\d+) \3 ref 1|"
+        r"ey(\d+) (s|out)\4 ref y\4 ref 1"
     )
     for card in cards:
         name, *nodes, value = card.words if len(card.words) > 1 else [*card.words, ""]

@@ -37,7 +37,7 @@ class Frame(Protocol):
         """The transpose of `push`, over any leading axes."""
 
     def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """left u and (v' right)' for each coordinate, along the last axis."""
+        """left u and right v for each coordinate, along the last axis."""
 
 
 class Linearization(Module):
@@ -71,13 +71,13 @@ class Linearization(Module):
         """The memory that `jacobian` would take."""
         return len(self.residual) * frame.size
 
-    def gram_work(self, frame: Frame) -> float:
-        """The multiplications that `gram` would take; infinite if there is no such shortcut."""
-        return float("inf")
+    def product_work(self) -> float:
+        """About the multiplications of one `push`."""
+        return 0.0
 
-    def gram(self, frame: Frame) -> Float[Array, "size size"]:
-        """J'J, without J."""
-        raise NotImplementedError
+    def sketch(self, frame: Frame, rows: int) -> Float[Array, "rows size"] | None:
+        """A random S of about so many rows, with S'S = J'J on average, or None."""
+        return None
 
     def with_best_gain(self) -> tuple[Linearization, Any]:
         """The same with C scaled by the one factor that fits best, and that factor."""

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import inverse, is_jax, namespace, scan
+from jaxred.arrays import is_jax, namespace, uniform
 from jaxred.losses.linearization import Frame, Linearization, best_factor
 from jaxred.losses.protocol import Loss
+from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace
@@ -28,13 +29,6 @@ def inside_domain(value: Any, model: Model, time: Time) -> Any:
 
 def _flat(z: Array) -> Array:
     return namespace(z).concatenate([z.real, z.imag]).reshape(-1)
-
-
-def _times(stack: Array, matrix: Array) -> Array:
-    """A stack of complex matrices times a real one, as one real product."""
-    product = _flat(stack).reshape(-1, len(matrix)) @ matrix
-    real, imaginary = product.reshape(2, *stack.shape[:-1], -1)
-    return real + 1j * imaginary
 
 
 class Response(Loss):
@@ -72,47 +66,46 @@ class Response(Loss):
         r, m, p, count = len(A), B.shape[1], len(C), len(self.points)
         if self.sees_states:
             C = xp.concatenate([C, xp.eye(r)])
-        resolvents = inverse(self.points[:, None, None] * xp.eye(r) - A)
-        states, seen = resolvents @ B, C @ resolvents
-        direct = xp.broadcast_to(xp.eye(len(C), p), (count, len(C), p))
-        left = self.weights * xp.concatenate([seen, direct], axis=2)
-        right = xp.concatenate([states, xp.broadcast_to(xp.eye(m), (count, m, m))], axis=1)
-        own, target = self.weights * (C @ states), self.weights * self.target
+        resolvents, states = resolvents_and_states(A, B, self.points)
+        direct = xp.eye(len(C), p) + xp.zeros((count, 1, 1))
+        left = self.weights * xp.concatenate([resolvents.after(C), direct], axis=2)
+        right = xp.concatenate([states, xp.eye(m) + xp.zeros((count, 1, 1))], axis=2)
+        own, target = self.weights * times(states, C.T).mT, self.weights * self.target
         return ResponseLinearization(_flat(own - target), resolvents, left, right, own, target)
 
 
 class ResponseLinearization(Linearization):
-    """A change M of the block matrix changes the residual at each point by left M right."""
+    """A change M of the block matrix changes the residual at each point by left M right'."""
 
-    resolvents: Complex[Array, "w r r"]
+    resolvents: Resolvents
     left: Complex[Array, "w rows r+p"]  # the weight times [C resolvent, I]
-    right: Complex[Array, "w r+m m"]  # [resolvent B; I]
+    right: Complex[Array, "w m r+m"]  # [resolvent B; I]'
     own: Complex[Array, "w rows m"]  # the weighted response
     target: Complex[Array, "w rows m"]
 
     @property
     def _order(self) -> int:
-        return self.right.shape[1] - self.right.shape[2]
-
-    def _changed(self, change: Array) -> Array:
-        return _times(self.right.mT, change.T).mT
+        return self.right.shape[2] - self.right.shape[1]
 
     def push(self, change: Array) -> Array:
-        return _flat(self.left @ self._changed(change))
+        return _flat(self.left @ times(self.right, change.T).mT)
 
     def pull(self, residual: Array) -> Array:
         real, imaginary = residual.reshape(2, *self.own.shape)
-        back = (real + 1j * imaginary).mT @ self.left.conj()
-        back, right = (_flat(x).reshape(-1, x.shape[2]) for x in (back, self.right.mT.conj()))
-        # The real part of a complex product, from the stacked real and imaginary parts.
-        signs = np.repeat([1.0, -1.0], len(back) // 2)[:, None]
-        return back.T @ (signs * right)
+        back = (real - 1j * imaginary).mT @ self.left
+        back, right = (x.reshape(-1, x.shape[2]) for x in (back, self.right))
+        stack = namespace(back).concatenate
+        return stack([back.real, -back.imag]).T @ stack([right.real, right.imag])
 
     def bend(self, change: Array, curve: Array) -> Array:
         r = self._order
-        through = self.resolvents @ self._changed(change[:r])
-        second = 2 * _times(through.mT, change[:, :r].T).mT + self._changed(curve)
-        return _flat(self.left @ second)
+        through = self.resolvents.before(times(self.right, change[:r].T))
+        second = times(through, 2 * change[:, :r].T) + times(self.right, curve.T)
+        return _flat(self.left @ second.mT)
+
+    def product_work(self) -> float:
+        count, rows, m = self.own.shape
+        return 2.0 * count * m * self.left.shape[2] * (self.right.shape[2] + 2 * rows)
 
     def jacobian(self, frame: Frame) -> Array:
         if not frame.rank_one:
@@ -120,20 +113,17 @@ class ResponseLinearization(Linearization):
         outputs, inputs = frame.factors(self.left, self.right)
         return _flat(outputs[:, :, None] * inputs[:, None]).reshape(-1, frame.size)
 
-    def gram_work(self, frame: Frame) -> float:
-        count, rows, m = self.own.shape
-        # The entrywise product at each point runs at the speed of memory, far below that of BLAS.
-        return count * (4 * (rows + m) + 60) * frame.size**2 if frame.rank_one else np.inf
-
-    def gram(self, frame: Frame) -> Array:
-        """At each point it is an entrywise product of two Gram matrices: p + m work, not p m."""
-
-        def add(total: Array, sides: tuple[Array, Array]) -> tuple[Array, None]:
-            a, b = frame.factors(*sides)
-            return total + ((a.conj().T @ a) * (b.conj().T @ b)).real, None
-
-        zero = namespace(self.left).zeros((frame.size, frame.size))
-        return scan(add, zero, self.left, self.right)[0]
+    def sketch(self, frame: Frame, rows: int) -> Array | None:
+        """At each point, random mixtures of the outputs against random mixtures of the inputs."""
+        if not frame.rank_one:
+            return None
+        xp, (count, p, m) = namespace(self.left), self.own.shape
+        each = -(-rows // (2 * count))
+        signs = xp.sign(uniform(xp, 0, 0, count * each * (p + m)) - 0.5).reshape(count, each, -1)
+        outputs, inputs = frame.factors(
+            signs[..., :p] @ self.left / each**0.5, signs[..., p:] @ self.right
+        )
+        return _flat(outputs * inputs).reshape(-1, frame.size)
 
     def with_best_gain(self) -> tuple[Linearization, Any]:
         xp, r = namespace(self.left), self._order

@@ -19,8 +19,11 @@ if TYPE_CHECKING:
 
 # The largest Jacobian that is formed, in entries, and the most multiplications spent on J'J.
 JACOBIAN_ENTRIES = 16_000_000
-MOST_WORK = 2e10
-_CG_STEPS = 40
+MOST_WORK = 3e9
+# A sketch with this many rows for each coordinate gives J'J to within a factor of about three.
+_SKETCH_ROWS = 3
+_SKETCHED_STEPS = 4
+_DIAGONAL_STEPS = 40
 # Random products that estimate the diagonal of J'J, to within about a half.
 _PROBES = 8
 
@@ -57,24 +60,22 @@ class _Dense(NormalEquations):
         return lambda residual: -solve(residual @ self.J)
 
 
-class _Gram(NormalEquations):
-    gram: Array
-
-    def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
-        solve = _damped(self.gram, damping)
-        return lambda residual: -solve(self.pulled(fit, frame, residual))
-
-
 class _MatrixFree(NormalEquations):
-    diagonal: Array
+    """Conjugate gradients, with the diagonal of J'J or a sketch of it for a preconditioner."""
+
+    estimate: Array
+    steps: int
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
-        """Conjugate gradients, to a relative residual of 1e-3."""
-        tangent, xp = along(self.normals), namespace(self.diagonal)
+        tangent, xp = along(self.normals), namespace(self.estimate)
+        sketched = self.estimate.ndim == 2
+        precondition = (
+            _damped(self.estimate, damping) if sketched else lambda x: x / (self.estimate + damping)
+        )
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, rest, direction, last, count = state
-            scaled = tangent(rest / (self.diagonal + damping))
+            scaled = tangent(precondition(rest))
             size = rest @ scaled
             direction = scaled + size / last * direction
             image = self.pulled(fit, frame, fit.push(frame.push(direction))) + damping * direction
@@ -83,9 +84,11 @@ class _MatrixFree(NormalEquations):
 
         def solve(residual: Array) -> Array:
             b = -self.pulled(fit, frame, residual)
+            # The acceleration is a small correction, so it needs less care than the step.
+            steps = self.steps if residual is fit.residual else self.steps // 2
             first = (0 * b, b, 0 * b, xp.ones(()), xp.zeros((), int))
             return while_loop(
-                lambda s: (s[4] < _CG_STEPS) & (s[1] @ s[1] > 1e-6 * (b @ b)), step, first
+                lambda s: (s[4] < steps) & (s[1] @ s[1] > 1e-6 * (b @ b)), step, first
             )[0]
 
         return solve
@@ -93,19 +96,22 @@ class _MatrixFree(NormalEquations):
 
 def normal_equations(fit: Linearization, frame: Frame, normals: Array | None) -> NormalEquations:
     count, size, tangent = len(fit.residual), frame.size, along(normals)
-    dense = (
-        count * size * min(count, size)
-        if fit.jacobian_entries(frame) <= JACOBIAN_ENTRIES
-        else np.inf
-    )
-    factored = fit.gram_work(frame)
-    if dense <= min(factored, MOST_WORK):
+    rows, products = _SKETCH_ROWS * size, 3 * _DIAGONAL_STEPS * fit.product_work()
+    affordable = count * size * min(count, size) <= max(MOST_WORK, products * (count < 2 * rows))
+    if affordable and fit.jacobian_entries(frame) <= JACOBIAN_ENTRIES:
         J = tangent(fit.jacobian(frame))
         return _Dense(fit.residual @ J, normals, J, J @ J.T if count < size else J.T @ J)
     gradient = tangent(frame.pull(fit.pull(fit.residual)))
-    if factored <= MOST_WORK:
-        return _Gram(gradient, normals, tangent(tangent(fit.gram(frame)).T))
+    # A product with a dense matrix runs several times faster than many small ones.
+    worthwhile = rows * size**2 <= 4 * products and rows * size <= JACOBIAN_ENTRIES
+    if worthwhile and (sketch := fit.sketch(frame, rows)) is not None:
+        sketch = tangent(sketch)
+        return _MatrixFree(gradient, normals, sketch.T @ sketch, _SKETCHED_STEPS)
     xp = namespace(gradient)
     signs = xp.sign(uniform(xp, 0, 0, _PROBES * count) - 0.5).reshape(_PROBES, count)
     diagonal = xp.stack([frame.pull(fit.pull(probe)) ** 2 for probe in signs]).mean(0)
-    return _MatrixFree(gradient, normals, diagonal)
+    # An iteration should take about as long however large the model is.
+    steps = int(
+        np.clip(MOST_WORK / (fit.product_work() + 1), _DIAGONAL_STEPS // 4, _DIAGONAL_STEPS)
+    )
+    return _MatrixFree(gradient, normals, diagonal, steps)

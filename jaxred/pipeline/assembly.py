@@ -25,6 +25,9 @@ from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
 from jaxred.trees import replace
 
+# Most problems need no more frequencies than this, and so share their compiled programs.
+_SHARED_GRID = 64
+
 
 class Assembler:
     """Checks a system, and keeps what every fit of it shares."""
@@ -65,7 +68,9 @@ class Assembler:
         top = max(part_roots(x.A).max() for x in (begin, start.model)) - full.shift
         slowest = min(-known.real.max(), -top * full.time.step) / REACH
         fastest = max(abs(known).max(), abs(np.diag(begin.A) - full.shift).max()) * REACH
-        grid = build_grid(surrogate, poles, slowest, fastest, frequencies)
+        grid = build_grid(
+            surrogate, poles, slowest, fastest, max(frequencies, _SHARED_GRID * compiled)
+        )
         structure = family.structure(
             start, begin, Scales(surrogate, grid, slowest, fastest, compiled)
         )

@@ -28,6 +28,10 @@ def convergence(result: Result, ax: Any = None) -> Any:
     """The relative H2 error at each iteration."""
     ax, errors = axes_or_new(ax), np.maximum(result.history.error, 1e-16)
     ax.semilogy(errors, color=REDUCED, marker="." if len(errors) < 50 else "", label=result.method)
+    if result.loss == "step" and not result.track_states:
+        ax.semilogy(
+            np.sqrt(2 * result.history.f), color=PROVEN, label="step error, root mean square"
+        )
     ax.axhline(max(result.initial_relative_h2_error, 1e-16), label="start", **_LINES["start"])
     ax.xaxis.get_major_locator().set_params(integer=True)
     return finish(ax, "Convergence", "iteration", "relative H2 error")

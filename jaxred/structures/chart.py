@@ -269,6 +269,6 @@ class _Frame:
 
     def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
         if self.transposed:
-            left, right = right.mT, left.mT
-        found = self.own.factors(left * self.by_row.T, self.by_column[:, None] * right)
+            left, right = right, left
+        found = self.own.factors(left * self.by_row.T, right * self.by_column)
         return found[::-1] if self.transposed else found

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxred.arrays import add_at, namespace
+from jaxred.losses.resolvents import times
 from jaxred.trees import Module
 
 if TYPE_CHECKING:
@@ -107,12 +108,12 @@ class WeightsAt:
         return self.slopes * pulled
 
     def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
-        table, xp, right = self.table, namespace(left), right.mT
+        table, xp = self.table, namespace(left)
         own = xp.minimum(table.row, table.order - 1)
         inputs = table.enters * right[..., table.column] - table.drains * right[..., own]
         if self.divisors is not None:
             left = left / self.divisors.T
-            inputs = inputs - table.divides * (right @ self.matrix.T)[..., table.row]
+            inputs = inputs - table.divides * times(right, self.matrix.T)[..., table.row]
         outputs = left[..., table.row]
         if table.mirrors is not None:
             outputs = outputs - table.mirrors * left[..., xp.minimum(table.column, table.order - 1)]

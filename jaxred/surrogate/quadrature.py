@@ -13,7 +13,7 @@ import numpy as np
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.norms import triangular_response
 
-_SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_SIZES = (24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 # A fit may use rates this many times beyond the slowest and the fastest that are known.
 REACH = 30
 
@@ -79,7 +79,7 @@ def build_grid(
 def own_grid(surrogate: Surrogate) -> Grid:
     """A grid for the surrogate, and for models whose rates are not far from its own."""
     poles = np.diag(surrogate.form.A)
-    return build_grid(surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH)
+    return build_grid(surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH, 64)
 
 
 def energy_band(surrogate: Surrogate, grid: Grid | None = None) -> tuple[float, float]:

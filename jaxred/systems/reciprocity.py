@@ -15,10 +15,7 @@ from jaxred.systems.system import System
 
 def is_paired(system: System) -> bool:
     """Whether output k belongs to input k: it is measured where that input acts."""
-    driven, measured = system.B != 0, system.C.T != 0
-    if driven.shape != measured.shape:
-        return False
-    return bool(measured.any(0).all() and ((driven >= measured).all(0)).all())
+    return bool(np.array_equal(system.B != 0, system.C.T != 0) and system.B.any(0).all())
 
 
 def has_terminals(system: System) -> bool:
