@@ -19,6 +19,9 @@ from jaxred.trees import replace
 # Damping is relative to the cost, and steps are in logarithms, so neither has units.
 _FIRST_DAMPING = 0.01
 _LONGEST_STEP = 2.0
+# Easing the damping more gently than it stiffens wastes fewer steps on rejections.
+_EASE = 2.0
+_STIFFEN = 3.0
 # Past this a step is shorter than rounding, so there is no way down.
 _HOPELESS_DAMPING = 1e10
 # A sweep over the frequencies is a Sylvester equation with one diagonal side. An iteration makes
@@ -86,8 +89,8 @@ class LevenbergMarquardt(Method):
         lower = (trial.fit.cost < point.fit.cost) | ~point.feasible
         state = cond(
             trial.feasible & xp.isfinite(trial.fit.cost) & lower,
-            lambda: _State(trial, _linearize(problem, trial), state.damping / 3, state.unit),
-            lambda: state._replace(damping=state.damping * 3),
+            lambda: _State(trial, _linearize(problem, trial), state.damping / _EASE, state.unit),
+            lambda: state._replace(damping=state.damping * _STIFFEN),
         )
         state = state._replace(damping=xp.maximum(state.damping, 1e-12))
         return self._report(problem, state, iterate.solves + _SOLVES), state

@@ -26,6 +26,9 @@ _SKETCHED_STEPS = 4
 _DIAGONAL_STEPS = 40
 # Random products that estimate the diagonal of J'J, to within about a half.
 _PROBES = 8
+# In logarithms a weight that has become small has almost no slope, and under even damping it
+# neither recovers nor dies. Marquardt's scaling (a power of 1) flings such weights about instead.
+_WEAK_POWER = 0.25
 
 
 class NormalEquations(Module):
@@ -33,9 +36,10 @@ class NormalEquations(Module):
 
     gradient: Array
     normals: Array | None  # steps stay orthogonal to these
+    metric: Array  # each coordinate's share of the damping
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
-        """Maps a residual e to the step d that minimises |J d + e|^2 + damping |d|^2."""
+        """Maps a residual e to the step d that minimises |J d + e|^2 + damping metric.d^2."""
         raise NotImplementedError
 
     def pulled(self, fit: Linearization, frame: Frame, residual: Array) -> Array:
@@ -45,19 +49,28 @@ class NormalEquations(Module):
         return along(self.normals)(frame.pull(fit.pull(residual)))
 
 
+def _metric(diagonal: Array, cost: Any) -> Array:
+    """From the diagonal of J'J: 1, or less for a coordinate that moves little of the residual."""
+    return namespace(diagonal).minimum(diagonal / (cost + 1e-300) + 1e-60, 1) ** _WEAK_POWER
+
+
 def _damped(gram: Array, damping: Any) -> Solver:
     return positive_definite_solver(gram + damping * namespace(gram).eye(len(gram)))
 
 
 class _Dense(NormalEquations):
-    J: Array
+    J: Array  # in coordinates whose metric is 1
     gram: Array  # J'J, or J J' if that is smaller
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
-        solve = _damped(self.gram, damping)
+        solve, tangent, back = (
+            _damped(self.gram, damping),
+            along(self.normals),
+            -(self.metric**-0.5),
+        )
         if len(self.gram) < frame.size:
-            return lambda residual: -solve(residual) @ self.J
-        return lambda residual: -solve(residual @ self.J)
+            return lambda residual: tangent(back * (solve(residual) @ self.J))
+        return lambda residual: tangent(back * solve(residual @ self.J))
 
 
 class _MatrixFree(NormalEquations):
@@ -68,7 +81,7 @@ class _MatrixFree(NormalEquations):
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
         tangent, xp = along(self.normals), namespace(self.estimate)
-        sketched = self.estimate.ndim == 2
+        sketched, damping = self.estimate.ndim == 2, damping * self.metric
         precondition = (
             _damped(self.estimate, damping) if sketched else lambda x: x / (self.estimate + damping)
         )
@@ -78,7 +91,8 @@ class _MatrixFree(NormalEquations):
             scaled = tangent(precondition(rest))
             size = rest @ scaled
             direction = scaled + size / last * direction
-            image = self.pulled(fit, frame, fit.push(frame.push(direction))) + damping * direction
+            image = self.pulled(fit, frame, fit.push(frame.push(direction)))
+            image = image + tangent(damping * direction)
             length = size / (direction @ image)
             return x + length * direction, rest - length * image, direction, size, count + 1
 
@@ -96,22 +110,27 @@ class _MatrixFree(NormalEquations):
 
 def normal_equations(fit: Linearization, frame: Frame, normals: Array | None) -> NormalEquations:
     count, size, tangent = len(fit.residual), frame.size, along(normals)
+    xp = namespace(fit.residual)
     rows, products = _SKETCH_ROWS * size, 3 * _DIAGONAL_STEPS * fit.product_work()
     affordable = count * size * min(count, size) <= max(MOST_WORK, products * (count < 2 * rows))
     if affordable and fit.jacobian_entries(frame) <= JACOBIAN_ENTRIES:
         J = tangent(fit.jacobian(frame))
-        return _Dense(fit.residual @ J, normals, J, J @ J.T if count < size else J.T @ J)
+        gradient, metric = fit.residual @ J, _metric(xp.einsum("ij,ij->j", J, J), fit.cost)
+        J = J * metric**-0.5
+        return _Dense(gradient, normals, metric, J, J @ J.T if count < size else J.T @ J)
     gradient = tangent(frame.pull(fit.pull(fit.residual)))
     # A product with a dense matrix runs several times faster than many small ones.
     worthwhile = rows * size**2 <= 4 * products and rows * size <= JACOBIAN_ENTRIES
     if worthwhile and (sketch := fit.sketch(frame, rows)) is not None:
         sketch = tangent(sketch)
-        return _MatrixFree(gradient, normals, sketch.T @ sketch, _SKETCHED_STEPS)
-    xp = namespace(gradient)
+        gram = sketch.T @ sketch
+        return _MatrixFree(
+            gradient, normals, _metric(gram.diagonal(), fit.cost), gram, _SKETCHED_STEPS
+        )
     signs = xp.sign(uniform(xp, 0, 0, _PROBES * count) - 0.5).reshape(_PROBES, count)
     diagonal = xp.stack([frame.pull(fit.pull(probe)) ** 2 for probe in signs]).mean(0)
     # An iteration should take about as long however large the model is.
     steps = int(
         np.clip(MOST_WORK / (fit.product_work() + 1), _DIAGONAL_STEPS // 4, _DIAGONAL_STEPS)
     )
-    return _MatrixFree(gradient, normals, diagonal, steps)
+    return _MatrixFree(gradient, normals, _metric(diagonal, fit.cost), diagonal, steps)

@@ -17,6 +17,16 @@ from jaxred.trees import replace
 _WINDOW = 20
 # Where the structure has alternatives, the start and each of them first get a trial this long.
 _TRIAL_LENGTH = 2 * _WINDOW
+# What a descent must gain in a window, in logarithms: a little, plus this share of its lag.
+_CRAWL = 0.02
+_CATCHING_UP = 0.1
+# With few digits left to win, a long search would cost more than it could bring, so the patience
+# shrinks, down to this share.
+_LEAST_PATIENCE = 0.8
+# When descent after descent ends this close to the best (in logarithms), there is no other basin
+# to find: the pattern is the limit. Each such descent counts for this many idle iterations.
+_SAME_LEVEL = 0.15
+_WORTH_OF_AGREEMENT = 125
 
 
 class _Search(NamedTuple):
@@ -28,6 +38,7 @@ class _Search(NamedTuple):
     restarts: Any  # negative during the trials
     charges: Any  # for each kick; the one charged least is used next
     idle: Any  # iterations since the best level last fell by 5%
+    agreeing: Any  # descents in a row that ended near the best level, and gained nothing
     record: Any  # the best level at that time
     first: Any  # the level of the start
 
@@ -105,7 +116,9 @@ class Restarts(Method):
             count = xp.isfinite(others[:, 0]).sum()
             restarts = -count - (count > 0)
         charges = xp.zeros(structure.kicks)
-        search = _Search(zero, level, current.converged, restarts, charges, zero, level, level)
+        search = _Search(
+            zero, level, current.converged, restarts, charges, zero, zero, level, level
+        )
         state = _State(current, inner, structure.encode(current.model), search)
         return replace(current, converged=False), state
 
@@ -160,7 +173,7 @@ class Restarts(Method):
         progress = logarithm(search.checkpoint) - logarithm(level)
         # A descent that trails the best must be catching up; the leader may crawl.
         behind = xp.where(xp.isfinite(level), logarithm(level) - logarithm(lowest), 0)
-        stalled = due & (age > 0) & ~(progress >= 0.005 + 0.1 * behind)
+        stalled = due & (age > 0) & ~(progress >= _CRAWL + _CATCHING_UP * behind)
         stalled = xp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled) | ended
         # Levelling suits a chain and ruins a model with many time scales, so a kick is used
         # less the further behind its descents end.
@@ -170,9 +183,10 @@ class Restarts(Method):
         idle, patience, enough = xp.where(paid, 0, search.idle + 1), self.patience, False
         if best.misfit is not None:
             enough = best.feasible & due & (lowest <= self.tolerance) & ((progress < 2) | ended)
-            # With few digits left to win, a long search would cost more than it could bring.
             digits_left = xp.log10(lowest / xp.asarray(self.tolerance))
-            patience = patience * xp.minimum(xp.maximum(digits_left / 2, 0.1), 1)
+            patience = patience * xp.minimum(xp.maximum(digits_left / 2, _LEAST_PATIENCE), 1)
+        agreeing = search.agreeing + (stalled & (search.restarts > 0))
+        agreeing = xp.where(paid | (stalled & (behind > _SAME_LEVEL)), 0, agreeing)
         following = _Search(
             age=age,
             checkpoint=xp.where(due, level, search.checkpoint),
@@ -180,10 +194,11 @@ class Restarts(Method):
             restarts=search.restarts + search.stalled,
             charges=search.charges + used * charge,
             idle=idle,
+            agreeing=agreeing,
             record=xp.where(paid, lowest, search.record),
             first=search.first,
         )
-        return following, enough | (idle >= patience)
+        return following, enough | (xp.maximum(idle, _WORTH_OF_AGREEMENT * agreeing) >= patience)
 
 
 def _level(iterate: Iterate) -> Any:

@@ -19,7 +19,8 @@ def _next_order(
     if met is None:
         last = max(tried)
         return min(most, last + max(1, last // 2)) if last < most else None
-    failed = max((order for order in tried if order < met), default=least - 1)
+    # The first order was a guess, and if none below it has been tried, it may be far too high.
+    failed = max((order for order in tried if order < met), default=max(least, met // 2) - 1)
     grain = max(1, met // 20)
     if met - failed > grain:
         return (met + failed) // 2
@@ -33,11 +34,13 @@ def _next_order(
     return None
 
 
-def search_order(fit: Callable[[int], Fit], target: float, least: int, most: int) -> Result:
+def search_order(
+    fit: Callable[[int], Fit], target: float, first: int, least: int, most: int
+) -> Result:
     """Grow the order until it meets the target, then bisect. The order is small, not least."""
     met: Result | None = None
     tried: dict[int, Fit] = {}
-    order: int | None = least
+    order: int | None = first
     while order is not None:
         try:
             tried[order] = result, score = fit(order)

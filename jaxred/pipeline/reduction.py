@@ -99,7 +99,7 @@ def reduce(
 
         if target_error is None:
             return fit_order(order).result
-        return search_order(fit_order, target_error, *_orders_to_try(assembler))
+        return search_order(fit_order, target_error, *_orders_to_try(assembler, target_error))
 
 
 def _order_is_free(method: Method, options: Options) -> bool:
@@ -122,10 +122,10 @@ def _double_precision() -> Iterator[None]:
         release_factorizations()
 
 
-def _orders_to_try(assembler: Assembler) -> tuple[int, int]:
+def _orders_to_try(assembler: Assembler, target: float) -> tuple[int, int, int]:
+    """The first, the least and the most."""
     options, system = assembler.options, assembler.full.system
-    least = len(port_nodes(system)) if options.start == "kron" else 1
-    if options.loss.name == "h2" and options.target_error is not None:
-        least = max(least, assembler.reference.surrogate.least_order(options.target_error))
     most = min(options.max_order, system.nodes)
-    return min(least, most), most
+    least = min(len(port_nodes(system)) if options.start == "kron" else 1, most)
+    guess = assembler.reference.surrogate.likely_order(target) if options.loss.name == "h2" else 1
+    return min(max(guess, least), most), least, most

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxred.arrays import add_at, namespace
+from jaxred.arrays import add_at, inverse, namespace
 from jaxred.structures.weights import Weights
 from jaxred.systems.model import Model
 
@@ -16,23 +16,33 @@ from jaxred.systems.model import Model
 class _Kick(NamedTuple):
     """Sizes are in logarithms."""
 
-    fresh: float  # 1 leaves from the start, and 0 from the best point
-    share: float  # of the states that are touched
-    states: float  # how many more are touched, on average
-    depth: float  # how far below its row's rate an edge may stay
-    levelling: float  # how far each rate moves towards the median
-    noise: float  # on each weight
-    rate_noise: float  # on each row as a whole
+    fresh: float = 0  # 1 leaves from the start, and 0 from the best point
+    share: float = 0  # of the states that are touched
+    states: float = 0  # how many more are touched, on average
+    idlest: float = 0  # how many of the states that matter least are touched too
+    depth: float = 0  # how far below its row's rate an edge may stay
+    levelling: float = 0  # how far each rate moves towards the median
+    noise: float = 0.6  # on each weight
+    rate_noise: float = 0.6  # on each row as a whole
 
 
+# Kicks from the best point are gentle: on generated networks, more noise only lengthened descents.
 KICKS = np.array(
     [
-        _Kick(fresh=0, share=0.5, states=0, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
-        _Kick(fresh=1, share=1.0, states=0, depth=0, levelling=0.0, noise=1.5, rate_noise=0),
-        _Kick(fresh=0, share=0.0, states=3, depth=3, levelling=0.5, noise=1.5, rate_noise=1.5),
-        _Kick(fresh=0, share=1.0, states=0, depth=1, levelling=1.0, noise=1.5, rate_noise=1),
+        _Kick(idlest=2, depth=1.5, levelling=1.0, rate_noise=1.5),
+        _Kick(share=0.5, depth=3, levelling=0.5),
+        _Kick(share=1.0, fresh=1, noise=1.5, rate_noise=0),
+        _Kick(states=3, depth=3, levelling=0.5),
+        _Kick(share=1.0, depth=1, levelling=1.0),
     ]
 )
+
+
+def _idleness_rank(model: Model) -> Any:
+    """0 for the state in which the signal spends least time on its way to the outputs."""
+    resolvent = inverse(-model.A)
+    dwell = (resolvent @ abs(model.B).sum(1)) * (abs(model.C).sum(0) @ resolvent)
+    return dwell.argsort().argsort()
 
 
 def kicked(weights: Weights, model: Model, best: Any, origin: Any, kind: Any, uniform: Any) -> Any:
@@ -42,6 +52,7 @@ def kicked(weights: Weights, model: Model, best: Any, origin: Any, kind: Any, un
     # A chart can have fewer coordinates than states, so numbers may have to serve twice.
     uniform = xp.resize(uniform, 2 * r + len(best))
     touched = uniform[:r] < kick.share + kick.states / r
+    touched |= _idleness_rank(model) < kick.idlest
     noise = 12**0.5 * (uniform[r:] - 0.5)
     in_row = weights.row < r
     owner = xp.where(in_row, weights.row, weights.column)

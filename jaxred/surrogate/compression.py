@@ -55,8 +55,8 @@ class Surrogate:
             return np.inf
         return h2_distance(self.form, triangular(self.time.equivalent(model))) / self.norm
 
-    def least_order(self, error: float) -> int:
-        """An order below which even a model with no constraints is far from this relative error."""
+    def likely_order(self, error: float) -> int:
+        """The order at which balanced truncation comes near this relative error."""
         at = truncations(self.time.equivalent(self.native))
         orders = range(1, len(self.model.A))
         return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
