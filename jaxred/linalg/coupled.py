@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from jaxred.linalg.shifted import Resolvent, ShiftedSolver, Solve
+from jaxred.linalg.direct import Solve
+from jaxred.linalg.shifted import Resolvent, ShiftedSolver
 
 _KEPT_BYTES = 12 * 2**30
 

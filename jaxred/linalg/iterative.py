@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import bicgstab, gcrotmk
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
 from jaxred.errors import SolveError
+from jaxred.linalg.direct import superlu
 from jaxred.linalg.graph import is_metzler
 
 # Information crosses one edge per Jacobi sweep, so only shallow graphs do without multigrid.
@@ -14,7 +16,7 @@ _SHALLOW = 40
 
 
 class IterativeSolve:
-    """Solves M x = b with a diagonal preconditioner, or with multigrid once that proves slow."""
+    """Solves M x = b, moving on to a dearer preconditioner whenever one is seen to be slow."""
 
     def __init__(self, M: sp.csr_array, depth: int, tolerance: float) -> None:
         self.M = sp.csr_array(
@@ -25,8 +27,10 @@ class IterativeSolve:
         self.diagonal = self.M.diagonal()
         sums = abs(self.M @ np.ones(M.shape[0]))
         dominant = bool((sums > 0.01 * abs(self.diagonal)).all())
-        self.try_jacobi = self.shallow or dominant
-        self.cycle: Any = None
+        # Each with the iterations that it is allowed.
+        self.ladder = [("jacobi", 80), ("tree", 150)] * (self.shallow or dominant)
+        self.ladder.append(("multigrid", 300))
+        self.preconditioner: Any = None
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
         return np.stack([self._column(column) for column in rhs.T], axis=1)
@@ -37,20 +41,18 @@ class IterativeSolve:
             return np.zeros_like(b, self.M.dtype)
         # The breakdown tests of the Krylov methods are absolute, so they get a unit vector.
         b = b / size
-        if self.try_jacobi:
-            jacobi = sp.diags_array(1 / self.diagonal)
-            x = self._iterate(b, jacobi, 200)
-            if x is not None:
+        while True:
+            name, limit = self.ladder[0]
+            if self.preconditioner is None:
+                self.preconditioner = getattr(self, f"_{name}")()
+            if (x := self._iterate(b, self.preconditioner, limit)) is not None:
                 return size * x
-            self.try_jacobi = False
-        self.cycle = self.cycle or self._multigrid()
-        x = self._iterate(b, self.cycle, 300)
-        if x is None:
-            raise SolveError(
-                "an iterative solve with the full system did not converge. If the system is "
-                "close to unstable, give --shift (shift=); or pass your own solver="
-            )
-        return size * x
+            if len(self.ladder) == 1:
+                raise SolveError(
+                    "an iterative solve with the full system did not converge. If the system is "
+                    "close to unstable, give --shift (shift=); or pass your own solver="
+                )
+            self.ladder, self.preconditioner = self.ladder[1:], None
 
     def _iterate(self, b: np.ndarray, preconditioner: Any, limit: int) -> np.ndarray | None:
         with np.errstate(all="ignore"):
@@ -68,6 +70,20 @@ class IterativeSolve:
     def _accurate(self, x: np.ndarray, b: np.ndarray) -> bool:
         rounding = 1e-14 * np.linalg.norm(self.diagonal * x)
         return bool(np.linalg.norm(self.M @ x - b) <= min(10 * self.tolerance + rounding, 1e-2))
+
+    def _jacobi(self) -> Any:
+        return sp.diags_array(1 / self.diagonal)
+
+    def _tree(self) -> Any:
+        """The diagonal and the heaviest spanning tree: most of M, if its weights span decades."""
+        edges = sp.triu(abs(self.M) + abs(self.M.T), 1, format="csr")
+        edges.data = -edges.data
+        tree = csgraph.minimum_spanning_tree(edges)
+        kept = self.M.multiply((tree + tree.T) != 0) + sp.diags_array(self.diagonal)
+        solve = superlu(sp.csr_array(kept))
+        if solve is None:
+            return self._jacobi()
+        return LinearOperator(self.M.shape, solve, dtype=self.M.dtype)
 
     def _multigrid(self) -> Any:
         import pyamg

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from jaxred.linalg.shifted import Resolvent, factorize
+from jaxred.linalg.direct import factorize
+from jaxred.linalg.shifted import Resolvent
 
 # Beside the largest, a capacity or a pivot this small is what rounding leaves of none.
 _NONE = 1e-13

@@ -3,23 +3,19 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from jaxred.errors import InputError, SolveError
+from jaxred.linalg.direct import PARDISO_SPEED, Solve, pardiso, pardiso_pays, superlu
 from jaxred.linalg.graph import Extent, extent
 from jaxred.linalg.iterative import IterativeSolve
 
 _MOST_FILL = 3e8
-
-
-class Solve(Protocol):
-    """Maps an n-by-k array to (sI - A)^-1 rhs, or to (sI - A')^-1 rhs (no conjugation)."""
-
-    def __call__(self, rhs: np.ndarray, transpose: bool = False, /) -> np.ndarray: ...
+# From here on a factorisation takes about a second, and as long as fifty solves.
+_DEAR_FILL = 1e7
 
 
 ShiftedSolver = Callable[[sp.csr_array, complex], Solve]
@@ -32,25 +28,6 @@ If it has a parameter called E, it is given the E of sE - A there, for a system 
 def shifted(A: sp.csr_array, s: complex, E: sp.csr_array | None = None) -> sp.csr_array:
     """sE - A, where E is the identity unless it is given."""
     return sp.csr_array(s * (sp.eye_array(A.shape[0], format="csr") if E is None else E) - A)
-
-
-def factorize(M: sp.csr_array) -> Any:
-    """SuperLU's factors, or None if M is singular."""
-    try:
-        # Neither an M-matrix nor a definite one needs pivoting, which leaves the ordering free.
-        return splu(
-            M.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-    except (RuntimeError, SystemError) as error:
-        if "singular" in str(error):
-            return None
-        raise MemoryError(str(error)) from error  # its other failures are allocations
-
-
-def _lu(M: sp.csr_array, s: complex) -> Solve:
-    if (factors := factorize(M)) is None:
-        raise SolveError(f"sI - A is singular at s = {s:.3g}")
-    return lambda rhs, transpose=False: factors.solve(rhs, "T" if transpose else "N")
 
 
 def _iterative(M: sp.csr_array, depth: int, tolerance: float) -> Solve:
@@ -79,6 +56,8 @@ class Resolvent:
             raise InputError(f'solver must be "lu", "multigrid" or a function, not {solver!r}')
         self.A, self.E = A, E
         self.solver = solver
+        self._latest: tuple[complex, Solve] | None = None  # the last factorisation
+        self._iterations_failed = False
 
     @cached_property
     def extent(self) -> Extent:
@@ -96,17 +75,26 @@ class Resolvent:
             return self.solver if isinstance(self.solver, str) else "custom"
         # The densest front costs width^3, and a multigrid solve some tens of sweeps.
         width = self.extent.width
-        cheap = width <= 500 or width**3 <= 50 * solves * self.A.nnz
-        return "lu" if cheap and self.fill <= _MOST_FILL else "multigrid"
+        speed = PARDISO_SPEED if pardiso_pays(width, self.A.nnz) else 1
+        cheap = width <= 500 or width**3 <= 50 * speed * solves * self.A.nnz
+        return (
+            "lu" if (cheap or self._iterations_failed) and self.fill <= _MOST_FILL else "multigrid"
+        )
+
+    @property
+    def factorizing_is_dear(self) -> bool:
+        """Whether a new point costs much more than further solves at an old one."""
+        return self.kind(24) == "lu" and self.fill > _DEAR_FILL
 
     def at(self, s: complex, solves: int = 1, tolerance: float = 1e-11) -> Solve:
         """The solve at one point. `tolerance` is the residual left by iterative methods."""
         if callable(self.solver):
             return _checked(self._custom(self.solver, s))
-        M = shifted(self.A, s, self.E)
+        if (known := self._factorized(s)) is not None:
+            return known
         if self.kind(solves) == "lu":
-            return _lu(M, s)
-        solve = _iterative(M, self.extent.depth, tolerance)
+            return self._lu(s)
+        solve = _iterative(shifted(self.A, s, self.E), self.extent.depth, tolerance)
 
         def with_fallback(rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
             nonlocal solve
@@ -115,10 +103,24 @@ class Resolvent:
             except SolveError:
                 if self.solver or self.fill > _MOST_FILL:
                     raise
-            solve = _lu(M, s)
+            solve, self._iterations_failed = self._lu(s), True
             return solve(rhs, transpose)
 
         return with_fallback
+
+    def _factorized(self, s: complex) -> Solve | None:
+        latest = self._latest
+        same = latest and latest[0] == s and np.iscomplexobj(latest[0]) == np.iscomplexobj(s)
+        return latest[1] if latest and same else None
+
+    def _lu(self, s: complex) -> Solve:
+        self._latest = None  # so that two sets of factors are not held at once
+        M = shifted(self.A, s, self.E)
+        faster = not np.iscomplexobj(M.data) and pardiso_pays(self.extent.width, self.A.nnz)
+        if (solve := (pardiso if faster else superlu)(M)) is None:
+            raise SolveError(f"sI - A is singular at s = {s:.3g}")
+        self._latest = s, solve
+        return solve
 
     def _custom(self, solver: Any, s: complex) -> Any:
         if self.E is None:

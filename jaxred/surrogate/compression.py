@@ -25,6 +25,10 @@ _DENSE_NODES = 256
 _FAINT = 1e-5
 # A model fitted to a surrogate this far off would say nothing about the full system.
 _USELESS = 0.1
+# A dear factorisation is used again for as long as two growths gain this factor.
+_RAPID = 20
+# A polynomial gains about a digit in as many products as the square root of the stiffness.
+_DIGITS = 7
 
 
 @dataclass(frozen=True)
@@ -209,6 +213,8 @@ class Compression:
         self.history.append((space.size, estimate))
         if estimate <= self.error:
             self.best, self.error, self.route = projection, estimate, space.name
+        if isinstance(space, Rational):
+            space.staying = len(self.history) < 3 or estimate < self.history[-3][1] / _RAPID
         if estimate <= tolerance:
             return
         full = space.exhausted or space.size >= space.capacity
@@ -244,19 +250,25 @@ class Compression:
 
     def _too_slow(self, space: Space, tolerance: float) -> bool:
         """Whether shifted solves would reach the tolerance sooner than more products."""
-        if len(self.history) < 4:
-            return False
         # In units of one basis vector: what a few factorisations and their solves would cost.
         n = self.system.A.shape[0]
         if self.resolvent.kind(24) == "lu":
             budget = min(100 + self.resolvent.fill / n * (4 if self.symmetric else 1), 600)
         else:
             budget = space.capacity / 2
+        if len(self.history) < 4:
+            return len(self.history) > 1 and self.history[-1][1] > 0.1 and self._degree() > budget
         (size_before, before), (size, now) = self.history[-3], self.history[-1]
         if not now < min(before, 0.1):
             return size > budget / 2
         remaining = (size - size_before) * np.log(now / tolerance) / np.log(before / now)
         return bool(size > budget / 4 and (remaining > budget or size > 2 * budget))
+
+    def _degree(self) -> float:
+        """About how many products the inputs need. Smooth ones on a fine mesh need many."""
+        A, B, _ = self.system
+        ratios = np.linalg.norm(B, axis=0) / (np.linalg.norm(A @ B, axis=0) + 1e-300)
+        return float(_DIGITS * np.sqrt(abs(A.diagonal()).max() * ratios.min()))
 
 
 def _escaping(projection: Model, frontier: int) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from jaxred.linalg.direct import Solve
 from jaxred.linalg.pencil import folded
-from jaxred.linalg.shifted import Resolvent, Solve
+from jaxred.linalg.shifted import Resolvent
 from jaxred.systems.model import Model
 
 BASIS_BYTES = 3 * 2**30
@@ -246,10 +247,18 @@ class Rational(_StoredSpace):
         self.width, self.fastest = len(self.block), 2 * rates.max()
         # A factorisation costs as much as dozens of solves, so each point is used repeatedly.
         self.repeats = int(np.clip(24 // self.width, 3, 12))
+        self.staying = False  # at the last point, where factorising is dear
         self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
 
     def grow(self) -> None:
         wanted = self.size + self.size // 4
+        if self.resolvent.factorizing_is_dear:
+            self._use(self.points[-1] if self.staying else self._next_point())
+            # Products are solves at infinity. They cost little, and cover the fast end.
+            for _ in range(self.repeats * (self.E is None)):
+                if self._can_extend():
+                    self._extend(_apply(self.system.A, self.block))
+            return
         while True:
             # Two at least: one point alone may land where it changes nothing.
             self._use(self._next_point())
