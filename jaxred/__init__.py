@@ -11,6 +11,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "": ["losses", "plots", "steps"],
+    "distributed.system": ["DistributedSystem"],
     "errors": ["InputError"],
     "io.clusters": ["read_clusters"],
     "io.conversions": [
@@ -58,6 +59,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "DistributedSystem",
     "GaussNewton",
     "InputError",
     "Iterate",
@@ -113,6 +115,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from jaxred import losses, plots, steps
+    from jaxred.distributed.system import DistributedSystem
     from jaxred.errors import InputError
     from jaxred.io.clusters import read_clusters
     from jaxred.io.conversions import (

@@ -162,6 +162,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="default gauss-newton, or palm if one of its flags is given",
     )
     add("--iterations", type=int, metavar="N", help="the most to take")
+    add(
+        "--backend",
+        choices=["local", "petsc"],
+        default="local",
+        help="petsc spreads the system over the processes of mpiexec",
+    )
     add("--seed", type=int, help="of the default method's restarts")
     add(
         "--structure",

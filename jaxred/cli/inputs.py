@@ -13,6 +13,7 @@ from typing import Any
 import platformdirs
 
 from jaxred.cli.console import tell
+from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError
 from jaxred.io.clusters import read_cluster_file
 from jaxred.io.options import Layout
@@ -21,6 +22,16 @@ from jaxred.io.results import NotAResultError, load
 from jaxred.systems.system import System
 
 _PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")
+_SHARED_FLAGS = (
+    "order",
+    "keep",
+    "partitioner",
+    "shift",
+    "exact",
+    "tolerance",
+    "solver",
+    "connected",
+)
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -53,9 +64,7 @@ def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
     )
     for note in system.notes:
         tell(note)
-    options = given(
-        args, "order", "keep", "partitioner", "shift", "exact", "tolerance", "solver", "connected"
-    )
+    options = given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
         options["clusters"], notes = read_cluster_file(
             Path(args.clusters), system, args.cluster_column, args.node_column, args.comments
@@ -68,6 +77,15 @@ def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
     if args.start is not None:
         options["start"] = "kron" if args.start == "kron" else _read_start(args.start)
     return system, options
+
+
+def read_distributed(args: Namespace) -> tuple[DistributedSystem, dict[str, Any]]:
+    """As `read_problem`, for the PETSc backend. Its files leave nothing open to choose."""
+    names = [field.name for field in dataclasses.fields(Layout)]
+    names += ["inputs", "outputs", "leak", "dynamics", "cluster_column", "node_column", "start"]
+    if unusable := [*given(args, *names), *["negate"] * args.negate]:
+        raise InputError(f"--{unusable[0].replace('_', '-')} does not apply to --backend petsc")
+    return DistributedSystem.read(args.system, args.clusters), given(args, *_SHARED_FLAGS)
 
 
 def _read_start(path: str) -> Any:

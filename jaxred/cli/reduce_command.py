@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxred
 from jaxred.cli import console, inputs
+from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
 from jaxred.io.files import check_destination
 from jaxred.io.results import NETLISTS, check_output, writes_folder
@@ -81,13 +82,35 @@ def _goals(args: Namespace) -> dict[str, Any]:
 
 
 def run(args: Namespace) -> int:
+    if args.backend == "petsc":
+        return _run_distributed(args)
+    _check_outputs(args)
+    return _reduce(args, *inputs.read_problem(args))
+
+
+def _run_distributed(args: Namespace) -> int:
+    job = Job()
+    try:
+        with job.ending_together():
+            job.checked(lambda: _check_outputs(args) if job.first else None)
+            system, options = inputs.read_distributed(args)
+            return _reduce(args, system, options, speaks=job.first)
+    except InputError:
+        if job.first:
+            raise
+        return 0  # on a failing status, mpiexec might end the first process before it has spoken
+
+
+def _check_outputs(args: Namespace) -> None:
     protected = inputs.input_files(args)
     if args.output is not None:
         check_output(args.output, protected)
         protected.append(Path(args.output))
     if args.report is not None:
         _check_report(args, protected)
-    system, options = inputs.read_problem(args)
+
+
+def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool = True) -> int:
     method = _method(args)
     if not method.eager or args.track_states or args.state_weight:
         inputs.enable_compilation_cache()
@@ -100,6 +123,8 @@ def run(args: Namespace) -> int:
     with interrupts(terminations=True):
         with console.progress_bar() as progress:
             result = jaxred.reduce(system, method=method, progress=progress, **options)
+        if not speaks:
+            return 0
         # The files come first: whoever was reading our words may be gone.
         if args.output is not None:
             _save(result, args.output)

@@ -21,6 +21,7 @@ from jaxred.io.matrices import binary_variables
 from jaxred.io.meaning import Matrices, chain_matrices, interpret
 from jaxred.io.options import Layout
 from jaxred.io.pajek import read_pajek
+from jaxred.io.petsc_binary import is_petsc_binary, read_rows
 from jaxred.io.prism import labels_beside, read_labels, read_transitions
 from jaxred.io.records import from_json
 from jaxred.io.spice_cards import read_cards
@@ -78,6 +79,9 @@ def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Net
         raise InputError(
             f"{str(path)[:200]} does not exist, and is not an example such as heat:100"
         )
+    if is_petsc_binary(path):
+        layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
+        return interpret(path, read_rows(path), [], layout, as_graph)
     data = read_bytes(path)
     if layout.format is None:
         refuse_foreign(path, data)

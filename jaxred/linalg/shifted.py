@@ -12,6 +12,7 @@ from jaxred.errors import InputError, SolveError
 from jaxred.linalg.direct import PARDISO_SPEED, Solve, pardiso, pardiso_pays, superlu
 from jaxred.linalg.graph import Extent, extent
 from jaxred.linalg.iterative import IterativeSolve
+from jaxred.linalg.ranks import ALONE
 
 _MOST_FILL = 3e8
 # From here on a factorisation takes about a second, and as long as fifty solves.
@@ -45,6 +46,8 @@ def _iterative(M: sp.csr_array, depth: int, tolerance: float) -> Solve:
 
 class Resolvent:
     """Shifted solves with one matrix, by the user's solver or by what its fill allows."""
+
+    ranks = ALONE
 
     def __init__(
         self,

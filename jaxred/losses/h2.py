@@ -11,7 +11,6 @@ from jaxred.losses.response import Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
 from jaxred.surrogate.quadrature import Grid
 from jaxred.systems.model import Model
-from jaxred.systems.reciprocity import is_paired
 from jaxred.systems.system import System
 from jaxred.systems.time_domain import Time
 
@@ -52,7 +51,7 @@ class QuadratureH2(Loss):
     def of(surrogate: Surrogate, grid: Grid, system: System) -> "QuadratureH2":
         error, norm = np.float64(surrogate.error), np.float64(surrogate.norm)
         samples = sampled_on(grid, surrogate.time, error)
-        facts = system.is_positive, is_paired(system), system.dt
+        facts = system.is_positive, system.is_paired, system.dt
         return QuadratureH2(surrogate.native, error, surrogate.time, norm, samples, *facts)
 
     def __call__(self, model: Model) -> Any:

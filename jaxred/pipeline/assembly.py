@@ -30,17 +30,25 @@ _SHARED_GRID = 64
 
 
 class Assembler:
-    """Checks a system, and keeps what every fit of it shares."""
+    """What every fit of one system shares."""
 
-    def __init__(self, system: System, options: Options, *, canonical: bool = False) -> None:
-        """With `canonical`, nodes and states are put in an order of our own while it works."""
-        self.options, system = options, require_positive(system)
+    def __init__(
+        self, options: Options, numbering: Numbering, family: Family, reference: Reference
+    ) -> None:
+        self.options, self.numbering, self.family = options, numbering, family
+        self.full, self.reference = family.full, reference
+        self._of_states: tuple[Any, Any] = None, None
+        self.starts = Starts(family, reference, options, numbering)
+
+    @staticmethod
+    def of(system: System, options: Options, *, canonical: bool = False) -> "Assembler":
+        """Check a system. With `canonical`, nodes and states are put in an order of our own."""
+        system = require_positive(system)
         labels = options.labels(system)
         partition = None if labels is None else partition_from(labels, system)
         order = canonical_order(system, partition and partition.states) if canonical else None
         nodes = np.arange(system.nodes) if order is None else order
-        self.numbering = Numbering(system, partition, nodes, canonical)
-        self.family = family_for(
+        family = family_for(
             system if order is None else renumbered(system, order),
             options.structure,
             options.shift,
@@ -49,10 +57,8 @@ class Assembler:
             match_gain=bool(options.match_gain),
             tracked=bool(options.track_states),
         )
-        self.full = self.family.full
-        self.reference = Reference(self.full, options.tolerance)
-        self._of_states: tuple[Any, Any] = None, None
-        self.starts = Starts(self.family, self.reference, options, self.numbering)
+        numbering = Numbering(system, partition, nodes, canonical)
+        return Assembler(options, numbering, family, Reference(family.full, options.tolerance))
 
     def problem(
         self, family: Family, start: Start, begin: Model, *, compiled: bool, frequencies: int = 0

@@ -25,7 +25,6 @@ from jaxred.systems.model import (
     signs_of,
     violation,
 )
-from jaxred.systems.reciprocity import is_paired
 
 # The surrogate's error adds to the reported one at worst in full, so this keeps that within 2%.
 SURROGATE_SHARE = 0.02
@@ -88,7 +87,7 @@ def checked_fit(
         notes += diagnosis.about_failure(error, problem.loss is problem.objective)
         if family.match_gain and family.mismatch(model) > EXACT:
             status = Status.TARGET_MISSED
-    paired = is_paired(full.system)
+    paired = full.system.is_paired
     fields: dict[str, Any] = {}
     if error < np.inf:
         window = getattr(assembler.options.loss, "window", None)

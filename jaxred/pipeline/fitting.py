@@ -14,6 +14,7 @@ from jaxred.methods.status import History, Status
 from jaxred.pipeline.assembly import Assembler
 from jaxred.pipeline.checking import SURROGATE_SHARE, Fit, checked_fit
 from jaxred.pipeline.delivery import shifted_back
+from jaxred.pipeline.options import Options
 from jaxred.start.aggregation import Start
 from jaxred.start.ordering import canonical_states, reordered
 from jaxred.structures.family import EXACT, Family
@@ -24,11 +25,13 @@ _GRID_MISMATCH = 0.005
 _ROUNDS = 4
 
 
-def uses_jax(method: Method, assembler: Assembler) -> bool:
+def uses_jax(method: Method, options: Options, family: Family | None = None) -> bool:
     """Whether some part needs it. If none does, the fit runs at once on NumPy's arrays."""
-    options, loss = assembler.options, assembler.options.loss
+    loss = options.loss
     summed = bool(options.track_states) and loss.name != "h2"
-    eager = method.eager and loss.eager and assembler.family.eager and not loss.sees_states
+    eager = (
+        method.eager and loss.eager and (family is None or family.eager) and not loss.sees_states
+    )
     return options.exact or summed or not eager
 
 
@@ -45,7 +48,7 @@ class Attempt:
 
     @cached_property
     def problem(self) -> Problem:
-        compiled = uses_jax(self.method, self.assembler)
+        compiled = uses_jax(self.method, self.assembler.options, self.family)
         return self.assembler.problem(
             self.family, self.start, self.initial, compiled=compiled, frequencies=self.frequencies
         )

@@ -13,7 +13,6 @@ from jaxred.losses.protocol import Loss, as_loss
 from jaxred.losses.step import Step
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.compression import TOLERANCE
-from jaxred.systems.system import System
 
 _NAMED_LOSSES = {"h2": H2, "step": Step}
 # Left unset, these come from the run that is being resumed.
@@ -51,7 +50,7 @@ class Options:
         options._check()
         return replace(options, loss=_as_loss(options.loss))
 
-    def labels(self, system: System) -> Any:
+    def labels(self, system: Any) -> Any:
         """The clusters that apply: those given, or the system's if nothing else chooses."""
         choices = (self.clusters, self.order, self.target_error, self.keep)
         open_ = all(x is None for x in choices) and (

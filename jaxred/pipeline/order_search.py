@@ -2,10 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 from jaxred.methods.status import Status
 from jaxred.pipeline.checking import Fit
+from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
+from jaxred.surrogate.reference import Reference
 
 # The error does not fall steadily with the order, so the search looks below a miss: at this many
 # orders, unless two of them are off by more than this factor.
@@ -35,12 +38,14 @@ def _next_order(
 
 
 def search_order(
-    fit: Callable[[int], Fit], target: float, first: int, least: int, most: int
+    fit: Callable[[int], Fit], options: Options, reference: Reference, least: int, most: int
 ) -> Result:
     """Grow the order until it meets the target, then bisect. The order is small, not least."""
     met: Result | None = None
     tried: dict[int, Fit] = {}
-    order: int | None = first
+    target = cast(float, options.target_error)
+    guess = reference.surrogate.likely_order(target) if options.loss.name == "h2" else 1
+    order: int | None = min(max(guess, least), most)
     while order is not None:
         try:
             tried[order] = result, score = fit(order)

@@ -50,7 +50,7 @@ def prepare(
     """
     options = Options.among(locals()).settled()
     require_x64()
-    assembler = Assembler(system, options)
+    assembler = Assembler.of(system, options)
     first, begin = assembler.starts.first(order)
     _warn_of_shortfall(assembler.reference)
     return jax.device_put(assembler.problem(assembler.family, first, begin, compiled=True))
@@ -75,7 +75,7 @@ def objective(
     options = Options.among(locals()).settled()
     require_x64()
     # An order stands in for the system's own clusters, which f has no use for.
-    assembler = Assembler(system, dataclasses.replace(options, order=1))
+    assembler = Assembler.of(system, dataclasses.replace(options, order=1))
     if exact:
         return exact_objective_of(assembler.full)
     _warn_of_shortfall(assembler.reference)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from jaxred.distributed.system import DistributedSystem
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.methods.driver import Progress
 from jaxred.methods.interrupts import interrupts
@@ -24,7 +26,7 @@ from jaxred.systems.system import System
 
 
 def reduce(
-    system: System,
+    system: System | DistributedSystem,
     clusters: Any = None,
     *,
     order: int | None = None,
@@ -50,7 +52,7 @@ def reduce(
     """Reduce a positive system to a few clusters, and check the result.
 
     Args:
-        system: the full system.
+        system: the full system. With a `DistributedSystem`, every process makes this call.
         clusters: one label per node, or a dict from node names to labels.
         order: choose this many clusters instead.
         target_error: find a small order that meets this relative error, in the loss's measure.
@@ -80,26 +82,39 @@ def reduce(
     options = Options.among(locals()).settled()
     method = as_method(method)
     limit = iteration_limit(method, iterations)
+    if target_error is not None:
+        method = method.aiming_at(target_error)
     with ExitStack() as stack:
         # BLAS threads that spin between small products take the cores that the fit is using.
         stack.enter_context(threadpool_limits(1, "blas"))
         stack.enter_context(interrupts())
-        assembler = Assembler(system, options, canonical=_order_is_free(method, options))
-        if uses_jax(method, assembler):
+        if isinstance(system, DistributedSystem):
+            from jaxred.distributed.reduction import reduce_distributed
+
+            if uses_jax(method, options):
+                stack.enter_context(_double_precision())
+            return reduce_distributed(system, options, method, limit, progress)
+        assembler = Assembler.of(system, options, canonical=_order_is_free(method, options))
+        if uses_jax(method, options, assembler.family):
             stack.enter_context(_double_precision())
-        if target_error is not None:
-            method = method.aiming_at(target_error)
-        fit, starts = Fitter(assembler, method, limit, progress), assembler.starts
+        return _reduced(Fitter(assembler, method, limit, progress))
 
-        def fit_order(order: int | None) -> Fit:
-            first, begin = starts.first(order)
-            if order is None:
-                return fit(first, begin)
-            return fit_best_start(fit, first, starts.rivals(first, order))
 
-        if target_error is None:
-            return fit_order(order).result
-        return search_order(fit_order, target_error, *_orders_to_try(assembler, target_error))
+def _reduced(fit: Fitter) -> Result:
+    assembler = fit.assembler
+    options, starts, system = assembler.options, assembler.starts, assembler.full.system
+
+    def fit_order(order: int | None) -> Fit:
+        first, begin = starts.first(order)
+        if order is None:
+            return fit(first, begin)
+        return fit_best_start((fit, x) for x in chain([first], starts.rivals(first, order)))
+
+    if options.target_error is None:
+        return fit_order(options.order).result
+    most = min(options.max_order, system.nodes)
+    least = min(len(port_nodes(system)) if options.start == "kron" else 1, most)
+    return search_order(fit_order, options, assembler.reference, least, most)
 
 
 def _order_is_free(method: Method, options: Options) -> bool:
@@ -120,12 +135,3 @@ def _double_precision() -> Iterator[None]:
             yield
     finally:
         release_factorizations()
-
-
-def _orders_to_try(assembler: Assembler, target: float) -> tuple[int, int, int]:
-    """The first, the least and the most."""
-    options, system = assembler.options, assembler.full.system
-    most = min(options.max_order, system.nodes)
-    least = min(len(port_nodes(system)) if options.start == "kron" else 1, most)
-    guess = assembler.reference.surrogate.likely_order(target) if options.loss.name == "h2" else 1
-    return min(max(guess, least), most), least, most

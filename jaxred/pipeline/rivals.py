@@ -5,7 +5,6 @@ shared state is enough to limit the rank of the response. A few iterations expos
 """
 
 from collections.abc import Iterable
-from itertools import chain
 
 import numpy as np
 
@@ -20,22 +19,21 @@ _TRIAL_ITERATIONS = 100
 _MARGIN = 0.1
 
 
-def fit_best_start(fit: Fitter, first: Start, rivals: Iterable[Start]) -> Fit:
-    """The full fit from the start that does best. `rivals` is read only if there is a race."""
-    if not fit.method.polished or fit.limit < 3 * _TRIAL_ITERATIONS:
-        return fit(first, first.model)
+def fit_best_start(candidates: Iterable[tuple[Fitter, Start]]) -> Fit:
+    """The full fit from the start that does best. Past the first, they are read only for a race."""
     winner, best = None, np.inf
-    for start in chain([first], rivals):
+    for fit, start in candidates:
+        if not fit.method.polished or fit.limit < 3 * _TRIAL_ITERATIONS:
+            return fit(start, start.model)
         attempt = fit.begin(start, start.model)
         run = attempt.driver.advance(_TRIAL_ITERATIONS, fit.progress)
         model = shifted_back(attempt.family, attempt.start, run.model)
         score = score_of(fit.assembler, attempt.problem, model)
         score = np.inf if run.status == Status.INFEASIBLE else score
-        if winner is None or score + _MARGIN * abs(score) < best:
-            winner, best = attempt, score
-        if run.status == Status.INTERRUPTED or (
-            winner is attempt and run.status == Status.CONVERGED
-        ):
+        wins = winner is None or score + _MARGIN * abs(score) < best
+        if wins:
+            winner, best = (fit, attempt), score
+        if run.status == Status.INTERRUPTED or (wins and run.status == Status.CONVERGED):
             break
     assert winner is not None
-    return fit.finish(winner)
+    return winner[0].finish(winner[1])

@@ -68,7 +68,10 @@ class Starts:
 
     @cached_property
     def _responses(self) -> Responses:
-        return node_responses(self.full, self.reference.surrogate)
+        system = self.system
+        found = node_responses(self.full.resolvent, system.B, system.C, self.reference.surrogate)
+        # Whatever is negative in a positive system is the noise of a solve.
+        return Responses(*(np.maximum(x, 0) for x in found)) if system.is_positive else found
 
     @cached_property
     def _hops(self) -> np.ndarray:

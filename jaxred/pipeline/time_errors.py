@@ -26,9 +26,7 @@ def time_errors(
         steady = steady_error(gain_of(model), gain)
         if "steady_state" in vars(full) or full.system.nodes <= _CHECKED_NODES:
             # A slow mode can hold little of the H2 norm and much of the gain, so this is checked.
-            doubt = steady_error(
-                gain.sum(1, keepdims=True), full.system.C @ full.steady_state[:, None]
-            )
+            doubt = steady_error(gain.sum(1, keepdims=True), full.steady_outputs[:, None])
             if doubt > 0.02 * steady + 1e-7:
                 steady = steady_error(gain_of(model), full.gain)
             if doubt > 0.1 * step + 1e-4:

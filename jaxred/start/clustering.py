@@ -1,17 +1,19 @@
 """Choosing clusters: from the nodes' responses, or with a graph partitioner."""
 
 import heapq
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from jaxred.errors import import_extra
+from jaxred.linalg.ranks import ALONE, Ranks
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.quadrature import energy_band
-from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
 
 _POINTS = 6
@@ -28,55 +30,59 @@ class Responses(NamedTuple):
     ports: np.ndarray  # B and C' themselves
 
 
-def node_responses(full: ShiftedSystem, surrogate: Surrogate) -> Responses:
+def node_responses(
+    resolvent: Any, B: np.ndarray, C: np.ndarray, surrogate: Surrogate, ranks: Ranks = ALONE
+) -> Responses:
     """How the inputs reach each node, and how it reaches the outputs, over the active band."""
-    system, resolvent = full.system, full.resolvent
+    unit = partial(_unit_columns, ranks)
     most = _FEATURES // _POINTS
 
     def mixed(ports: np.ndarray) -> np.ndarray:
         """Many ports are added up in groups, to bound the time and the memory."""
-        ports = _unit_columns(ports)
+        ports = unit(ports)
         return np.stack([ports[:, i::most].sum(1) for i in range(min(most, ports.shape[1]))], 1)
 
-    B, C = mixed(system.B), mixed(system.C.T)
+    B, C = mixed(B), mixed(C.T)
 
     def respond(s: float) -> tuple[np.ndarray, np.ndarray]:
         solve = resolvent.at(s, B.shape[1] + C.shape[1], tolerance=1e-8)
-        return _unit_columns(solve(B, False)), _unit_columns(solve(C, True))
+        return unit(solve(B, False)), unit(solve(C, True))
 
     pairs = [respond(s) for s in np.geomspace(*energy_band(surrogate), _POINTS)]
     reached, seen = (np.hstack(side) for side in zip(*pairs, strict=True))
-    if system.is_positive:
-        reached, seen = np.maximum(reached, 0), np.maximum(seen, 0)
     return Responses(reached, seen, np.hstack([B, C]))
 
 
-def feature_sets(responses: Responses) -> Iterator[np.ndarray]:
+def feature_sets(responses: Responses, ranks: Ranks = ALONE) -> Iterator[np.ndarray]:
     """Four notions of which nodes are alike. None is best on all networks.
 
     All take square roots, so that the nodes next to a port do not take all the clusters.
     """
-    reached, seen, ports = responses
-    plain = _unit_columns(_root(np.hstack([reached, seen])))
+    (reached, seen, ports), unit = responses, partial(_unit_columns, ranks)
+    plain = unit(_root(np.hstack([reached, seen])))
     yield plain
     # This sets the ports apart from their neighbours, and from one another.
-    yield np.hstack([plain, _unit_columns(_root(ports))])
+    yield np.hstack([plain, unit(_root(ports))])
     # This resolves the paths that carry the signal from the inputs to the outputs.
     carried = [
         reached * abs(seen).mean(1, keepdims=True),
         seen * abs(reached).mean(1, keepdims=True),
     ]
-    yield np.hstack([plain, *(_unit_columns(_root(x)) for x in carried)])
+    yield np.hstack([plain, *(unit(_root(x)) for x in carried)])
     # This alone is the same in any units of the nodes, which cancel in each product.
     first = reached[:, : reached.shape[1] // _POINTS], seen[:, : seen.shape[1] // _POINTS]
-    yield _unit_columns(
-        _root(np.hstack([reached * _combined(first[1], first[0]), seen * _combined(*first)]))
+    yield unit(
+        _root(
+            np.hstack(
+                [reached * _combined(ranks, first[1], first[0]), seen * _combined(ranks, *first)]
+            )
+        )
     )
 
 
-def _combined(side: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _combined(ranks: Ranks, side: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The sum of the columns, each over what passes between it and the other side's first."""
-    sizes = abs(side * other[:, :1]).sum(0)
+    sizes = ranks.sum(abs(side * other[:, :1]).sum(0))
     return np.asarray(abs(side) @ np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0))[
         :, None
     ]
@@ -105,16 +111,16 @@ def hop_features(system: System) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def _unit_columns(matrix: np.ndarray) -> np.ndarray:
-    sizes = np.linalg.norm(matrix, axis=0)
+def _unit_columns(ranks: Ranks, matrix: np.ndarray) -> np.ndarray:
+    sizes = ranks.norms(matrix)
     return matrix / np.where(sizes > 0, sizes, 1)
 
 
-def ward_clusters(features: np.ndarray, order: int) -> np.ndarray:
+def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.ndarray:
     """Ward's clustering, near-linear in n: split into a few hundred groups, then merge those."""
-    groups = _split(features, min(max(_GROUPS, order), len(features)))
-    sizes = np.array([len(group) for group in groups], float)
-    means = np.stack([features[group].mean(0) for group in groups])
+    groups = _split(features, min(max(_GROUPS, order), ranks.sum(len(features))), ranks)
+    sizes = ranks.sum(np.array([len(group) for group in groups], float))
+    means = ranks.sum(np.stack([features[group].sum(0) for group in groups])) / sizes[:, None]
     owner = np.arange(len(groups))
 
     def costs_from(i: int) -> np.ndarray:
@@ -140,19 +146,20 @@ def ward_clusters(features: np.ndarray, order: int) -> np.ndarray:
     return labels
 
 
-def _split(features: np.ndarray, count: int) -> list[np.ndarray]:
+def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:
     """Halve the most scattered group across its principal axis, until there are `count`."""
     heap: list[tuple[float, int, int, np.ndarray, np.ndarray]] = []
 
+    serial = itertools.count()  # it only breaks ties, so that arrays are never compared
+
     def push(members: np.ndarray) -> None:
-        centered = features[members]
-        centered -= centered.mean(0)
-        scatter = centered.T @ centered
+        centered, size = features[members], ranks.sum(len(members))
+        centered -= ranks.sum(centered.sum(0)) / size
+        scatter = ranks.sum(centered.T @ centered)
         above = centered @ np.linalg.eigh(scatter)[1][:, -1] > 0
-        if above.all() or not above.any():
-            above = np.arange(len(members)) < len(members) // 2
-        # The first member only breaks ties, so that arrays are never compared.
-        heapq.heappush(heap, (-scatter.trace(), -len(members), members[0], members, above))
+        if ranks.sum(np.count_nonzero(above)) in (0, size):
+            above = ranks.before(len(members)) + np.arange(len(members)) < size // 2
+        heapq.heappush(heap, (-scatter.trace(), -size, next(serial), members, above))
 
     push(np.arange(len(features)))
     while len(heap) < count:

@@ -3,7 +3,7 @@
 The restarts draw a random number for each state in turn, so another order acts as another seed.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from jaxred.systems.model import Model, permuted, shift_model
 from jaxred.systems.system import System
 
 
-class Numbering(NamedTuple):
+@dataclass(frozen=True)
+class Numbering:
     """How the nodes that a fit works on stand to those that were given."""
 
     given: System

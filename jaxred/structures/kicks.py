@@ -21,6 +21,7 @@ class _Kick(NamedTuple):
     states: float = 0  # how many more are touched, on average
     idlest: float = 0  # how many of the states that matter least are touched too
     depth: float = 0  # how far below its row's rate an edge may stay
+    outlet: float = 0  # how much further, for an edge into a state that is not touched
     levelling: float = 0  # how far each rate moves towards the median
     noise: float = 0.6  # on each weight
     rate_noise: float = 0.6  # on each row as a whole
@@ -29,7 +30,7 @@ class _Kick(NamedTuple):
 # Kicks from the best point are gentle: on generated networks, more noise only lengthened descents.
 KICKS = np.array(
     [
-        _Kick(idlest=2, depth=1.5, levelling=1.0, rate_noise=1.5),
+        _Kick(idlest=2, depth=1.5, outlet=3, levelling=1.0, rate_noise=2.5),
         _Kick(share=0.5, depth=3, levelling=0.5),
         _Kick(share=1.0, fresh=1, noise=1.5, rate_noise=0),
         _Kick(states=3, depth=3, levelling=0.5),
@@ -59,7 +60,8 @@ def kicked(weights: Weights, model: Model, best: Any, origin: Any, kind: Any, un
     drained = add_at(owner, weights.drains * xp.exp(best), r)
     draining = weights.is_rate & (weights.enters + weights.drains != 0)
     reference = xp.where(draining, xp.log(drained + 1e-300)[owner], origin)
-    base = xp.where(kick.fresh, origin, xp.maximum(best, reference - kick.depth))
+    depth = kick.depth + kick.outlet * ~touched[owner]
+    base = xp.where(kick.fresh, origin, xp.maximum(best, reference - depth))
     rates = xp.log(-xp.diag(model.A))
     faster = kick.levelling * (xp.median(rates) - rates) + kick.rate_noise * noise[:r]
     # A state is sped up by all the weights of its row, or by a smaller capacity if it has one.

@@ -3,6 +3,7 @@
 from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,6 +70,9 @@ class Surrogate:
 class Compression:
     """The compression of a stable positive system. It can be asked for more accuracy later."""
 
+    time: Time = CONTINUOUS
+    dense, wrong_signs, route = False, False, "dense"
+
     def __init__(
         self,
         resolvent: Resolvent,
@@ -90,10 +94,9 @@ class Compression:
             capacities = None if capacities is None else capacities[active]
             resolvent = Resolvent(A, resolvent.solver, None if E is None else E[active][:, active])
         self.resolvent, self.ports = resolvent, (B, C)
-        self.history: list[tuple[int, float]] = []
         self.dense = A.shape[0] <= _DENSE_NODES and resolvent.solver is None
-        self.route = "dense"
         metzler = is_metzler(A)
+        self.wrong_signs = not metzler
         # The scaling for a faint response needs every sign to be right.
         self.scaled_by_ports = E is not None or not metzler or min(B.min(), C.min()) < 0
         scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
@@ -113,20 +116,24 @@ class Compression:
 
     def _begin(self, scaling: np.ndarray, symmetric: bool) -> None:
         """Start from nothing, with the nodes scaled."""
-        A, (B, C) = self.resolvent.A, self.ports
+        B, C = self.ports
         if self.dense and not symmetric:
             scaling = 2 ** np.round(np.log2(scaling))  # which rounds no entry
         self.scaling, self.symmetric = scaling, symmetric
-        self.system = Model(A, B, C)
-        if (scaling != 1).any():
-            self.system = Model(similar(A, scaling), B * scaling[:, None], C / scaling)
+        self.system = Model(self._similar(scaling), B * scaling[:, None], C / scaling)
         # The space grows by one vector per input, so the side with fewer ports is taken.
         self.transposed = not symmetric and len(C) < B.shape[1]
         if self.transposed:
-            self.system = dual(self.system)._replace(A=sp.csr_array(self.system.A.T))
+            self.system = dual(self.system)._replace(A=self._transposed(self.system.A))
         self.space: Space | None = None
         self.best: Model | None = None
         self.error, self.stuck = np.inf, False
+
+    def _similar(self, scaling: np.ndarray) -> Any:
+        return similar(self.resolvent.A, scaling) if (scaling != 1).any() else self.resolvent.A
+
+    def _transposed(self, A: Any) -> Any:
+        return sp.csr_array(A.T)
 
     def _rescaled_if_faint(self, projection: Model) -> bool:
         """Begin again if the outputs see so little of the state that rounding would hide it."""
@@ -160,7 +167,7 @@ class Compression:
             while self.error > tolerance and not self.stuck:
                 self._advance(tolerance)
         norm = 0.0 if self.best is None else h2_norm(self._form(self.best))
-        if self.best is not None and norm == np.inf and not is_metzler(self.resolvent.A):
+        if self.best is not None and norm == np.inf and self.wrong_signs:
             raise InputError("A is not negative definite, so the system is no diffusion")
         if self.best is None or not 1e-150 < norm < 1e150:
             raise InputError(
@@ -193,7 +200,9 @@ class Compression:
         if self.space is None:
             polynomial = Lanczos if seeds_both_sides(self.system, self.symmetric) else Arnoldi
             solving = self.resolvent.solver or self.resolvent.E is not None
-            self._switch(self._rational() if solving else polynomial(self.system))
+            self._switch(
+                self._rational() if solving else polynomial(self.system, self.resolvent.ranks)
+            )
         space = self.space
         assert space is not None
         try:
@@ -231,7 +240,8 @@ class Compression:
         return Rational(self.system, self.symmetric, self.resolvent, self.scaling, self.transposed)
 
     def _switch(self, space: Space) -> None:
-        self.space, self.history = space, []
+        self.space = space
+        self.history: list[tuple[int, float]] = []
         self.previous: Model | None = None
 
     def _estimate(self, space: Space, projection: Model) -> float:
@@ -248,14 +258,17 @@ class Compression:
         change = min(h2_distance(form, previous) / norm, 1.0)
         return max(change, _escaping(projection, space.frontier)) if change < 1e-2 else change
 
+    def _budget(self, space: Space) -> float:
+        """In units of one basis vector: what a few factorisations and their solves would cost."""
+        if self.resolvent.kind(24) != "lu":
+            return space.capacity / 2
+        return min(
+            100 + self.resolvent.fill / len(self.scaling) * (4 if self.symmetric else 1), 600
+        )
+
     def _too_slow(self, space: Space, tolerance: float) -> bool:
         """Whether shifted solves would reach the tolerance sooner than more products."""
-        # In units of one basis vector: what a few factorisations and their solves would cost.
-        n = self.system.A.shape[0]
-        if self.resolvent.kind(24) == "lu":
-            budget = min(100 + self.resolvent.fill / n * (4 if self.symmetric else 1), 600)
-        else:
-            budget = space.capacity / 2
+        budget = self._budget(space)
         if len(self.history) < 4:
             return len(self.history) > 1 and self.history[-1][1] > 0.1 and self._degree() > budget
         (size_before, before), (size, now) = self.history[-3], self.history[-1]
@@ -266,9 +279,9 @@ class Compression:
 
     def _degree(self) -> float:
         """About how many products the inputs need. Smooth ones on a fine mesh need many."""
-        A, B, _ = self.system
-        ratios = np.linalg.norm(B, axis=0) / (np.linalg.norm(A @ B, axis=0) + 1e-300)
-        return float(_DIGITS * np.sqrt(abs(A.diagonal()).max() * ratios.min()))
+        (A, B, _), ranks = self.system, self.resolvent.ranks
+        ratios = ranks.norms(B) / (ranks.norms(A @ B) + 1e-300)
+        return float(_DIGITS * np.sqrt(ranks.max(abs(A.diagonal()).max()) * ratios.min()))
 
 
 def _escaping(projection: Model, frontier: int) -> float:

@@ -1,4 +1,7 @@
-"""Krylov spaces of a dissipative matrix. Every projection onto one of them is stable."""
+"""Krylov spaces of a dissipative matrix. Every projection onto one of them is stable.
+
+A process may hold only some of the nodes, so every sum over them goes through `Ranks`.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
@@ -9,6 +12,7 @@ import scipy.sparse as sp
 
 from jaxred.linalg.direct import Solve
 from jaxred.linalg.pencil import folded
+from jaxred.linalg.ranks import Ranks
 from jaxred.linalg.shifted import Resolvent
 from jaxred.systems.model import Model
 
@@ -39,22 +43,18 @@ class Space(Protocol):
         """How many of the last states are coupled to the rest of the network, if that is known."""
 
 
-def orthonormalize(block: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def orthonormalize(ranks: Ranks, block: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Orthonormal rows spanning those of `block`, less what is rounding beside `scales`."""
     rows: list[np.ndarray] = []
     for row, scale in zip(block, scales, strict=True):
         for _ in range(2 if rows else 0):
             for earlier in rows:
-                row = la.blas.daxpy(earlier, row, a=-(earlier @ row))
-        size = np.linalg.norm(row)
+                row = la.blas.daxpy(earlier, row, a=-ranks.sum(earlier @ row))
+        size = ranks.sum(row @ row) ** 0.5
         if size > 1e-12 * scale:
             row /= size
             rows.append(row)
     return np.array(rows).reshape(len(rows), block.shape[1])
-
-
-def _norms(block: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", block, block))
 
 
 def _apply(A: sp.csr_array, block: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def _apply(A: sp.csr_array, block: np.ndarray) -> np.ndarray:
         product[i] = A @ block[i]
 
     # SciPy's products release the GIL. Its LU does too, but two at once were barely faster.
-    if A.nnz > 1_000_000 and len(block) > 1:
+    if sp.issparse(A) and A.nnz > 1_000_000 and len(block) > 1:
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(multiply, range(len(block))))
     else:
@@ -95,11 +95,11 @@ class Lanczos:
     name = "polynomial Krylov"
     capacity = LARGEST_ORDER
 
-    def __init__(self, system: Model) -> None:
-        self.A = system.A
+    def __init__(self, system: Model, ranks: Ranks) -> None:
+        self.A, self.ranks = system.A, ranks
         ports = np.ascontiguousarray(np.vstack([system.B.T, system.C]))
-        self.block = orthonormalize(ports.copy(), _norms(ports))
-        self.ports = self.block @ ports.T
+        self.block = orthonormalize(ranks, ports.copy(), ranks.norms(ports.T))
+        self.ports = ranks.sum(self.block @ ports.T)
         self.inputs = system.B.shape[1]
         self.previous = self.block[:0]
         self.diagonal: list[np.ndarray] = []
@@ -117,17 +117,17 @@ class Lanczos:
     def grow(self) -> None:
         for _ in range(max(8, len(self.diagonal) // 4)):
             product = _apply(self.A, self.block)
-            scales = _norms(product)
+            scales = self.ranks.norms(product.T)
             if self.couplings:
                 _subtract(product, self.couplings[-1], self.previous)
-            inner = product @ self.block.T
+            inner = self.ranks.sum(product @ self.block.T)
             _subtract(product, inner, self.block)
             self.diagonal.append((inner + inner.T) / 2)
-            following = orthonormalize(product.copy(), scales)
+            following = orthonormalize(self.ranks, product.copy(), scales)
             if len(following) == 0:
                 self.exhausted = True
                 return
-            self.couplings.append(following @ product.T)
+            self.couplings.append(self.ranks.sum(following @ product.T))
             self.previous, self.block = self.block, following
 
     def project(self) -> Model:
@@ -144,10 +144,11 @@ class Lanczos:
 class _StoredSpace:
     """A subspace with a stored orthonormal basis, one vector a row."""
 
-    def __init__(self, system: Model, seeds: np.ndarray) -> None:
-        self.system = system
-        n = system.A.shape[0]
-        self.capacity = min(LARGEST_ORDER, max(BASIS_BYTES // (8 * n), 4 * len(seeds)))
+    def __init__(self, system: Model, seeds: np.ndarray, ranks: Ranks) -> None:
+        self.system, self.ranks, n = system, ranks, len(system.B)
+        self.capacity = min(
+            LARGEST_ORDER, max(BASIS_BYTES // (8 * int(ranks.max(n))), 4 * len(seeds))
+        )
         self.basis = np.empty((len(seeds), n))
         self.size = self.newest = 0
         self.exhausted = False
@@ -163,19 +164,19 @@ class _StoredSpace:
             # In place, so that the basis is never held twice. No view of it outlives a call.
             rows = self.size + len(block) + self.size // 8
             self.basis.resize((rows, self.basis.shape[1]), refcheck=False)
-        known = self.basis[: self.size]
-        scales = _norms(block)
-        weights = block @ known.T
+        known, ranks = self.basis[: self.size], self.ranks
+        scales = ranks.norms(block.T)
+        weights = ranks.sum(block @ known.T)
         if self.size:
             _subtract(block, weights, known)
-        new = orthonormalize(block.copy(), scales)
+        new = orthonormalize(ranks, block.copy(), scales)
         if self.size and len(new):
-            _subtract(new, new @ known.T, known)
-            new = orthonormalize(new, np.full(len(new), 1e9))
+            _subtract(new, ranks.sum(new @ known.T), known)
+            new = orthonormalize(ranks, new, np.full(len(new), 1e9))
         self.exhausted = len(new) == 0
         self.basis[self.size : self.size + len(new)] = new
         self.newest, self.size = self.size, self.size + len(new)
-        return np.hstack([weights, block @ new.T])
+        return np.hstack([weights, ranks.sum(block @ new.T)])
 
     def _can_extend(self) -> bool:
         if self.size + len(self.block) > self.capacity:
@@ -184,7 +185,7 @@ class _StoredSpace:
 
     def _with_ports(self, A: np.ndarray) -> Model:
         V = self.basis[: len(A)]
-        return Model(A, V @ self.system.B, self.system.C @ V.T)
+        return Model(A, self.ranks.sum(V @ self.system.B), self.ranks.sum(self.system.C @ V.T))
 
 
 class Arnoldi(_StoredSpace):
@@ -192,8 +193,8 @@ class Arnoldi(_StoredSpace):
 
     name = "polynomial Krylov"
 
-    def __init__(self, system: Model) -> None:
-        super().__init__(system, system.B.T)
+    def __init__(self, system: Model, ranks: Ranks) -> None:
+        super().__init__(system, system.B.T, ranks)
         self.columns: list[np.ndarray] = []
 
     @property
@@ -243,8 +244,8 @@ class Rational(_StoredSpace):
                 * rates[self.E.diagonal() > 0]
                 / self.E.diagonal()[self.E.diagonal() > 0]
             )
-        super().__init__(system, seeds)
-        self.width, self.fastest = len(self.block), 2 * rates.max()
+        super().__init__(system, seeds, resolvent.ranks)
+        self.width, self.fastest = len(self.block), 2 * self.ranks.max(rates.max())
         # A factorisation costs as much as dozens of solves, so each point is used repeatedly.
         self.repeats = int(np.clip(24 // self.width, 3, 12))
         self.staying = False  # at the last point, where factorising is dear
@@ -324,6 +325,8 @@ class Rational(_StoredSpace):
         H = np.pad(known, (0, self.size - done))
         for first in range(done, self.size, 16):
             rows = slice(first, min(first + 16, self.size))
-            H[:, rows] = V @ _apply(A, V[rows]).T
-            H[rows, :done] = H[:done, rows].T if symmetric else _apply(A.T, V[rows]) @ V[:done].T
+            H[:, rows] = self.ranks.sum(V @ _apply(A, V[rows]).T)
+            H[rows, :done] = (
+                H[:done, rows].T if symmetric else self.ranks.sum(_apply(A.T, V[rows]) @ V[:done].T)
+            )
         return (H + H.T) / 2 if symmetric else H

@@ -13,15 +13,10 @@ from jaxred.systems.names import node_names
 from jaxred.systems.system import System
 
 
-def is_paired(system: System) -> bool:
-    """Whether output k belongs to input k: it is measured where that input acts."""
-    return bool(np.array_equal(system.B != 0, system.C.T != 0) and system.B.any(0).all())
-
-
 def has_terminals(system: System) -> bool:
     """Whether each output is its input's own potential, and no two ports share a node."""
     B, C = system.B * (1 if system.capacities is None else system.capacities[:, None]), system.C.T
-    if not is_paired(system) or min(B.min(), C.min()) < 0 or (B != 0).sum(1).max() > 1:
+    if not system.is_paired or min(B.min(), C.min()) < 0 or (B != 0).sum(1).max() > 1:
         return False
     return bool(np.allclose(B / B.sum(0), C / C.sum(0), rtol=1e-6, atol=0))
 

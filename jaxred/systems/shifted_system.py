@@ -72,6 +72,10 @@ class ShiftedSystem:
         return self.rest(self.system.B.sum(1, keepdims=True), 1e-8)[:, 0]
 
     @cached_property
+    def steady_outputs(self) -> np.ndarray:
+        return np.asarray(self.system.C @ self.steady_state)
+
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether no row or column sum is positive, once the rows are weighted by capacity."""
         A = unfolded(self.system)

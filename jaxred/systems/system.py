@@ -84,6 +84,11 @@ class System:
         return bool(diagonal and is_metzler(self.A) and min(self.B.min(), self.C.min()) >= 0)
 
     @property
+    def is_paired(self) -> bool:
+        """Whether output k belongs to input k: it is measured where that input acts."""
+        return bool(np.array_equal(self.B != 0, self.C.T != 0) and self.B.any(0).all())
+
+    @property
     def masses(self) -> np.ndarray:
         """The capacity of each node. The rows of a mass matrix can sum to zero, so it is lumped
         in proportion to its diagonal."""

@@ -17,10 +17,10 @@ CRAMPED = np.array([0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0])
 
 
 def race(system, partitions, progress=None):
-    assembler = Assembler(system, Options().settled())
-    first, *rivals = (assembler.family.aggregate(partition_from(x, system)) for x in partitions)
+    assembler = Assembler.of(system, Options().settled())
+    starts = (assembler.family.aggregate(partition_from(x, system)) for x in partitions)
     fit = Fitter(assembler, jaxred.GaussNewton(), 300, progress)
-    return fit_best_start(fit, first, rivals).result
+    return fit_best_start((fit, start) for start in starts).result
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -57,7 +57,7 @@ def test_one_rival_sets_the_ports_apart():
     W = np.eye(n, k=1) + np.eye(n, k=-1)
     A = W - np.diag(W.sum(1) + 1e-4)
     system = jaxred.System(A, np.eye(n)[:, [98, 101]], np.eye(n)[[40, 160]])
-    starts = Assembler(system, Options().settled()).starts
+    starts = Assembler.of(system, Options().settled()).starts
     first = starts.first(9)[0]
     states = [start.partition.states for start in (first, *starts.rivals(first, 9))]
     assert [x[98] != x[101] for x in states] == [False, True, False]

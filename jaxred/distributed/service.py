@@ -1,0 +1,149 @@
+"""All the work on the full system. The first process asks for it, and every process takes part."""
+
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxred import limits
+from jaxred.distributed.matrix import KrylovSolver
+from jaxred.distributed.system import DistributedSystem, own_part
+from jaxred.errors import InputError, SolveError
+from jaxred.start.clustering import Responses, feature_sets, node_responses, ward_clusters
+from jaxred.surrogate.compression import Compression, Surrogate
+from jaxred.surrogate.krylov import Space
+from jaxred.systems.model import Model
+
+# A multigrid hierarchy and the solves at one point cost about as much as this many basis vectors.
+_SOLVES_IN_VECTORS = 200
+
+
+class Aggregate(NamedTuple):
+    """The paper's start for one partition, and what else the fit needs to know of the clusters."""
+
+    model: Model
+    labels: np.ndarray  # of the states
+    steady_averages: np.ndarray
+
+
+class _Compression(Compression):
+    def __init__(self, system: DistributedSystem, solver: KrylovSolver, sides: Any) -> None:
+        """`sides()` gives v, w > 0 with A v <= 0 and A'w <= 0."""
+        self.resolvent, self.ports = solver, (system.B, system.C)  # type: ignore[assignment]
+        self.scaled_by_ports = True
+        scaling = np.ones(len(system.B)) if system.capacities is None else system.capacities**0.5
+        symmetric = self._similar(scaling).is_symmetric()
+        if not symmetric:
+            v, w = sides()
+            scaling = np.sqrt(w / v)
+        self._begin(scaling, symmetric)
+
+    def _similar(self, scaling: np.ndarray) -> Any:
+        A: Any = self.resolvent.A
+        return A.similar(scaling) if A.job.any(scaling != 1) else A
+
+    def _transposed(self, A: Any) -> Any:
+        return A.T
+
+    def _budget(self, space: Space) -> float:
+        return min(_SOLVES_IN_VECTORS, space.capacity / 2)
+
+
+class Service:
+    def __init__(self, system: DistributedSystem, solver: Any, labels: Any) -> None:
+        self.system, self.job, self.labels = system, system.job, labels
+        self.solver = KrylovSolver(system.A, solver)
+        self.partitions: dict[Any, np.ndarray] = {}
+        self.latest: Surrogate | None = None
+
+    def _certificate(self, transpose: bool) -> np.ndarray:
+        """A v > 0 with A v < 0, which exists just when A is stable."""
+        A = self.system.A.T if transpose else self.system.A
+        rates = -A.diagonal()
+        try:
+            if not self.job.any(rates <= 0):
+                v = self.solver.at(0.0, tolerance=1e-8)(rates, transpose)
+                if not self.job.any(~((v > 0) & (A @ v < 0))):
+                    return v
+        except SolveError:
+            pass
+        raise InputError(
+            "the PETSc backend takes stable systems, and this one is not, or is too close to "
+            "unstable to solve with. Subtract a leak from the diagonal of A, or try --solver lu"
+        )
+
+    def _sides(self) -> list[np.ndarray]:
+        """As mild as they can be: all ones, where the rows or the columns are dominant."""
+        A, ones = self.system.A, np.ones(len(self.system.B))
+        rounding = 1e-13 * abs(A.diagonal())
+        return [
+            self._certificate(bool(k)) if self.job.any(side @ ones > rounding) else ones
+            for k, side in enumerate((A, A.T))
+        ]
+
+    @cached_property
+    def _steady_states(self) -> np.ndarray:
+        self._certificate(False)
+        return self.solver.at(0.0, tolerance=1e-12)(self.system.B)
+
+    def gain(self) -> np.ndarray:
+        gain = self.job.sum(self.system.C @ self._steady_states)
+        if not gain.max() > 0:
+            raise InputError(
+                "the transfer function is zero: no path leads from an input to an output"
+            )
+        return np.asarray(gain)
+
+    def is_paired(self) -> bool:
+        B, C = self.system.B, self.system.C
+        return B.shape[1] == len(C) and not self.job.any((B != 0) != (C.T != 0))
+
+    @cached_property
+    def _compression(self) -> Compression:
+        return _Compression(self.system, self.solver, self._sides)
+
+    def refine(self, tolerance: float) -> Surrogate:
+        self.latest = self._compression.refine(tolerance)
+        return self.latest
+
+    @cached_property
+    def _responses(self) -> Responses:
+        assert self.latest is not None
+        return node_responses(self.solver, self.system.B, self.system.C, self.latest, self.job)
+
+    def chosen(self, order: int, rival: int) -> Aggregate | None:
+        """With clusters by one notion of which nodes are alike; None past the last notion."""
+        features = next(islice(feature_sets(self._responses, self.job), rival, None), None)
+        if features is None:
+            return None
+        self.partitions[order, rival] = ward_clusters(features, order, self.job).astype(np.int16)
+        return self._aggregate(self.partitions[order, rival], np.arange(order))
+
+    def given(self) -> Aggregate:
+        labels = own_part(self.job, "clusters", self.labels, len(self.system.B), self.system.nodes)
+        own = np.unique(labels)[: limits.ORDER + 1]
+        distinct = np.unique(np.concatenate(self.job.comm.allgather(own)))
+        limits.check_limit("the number of clusters", len(distinct), limits.ORDER)
+        self.partitions[None] = np.searchsorted(distinct, labels).astype(np.int16)
+        return self._aggregate(self.partitions[None], distinct)
+
+    def _aggregate(self, states: np.ndarray, labels: np.ndarray) -> Aggregate:
+        system, order = self.system, len(labels)
+        masses = np.ones(len(states)) if system.capacities is None else system.capacities
+
+        def totals(columns: Any) -> np.ndarray:
+            return self.job.sum(np.stack([np.bincount(states, x, order) for x in columns], axis=1))
+
+        def averages(columns: Any) -> np.ndarray:
+            return totals(masses * x for x in columns) / totals([masses])
+
+        A = averages(system.A @ (states == k).astype(float) for k in range(order))
+        model = Model(A, averages(system.B.T), totals(system.C).T)
+        return Aggregate(model, labels, averages([self._steady_states.sum(1)])[:, 0])
+
+    def states(self, key: Any) -> np.ndarray | None:
+        """The state of every node, unless even that is too much for one process."""
+        if self.system.nodes > limits.NODES:
+            return None
+        return np.concatenate(self.job.comm.allgather(self.partitions[key]))

@@ -1,0 +1,64 @@
+"""What the pipeline sees of a distributed system: a node for each cluster, with true responses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxred.distributed.service import Aggregate
+from jaxred.distributed.system import DistributedSystem
+from jaxred.linalg.stability import Stability
+from jaxred.start.ordering import Numbering
+from jaxred.surrogate.reference import Reference
+from jaxred.systems.model import Model
+from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.systems.system import System
+
+
+class _Clusters(System):
+    is_paired = False  # ports that share a cluster need not share a node
+
+
+@dataclass(frozen=True)
+class _StandIn(ShiftedSystem):
+    steady_state: Any = None
+    steady_outputs: Any = None
+    gain: Any = None
+    is_balanced: Any = True  # so that no other aggregation is tried
+
+
+def stand_in(
+    system: DistributedSystem, found: Aggregate, gain: np.ndarray, paired: bool
+) -> ShiftedSystem:
+    small = _Clusters(
+        *found.model, input_names=system.input_names, output_names=system.output_names
+    )
+    small.is_paired = paired
+    stable = Stability("stable", np.zeros(small.nodes, bool))
+    return _StandIn(
+        small,
+        stable,
+        0.0,
+        None,
+        steady_state=found.steady_averages,
+        steady_outputs=gain.sum(1),
+        gain=gain,
+    )
+
+
+class RemoteReference(Reference):
+    def __init__(self, service: Any, tolerance: float) -> None:
+        self.compression, self.tolerance = service, tolerance
+
+    def error_of(self, generator: Model) -> float:
+        return self.surrogate.relative_error(generator)
+
+
+@dataclass(frozen=True)
+class RemoteNumbering(Numbering):
+    states: Callable[[], np.ndarray | None]  # the stand-in's node for each true one
+
+    def outward(self, values: np.ndarray) -> np.ndarray:
+        states = self.states()
+        return np.zeros(0, int) if states is None else values.astype(np.int16)[states]

@@ -1,0 +1,182 @@
+"""A system of which each process holds only its own rows."""
+
+import math
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.distributed.job import Job
+from jaxred.distributed.matrix import RowMatrix
+from jaxred.errors import InputError
+from jaxred.io.files import PathLike, reading
+from jaxred.io.petsc_binary import is_petsc_binary, read_rows, stored_objects
+from jaxred.linalg.graph import row_indices
+from jaxred.systems.examples import example_shape, example_variables, is_example
+
+
+class DistributedSystem:
+    """A stable positive system, held by PETSc over the processes of an MPI job.
+
+    Every process makes it and passes it to `reduce`, and every process gets the result.
+
+    Args:
+        A: an assembled petsc4py matrix. It is copied.
+        B, C: petsc4py matrices, vectors or lists of vectors; or NumPy arrays with this process's
+            rows of B and columns of C.
+        E: positive capacities, as a petsc4py vector or this process's part of it.
+        clusters: likewise, a number for each node.
+        input_names, output_names: text for each.
+    """
+
+    dt, notes = None, ()
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        E: Any = None,
+        *,
+        clusters: Any = None,
+        input_names: Any = None,
+        output_names: Any = None,
+    ) -> None:
+        self.job = job = Job(A.getComm().tompi4py() if hasattr(A, "getComm") else None)
+        with job.ending_together():
+            rows = job.checked(lambda: _own_rows(job, A))
+            self.nodes, count = rows.shape[1], rows.shape[0]
+            first = job.before(count)
+            if job.sum(count) != self.nodes or job.any(count == 0):
+                raise InputError("A must be square, and every process must hold some of its rows")
+            B, C = (
+                _columns(job, "B", B, count, self.nodes),
+                _columns(job, "C", C, count, self.nodes),
+            )
+            self.capacities = None if E is None else own_part(job, "E", E, count, self.nodes)
+            self.clusters = (
+                None if clusters is None else own_part(job, "clusters", clusters, count, self.nodes)
+            )
+            job.checked(lambda: _check_signs(rows, first, B, C, self.capacities))
+            if self.capacities is not None:
+                rows = sp.csr_array(rows / self.capacities[:, None])
+                B = B / self.capacities[:, None]
+            self.A, self.B, self.C = RowMatrix.of(job, rows), B, C.T
+        self.input_names, self.output_names = input_names, output_names
+
+    @classmethod
+    def read(cls, source: PathLike, clusters: PathLike | None = None) -> "DistributedSystem":
+        """From an example's name, or a PETSc binary file of A, B, C and perhaps clusters.
+
+        Args:
+            source: the name or the file.
+            clusters: a PETSc binary vector, a .npy file, or a text file with a number a line.
+        """
+        job = Job()
+        with job.ending_together():
+            found = job.checked(lambda: _variables(job, source))
+            if clusters is not None:
+                nodes = found["A"].shape[1]
+                found["clusters"] = job.checked(
+                    lambda: _labels(Path(clusters), job.share(nodes), nodes)
+                )
+        return cls(**found)
+
+    def __repr__(self) -> str:
+        ports = f"inputs={self.B.shape[1]}, outputs={len(self.C)}"
+        return f"DistributedSystem(nodes={self.nodes}, {ports}, processes={self.job.size})"
+
+
+def _variables(job: Job, source: PathLike) -> dict[str, Any]:
+    if is_example(str(source)):
+        return example_variables(str(source), job.share(math.prod(example_shape(str(source)))))
+    if not is_petsc_binary(Path(source)):
+        raise InputError(
+            f"the PETSc backend reads PETSc binary files and the examples, and {source} is neither"
+        )
+    found = read_rows(Path(source), job.share)
+    if "C" not in found:
+        raise InputError(f"{source} must hold A, B and C in that order, but it ends before C")
+    return found
+
+
+def _labels(path: Path, rows: range, nodes: int) -> np.ndarray:
+    with reading(path, "a list of numbers"):
+        if is_petsc_binary(path) or path.suffix == ".npy":
+            values = np.load(path, "r") if path.suffix == ".npy" else stored_objects(path)[0].values
+            count, own = values.size, values.reshape(-1)[rows.start : rows.stop].astype(float)
+        else:
+            with path.open(encoding="utf-8-sig") as file:
+                lines = filter(str.strip, file)
+                count = sum(1 for _ in islice(lines, rows.start))
+                own = np.fromiter(map(float, islice(lines, len(rows))), float)
+                count += len(own) + sum(1 for _ in lines)
+    if count != nodes:
+        raise InputError(f"{path} has {count:,} labels, but the system has {nodes:,} nodes")
+    return own
+
+
+def _own_rows(job: Job, A: Any) -> sp.csr_array:
+    if sp.issparse(A):
+        return sp.csr_array(A)
+    if not (isinstance(A, job.PETSc.Mat) and A.assembled):
+        raise InputError(f"A must be an assembled petsc4py matrix, not {type(A).__name__}")
+    starts, columns, values = A.getValuesCSR()
+    return sp.csr_array((values, columns, starts), (len(starts) - 1, A.getSize()[1]))
+
+
+def _columns(job: Job, name: str, ports: Any, count: int, nodes: int) -> np.ndarray:
+    """This process's rows of B, or of C', however PETSc had spread them."""
+    PETSc = job.PETSc
+    if isinstance(ports, PETSc.Mat):
+        shape = ports.getSize()[:: 1 if name == "B" else -1]
+        if shape[0] != nodes:
+            raise InputError(f"{name} has the shape {ports.getSize()}, and A has {nodes:,} rows")
+        limits.check_limit("the number of ports", shape[1], limits.PORTS)
+        matrix, ports = ports, []
+        for k in range(shape[1]):
+            unit, image = matrix.createVecs()[:: 1 if name == "B" else -1]
+            unit.array[:] = np.arange(*unit.getOwnershipRange()) == k
+            (matrix.mult if name == "B" else matrix.multTranspose)(unit, image)
+            ports.append(image)
+    if isinstance(ports, list | tuple) and ports and isinstance(ports[0], PETSc.Vec):
+        return np.stack([own_part(job, name, x, count, nodes) for x in ports], axis=1)
+    if isinstance(ports, PETSc.Vec) or np.ndim(ports) < 2:
+        return own_part(job, name, ports, count, nodes)[:, None]
+    columns = np.transpose(ports) if name == "B" else ports
+    if job.any(job.max(len(columns)) != len(columns) or len(columns) == 0):
+        raise InputError(f"{name} must have the same ports on every process, and at least one")
+    return np.stack([own_part(job, name, x, count, nodes) for x in columns], axis=1)
+
+
+def own_part(job: Job, name: str, vector: Any, count: int, nodes: int) -> np.ndarray:
+    """A finite number for each of this process's nodes."""
+    if isinstance(vector, job.PETSc.Vec) and vector.getSize() == nodes:
+        wanted = job.PETSc.IS().createStride(count, job.before(count), 1, comm=job.comm)
+        part = vector.getSubVector(wanted)
+        values = np.array(part.array_r)
+        vector.restoreSubVector(wanted, part)
+        vector = values
+    values = np.zeros(0) if isinstance(vector, job.PETSc.Vec) else np.asarray(vector)
+    if job.any(values.shape != (count,) or values.dtype.kind not in "biuf"):
+        raise InputError(f"{name} must have a real number for each node that a process holds")
+    if job.any(~np.isfinite(values)):
+        raise InputError(f"{name} has entries that are NaN or infinite")
+    return values.astype(float)
+
+
+def _check_signs(A: sp.csr_array, first: int, B: Any, C: Any, capacities: Any) -> None:
+    rows = first + row_indices(A).astype(np.int64)
+    if not np.isfinite(A.data).all():
+        raise InputError("A has entries that are NaN or infinite")
+    if len(wrong := np.flatnonzero((A.data < 0) & (rows != A.indices))):
+        raise InputError(
+            f"the system is not positive: A[{rows[wrong[0]]}, {A.indices[wrong[0]]}] is negative"
+        )
+    if min(B.min(), C.min()) < 0:
+        raise InputError("the system is not positive: B or C has a negative entry")
+    if capacities is not None and capacities.min() <= 0:
+        raise InputError("with PETSc, every capacity in E must be positive")

@@ -1,0 +1,128 @@
+"""PETSc's binary files, of which a process may read only its own rows."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.errors import InputError
+from jaxred.io.files import reading
+
+_MATRIX, _VECTOR, _INDICES = 1211216, 1211214, 1211218
+_DENSE = -1
+_CHUNK = 2**22
+_ORDER = "A, B and C in that order, and then perhaps the clusters"
+
+
+def _index_type(head: bytes) -> str | None:
+    """Builds with 64-bit indices write 64-bit headers, but for the first word of some objects."""
+    for code, width in ((">i4", 4), (">i8", 8)):
+        if int.from_bytes(head[:width], "big") in (_MATRIX, _VECTOR, _INDICES):
+            return code
+    return None
+
+
+def is_petsc_binary(path: Path) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with reading(path, "a PETSc binary file"), path.open("rb") as file:
+        return _index_type(file.read(8)) is not None
+
+
+class Stored(NamedTuple):
+    """A matrix or a vector, mapped from its file."""
+
+    shape: tuple[int, ...]
+    values: np.ndarray
+    lengths: np.ndarray | None = None  # of the rows of a sparse matrix
+    columns: np.ndarray | None = None
+
+    def rows(self, rows: range) -> sp.csr_array:
+        if self.lengths is None or self.columns is None:
+            dense = self.values.reshape(self.shape[0], -1)[rows.start : rows.stop]
+            return sp.csr_array(dense.astype(float))
+        starts = np.append(0, np.cumsum(self.lengths[rows.start : rows.stop], dtype=np.int64))
+        first = int(self.lengths[: rows.start].sum(dtype=np.int64))
+        part = slice(first, first + starts[-1])
+        entries = self.values[part].astype(float), self.columns[part].astype(np.int64), starts
+        matrix = sp.csr_array(entries, (len(rows), self.shape[1]))
+        matrix.check_format()
+        return matrix
+
+    def transposed_rows(self, rows: range) -> np.ndarray:
+        """Of the transpose of a matrix with few rows. A vector counts as one row."""
+        if self.lengths is None or self.columns is None:
+            return self.values.reshape(-1, self.shape[-1])[:, rows.start : rows.stop].T.astype(
+                float
+            )
+        result, ends = np.zeros((len(rows), self.shape[0])), np.cumsum(self.lengths)
+        for first in range(0, len(self.columns), _CHUNK):
+            columns = self.columns[first : first + _CHUNK]
+            if columns.min() < 0 or columns.max() >= self.shape[1]:
+                raise ValueError("a column index is out of range")
+            at = np.flatnonzero((columns >= rows.start) & (columns < rows.stop))
+            where = columns[at] - rows.start, np.searchsorted(ends, first + at, "right")
+            np.add.at(result, where, self.values[first + at])
+        return result
+
+
+def stored_objects(path: Path) -> list[Stored]:
+    """Sizes are checked against the file's, and nothing large is read."""
+    data, found = np.memmap(path, mode="r"), []
+    index, at = _index_type(bytes(data[:8])) or ">i4", 0
+
+    def take(code: str, count: int) -> np.ndarray:
+        nonlocal at
+        begin, at = at, at + np.dtype(code).itemsize * count
+        if count < 0 or at > len(data):
+            raise ValueError("it ends too soon")
+        return np.asarray(data[begin:at]).view(code)
+
+    while at < len(data):
+        kind, size = map(int, take(index, 2))
+        if kind in (_VECTOR, _INDICES):
+            found.append(Stored((size,), take(">f8" if kind == _VECTOR else index, size)))
+            continue
+        if kind != _MATRIX:
+            raise ValueError("it holds something other than real matrices and vectors")
+        width, entries = map(int, take(index, 2))
+        if min(size, width) < 1:
+            raise ValueError("a matrix is empty")
+        if entries == _DENSE:
+            found.append(Stored((size, width), take(">f8", size * width)))
+            continue
+        lengths, columns = take(index, size), take(index, entries)
+        if lengths.min() < 0 or lengths.sum(dtype=np.int64) != entries:
+            raise ValueError("the lengths of the rows do not add up")
+        found.append(Stored((size, width), take(">f8", entries), lengths, columns))
+    return found
+
+
+def read_rows(path: Path, share: Any = range) -> dict[str, Any]:
+    """A, and B, C and the clusters as far as the file has them: the nodes of `share(n)` only."""
+    with reading(path, "a PETSc binary file"):
+        A, *others = stored_objects(path)
+        n, shapes = A.shape[0], [x.shape for x in (A, *others)]
+        sides = [x.shape[axis] for x, axis in zip(others, (0, -1, 0), strict=False)]
+        if (
+            A.shape != (n, n)
+            or len(others) > 3
+            or set(sides) - {n}
+            or any(x[1:] for x in shapes[3:])
+        ):
+            raise InputError(f"{path} must hold {_ORDER}, but its objects have the shapes {shapes}")
+        rows = share(n)
+        for ports in others[:2]:
+            limits.check_limit("the number of ports", math.prod(ports.shape) // n, limits.PORTS)
+            limits.check_shape("the ports", (len(rows), math.prod(ports.shape) // n), dense=True)
+        readers = {
+            "B": lambda x: x.rows(rows).toarray(),
+            "C": lambda x: x.transposed_rows(rows).T,
+            "clusters": lambda x: x.values[rows.start : rows.stop].astype(float),
+        }
+        pairs = zip(readers.items(), others, strict=False)
+        return {"A": A.rows(rows)} | {name: read(x) for (name, read), x in pairs}
