@@ -21,6 +21,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+# Compiling is most of this suite's time, and the programs then run for milliseconds.
+QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+
+
+def xla_accepts(flags):
+    """A flag that XLA has dropped ends the process, so another one tries them."""
+    trial = support.python("-c", "import jax; jax.devices()", env=os.environ | {"XLA_FLAGS": flags})
+    return trial.returncode == 0
+
+
 def pytest_configure(config):
     """One compilation cache for this run, shared with its workers and subprocesses."""
     if not hasattr(config, "workerinput"):
@@ -30,6 +40,8 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         os.environ["MPLBACKEND"] = "agg"
+        if "XLA_FLAGS" not in os.environ and xla_accepts(QUICK_COMPILATION):
+            os.environ["XLA_FLAGS"] = QUICK_COMPILATION
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     threadpool_limits(1)

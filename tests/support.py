@@ -1,10 +1,11 @@
 """Small systems, and ways to score a model that share no code with jaxred."""
 
-import importlib.util
+import functools
 import re
 import shlex
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -26,13 +27,42 @@ def shared(relative):
     return path
 
 
+@functools.cache
+def reference(name):
+    """A module of the reference material. It is compiled by hand, to leave no bytecode there."""
+    module = sys.modules[name] = types.ModuleType(name)
+    if name != "judge":
+        reference("judge")  # which the others import
+    exec(compile(shared(f"{name}.py").read_text(), name, "exec"), vars(module))
+    return module
+
+
 def judge(case, result, folder, **options):
-    spec = importlib.util.spec_from_file_location("judge", shared("judge.py"))
-    module = importlib.util.module_from_spec(spec)
-    # Compiled by hand, so that no bytecode is written beside the reference material.
-    exec(compile(shared("judge.py").read_text(), "judge.py", "exec"), vars(module))
     jaxred.save(result, folder / "judged.mat")
-    return module.judge(str(case), str(folder / "judged.mat"), **options)
+    return reference("judge").judge(str(case), str(folder / "judged.mat"), **options)
+
+
+def chain(n):
+    """A rod that is driven at its first node and measured at its last."""
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    return jaxred.Model(A, np.eye(n, 1), np.eye(1, n, n - 1))
+
+
+def response(model, points, E=None):
+    A, B, C = map(np.asarray, model)
+    E = np.eye(len(A)) if E is None else E
+    return C @ np.linalg.solve(np.asarray(points)[:, None, None] * E - A, B[None])
+
+
+def step_states(model, times):
+    """After a unit step at each input, by time, state and input."""
+    settled = np.linalg.solve(-model.A, model.B)
+    return np.array([settled - la.expm(model.A * t) @ settled for t in times])
+
+
+def read(folder, name, content, **options):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return jaxred.read_system(folder / name, **options)
 
 
 def random_weights(rng, n, kind="directed"):
@@ -135,3 +165,18 @@ def run_examples(page):
         else:
             assert main(example) == 0
     return len(found)
+
+
+def discretised(system):
+    """I + h A, with the longest h that keeps it nonnegative."""
+    A, B, C = dense(system)
+    return jaxred.System(np.eye(len(A)) + A / abs(A).max(), B, C, dt=0.5, clusters=system.clusters)
+
+
+def petsc_binary(*matrices):
+    """PETSc's file format, from its manual: big-endian headers, row lengths, columns and values."""
+    parts = []
+    for M in map(sp.csr_array, matrices):
+        header = np.concatenate([[1211216, *M.shape, M.nnz], np.diff(M.indptr), M.indices])
+        parts += [header.astype(">i4"), M.data.astype(">f8")]
+    return b"".join(part.tobytes() for part in parts)

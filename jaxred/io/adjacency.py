@@ -33,6 +33,24 @@ def _split_names(
     return None, list(range(n + 1)), rows
 
 
+def _is_dynamics(body: list[list[str]], layout: Layout) -> bool:
+    """Whether a tiny table is a chain or the A of a system, and so not a few edges."""
+    if layout.dt or layout.chain in ("rows", "columns"):
+        return True
+    try:
+        M = np.array([[float(x.replace(",", ".") or 0) for x in row] for row in body])
+    except ValueError:
+        return False
+    rates = -M.diagonal()
+    if (M + np.diag(rates) < 0).any():
+        return False
+    # Fractions and negative numbers are unlikely names of nodes.
+    if rates.max() > 0:
+        return bool(rates.min() >= 0)
+    sums_to_one = any((abs(M.sum(axis) - 1) < 0.02).all() for axis in (0, 1))
+    return sums_to_one and bool((M[:, :2] % 1).any())
+
+
 def square_table(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | None] | None:
     """The matrix and its node names, if the table is one and not an edge list."""
     insist = layout.format == "matrix"
@@ -48,7 +66,7 @@ def square_table(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | 
         raise InputError(f"{table.path} is not a square matrix, with or without node names")
     if not insist and not (square and all(is_number(x) for row in body for x in row if x)):
         return None
-    if not insist and names is None and size <= 3:
+    if not insist and names is None and size <= 3 and not _is_dynamics(body, layout):
         if size < 2 or any(row[i].strip("0.,") for i, row in enumerate(body)):
             return None
         raise InputError(

@@ -19,7 +19,7 @@ from jaxred.systems.model import rescale, shift_model
 
 MARK = "* jaxred model with controlled sources"
 # Beside the rest of its row, a leak this small is rounding.
-_NO_LEAK = 1e-12
+_NO_LEAK = 1e-14
 
 
 def check_exportable(dt: float | None) -> None:

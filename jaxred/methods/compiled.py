@@ -11,6 +11,7 @@ from jax import lax
 from jaxred.arrays import select
 from jaxred.errors import InputError
 from jaxred.methods import loop
+from jaxred.methods.forward_only import forward_mode_only
 from jaxred.methods.loop import Carry, Run
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
@@ -96,27 +97,10 @@ def _scanned(problem: Problem, method: Method, carry: Carry, steps: int) -> tupl
     return carry, jax.tree.map(lambda x, rest: jnp.append(x, rest.ravel()[:steps]), first, records)
 
 
-def _forward_mode_only(values: Any, reason: str) -> Any:
-    """The same values. Reverse mode through them gives the reason, in place of JAX's own error."""
-
-    def refuse(*_: Any) -> Any:
-        raise InputError(f"this run has no derivative in reverse mode: {reason}")
-
-    @jax.custom_jvp
-    def identity(x: Any) -> Any:
-        return x
-
-    @identity.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        return primals[0], jax.custom_derivatives.linear_call(lambda _, t: t, refuse, (), *tangents)
-
-    return jax.tree.map(lambda x: identity(x) if x.dtype.kind == "f" else x, values)
-
-
 @partial(jax.jit, static_argnames="iterations")
 def whole_run(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
     carry, reason = begin(problem, method, start), method.without_reverse_mode(problem)
     if reason is None:
         return loop.conclude(*_scanned(problem, method, carry, iterations))
     run = loop.conclude(*advance(problem, method, carry, iterations, iterations))
-    return _forward_mode_only(run, reason)
+    return forward_mode_only(run, reason)

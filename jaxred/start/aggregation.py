@@ -47,7 +47,8 @@ def aggregate(system: System, partition: Partition) -> Start:
         E = (members.T @ system.E @ members).toarray()
         # A row sum can vanish: at the corners of quadratic elements, or with coupling capacitors.
         masses = np.maximum(E.sum(1), 0.3 * np.diag(E))
-        gather = members.T / np.maximum(masses, 1e-3 * masses[masses > 0].min())[:, None]
+        masses = np.maximum(masses, 1e-3 * masses[masses > 0].min())
+        gather = sp.csr_array(members.T / masses[:, None])
     A = (gather @ system.A @ members).toarray()
     if not system.is_positive:
         A = _with_positive_edges(A, _coupled_only(system, members))
@@ -89,7 +90,7 @@ def weighted_aggregate(
     Unlike averages, this is stable, matches the total gain, and ignores the units of the nodes.
     """
     members = partition.membership()
-    spread, gather = members * reached[:, None], members.T * seen
+    spread, gather = members * reached[:, None], sp.csr_array(members.T * seen)
     masses = (gather @ reached)[:, None]
     A, B = (gather @ system.A @ spread).toarray(), gather @ system.B
     return Model(A / masses, B / masses, system.C @ spread)

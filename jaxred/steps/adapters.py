@@ -110,9 +110,8 @@ class Optax(Module):
             try:
                 return update(gradient, state, point, **(offered | (self.extra or {})))
             except (TypeError, AttributeError) as error:
-                unwanted = [
-                    x for x in offered if f"unexpected keyword argument '{x}'" in str(error)
-                ]
+                unexpected = "unexpected keyword argument" in str(error).lower()
+                unwanted = [x for x in offered if unexpected and f"'{x}'" in str(error)]
                 if not unwanted:
                     raise InputError(
                         f"this optax transformation cannot be a step rule as it stands ({error}). "

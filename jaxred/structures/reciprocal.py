@@ -44,6 +44,7 @@ def capacities_of(model: Model, near: Any, inflows: Any) -> Any:
 class _CircuitLayout(Layout):
     capacities: Any = None  # of the start
     slowest: Any = 0.0
+    fastest: Any = np.inf
 
     def listed(self, pattern: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         divisors, roles = super().listed(pattern._replace(A=np.triu(pattern.A)))
@@ -64,6 +65,22 @@ class _CircuitLayout(Layout):
 
 
 class _Circuit(Chart):
+    def project(self, coordinates: Any) -> Any:
+        """A conductance over a capacity is a rate, and must stay where the grid can see it.
+
+        Past that the fit cannot tell them apart, and they drift until rounding ruins the model.
+        """
+        layout: Any = self.layout
+        weights, xp, x = self.weights, namespace(coordinates), super().project(coordinates)
+        is_capacity, last = weights.divides > 0, weights.order - 1
+        own, other = xp.minimum(weights.row, last), xp.minimum(weights.column, last)
+        capacities = weights.division(xp.exp(x))[: weights.order, 0]
+        most = xp.log(layout.fastest * xp.minimum(capacities[own], capacities[other]))
+        # Each of the two gives way by half.
+        x = x - (weights.drains > 0) * weights.moves * xp.maximum(x - most, 0) / 2
+        drained = -xp.diag(weights.assemble(weights.moves * xp.exp(x)))[own]
+        return xp.where(is_capacity, xp.maximum(x, xp.log(drained / layout.fastest + 1e-300)), x)
+
     def values_of(self, model: Model) -> Any:
         layout: Any = self.layout
         weights, xp, r = self.weights, namespace(model.A), len(model.A)
@@ -192,6 +209,7 @@ class Reciprocal(Positive):
             padded=scales.padded,
             capacities=capacities,
             slowest=np.float64(scales.slowest),
+            fastest=np.float64(scales.fastest),
         )
         weights = layout.weights(start.pattern)
         equality = self.gain_equality(model)

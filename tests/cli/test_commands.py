@@ -87,7 +87,8 @@ def test_verify_fails_on_a_wrong_derivative_but_not_on_a_bound(run, monkeypatch)
     monkeypatch.setattr(
         gramians.Objective, "gradient", lambda *x: honest(*x)._replace(C=-honest(*x).C)
     )
-    status, out, _ = run("verify heat:8 --iterations 1")
+    # A size that no other test has, so that no compiled program outlives the mistake or hides it.
+    status, out, _ = run("verify heat:8 --order 13 --iterations 1")
     assert status == 1
     assert "WRONG" in out
 
@@ -96,9 +97,9 @@ def test_inspect_describes_and_suggests(run):
     found = json.loads(run("inspect ring.csv --directed --json")[1])
     assert (found["nodes"], found["stability"], found["strong_components"]) == (8, "semi-stable", 1)
     assert found["next"] == (
-        "jaxred reduce ring.csv --directed --inputs ID,ID --outputs ID,ID --order 4 "
-        "--structure laplacian"
+        "jaxred reduce ring.csv --directed --inputs n0 --outputs n7 --order 4 --structure laplacian"
     )
+    assert run(found["next"].removeprefix("jaxred ") + " --iterations 2")[0] == 0
     assert "not Metzler" in run("inspect system.mat --negate")[1]
 
 

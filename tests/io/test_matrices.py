@@ -1,6 +1,7 @@
 import gzip
 import io
 import pickle
+import struct
 
 import h5py
 import numpy as np
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 import jaxred
 from jaxred import limits
 from jaxred.io.matlab import read_mat
-from tests.support import assert_close, dense, shared
+from tests.support import assert_close, dense, petsc_binary, read, shared
 
 A = np.array([[-2.0, 1, 0], [0, -3, 1], [2, 0, -4]])
 B, C = np.array([[1.0], [0], [0]]), np.array([[0.0, 1, 0], [0, 0, 1]])
@@ -30,7 +31,7 @@ def mat(**variables):
     return saved(scipy.io.savemat, variables)
 
 
-def mat73():
+def mat73(leftovers=False):
     buffer, compressed = io.BytesIO(), sp.csc_array(A)
     with h5py.File(buffer, "w", userblock_size=512) as file:
         group = file.create_group("A")
@@ -38,7 +39,22 @@ def mat73():
         group["data"] = compressed.data
         group["ir"], group["jc"] = compressed.indices.astype("u8"), compressed.indptr.astype("u8")
         file["B"], file["C"] = B.T, C.T
+        if leftovers:
+            file.create_group("settings").attrs["MATLAB_class"] = b"struct"
+            file["settings/step"] = [[1.0]]
+            file["title"] = np.zeros(2, "u8")
+            file["title"].attrs.update(MATLAB_class=b"char", MATLAB_empty=1)
     return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
+
+
+def matlab_object():
+    """As MATLAB stores a string or a table: an opaque class, with no dimensions."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    names = b"".join(element(1, x) for x in (b"label", b"MCOS", b"string"))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + mat(x=[1])[128:])
 
 
 CSR = sp.csr_array(A)
@@ -49,6 +65,9 @@ FILES = {
     ),
     "packed.mat": saved(scipy.io.savemat, {"A": A, "B": B, "C": C, "E": []}, do_compression=True),
     "v73.mat": mat73(),
+    "v73 with leftovers.mat": mat73(leftovers=True),
+    "with a string.mat": mat(A=A, B=B, C=C) + matlab_object(),
+    "system.petsc": petsc_binary(A, B, C),
     "zipped.mat.gz": gzip.compress(mat(A=A, B=B, C=C)),
     "dense.npz": saved(np.savez, A=A.astype(np.float32), B=B, C=C, junk=np.array([{}])),
     "sparse.npz": saved(
@@ -61,11 +80,6 @@ FILES = {
         C=C,
     ),
 }
-
-
-def read(folder, name, content, **options):
-    (folder / name).write_bytes(content)
-    return jaxred.read_system(folder / name, **options)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -99,7 +113,6 @@ def huge_npy():
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("x.mat", mat(A=A, B=B, C=C, Ts=0.1), "discrete-time"),
         ("x.mat", mat(A=A * 1j, B=B, C=C), "complex"),
         ("x.mat", mat(M=A), "no matrix A.*'M'"),
         ("x.mat", FILES["v5.mat"][:200], "truncated"),
@@ -134,7 +147,7 @@ def test_the_decompressed_size_is_limited(name, tmp_path, monkeypatch):
         read(tmp_path, name, content[name])
 
 
-DAMAGEABLE = {k: x for k, x in FILES.items() if k != "v73.mat"} | {
+DAMAGEABLE = {k: x for k, x in FILES.items() if "v73" not in k} | {
     "a.mtx": saved(scipy.io.mmwrite, CSR)
 }
 
@@ -166,8 +179,6 @@ def test_the_rod_is_the_same_from_mat_and_from_matrix_market():
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
-        ("filter2d", "62 negative off-diagonal"),
-        ("rail/rail_1357.mat", "E is not diagonal"),
         ("pde/pde.mat", "72 negative off-diagonal"),
         ("building/building.mat", "594 negative off-diagonal"),
     ],

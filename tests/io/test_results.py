@@ -1,4 +1,5 @@
 import dataclasses
+import tracemalloc
 from pathlib import Path
 
 import networkx as nx
@@ -48,12 +49,21 @@ def test_a_saved_model_reads_as_a_system(result, tmp_path, suffix):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_files_of_format_version_1_still_open(suffix):
+def test_files_of_format_version_1_still_open(suffix, tmp_path):
     result = jaxred.load(Path(__file__).with_name("version1") / f"line{suffix}")
     assert (result.cluster_names, result.node_names) == (("head", "tail"), ("a", "b", "c"))
     A = [[-2, 1, 0], [1, -2, 1], [0, 1, -2]]
     error = frequency_error(jaxred.System(A, [1, 0, 0], [0, 0, 1]), result.model)
     assert result.relative_h2_error == pytest.approx(error, rel=1e-3)
+    assert (result.dt, result.loss, result.states) == (None, "h2", "steady averages")
+    # What version 2 adds is worked out again, and the whole can be saved, resumed and shown.
+    system = jaxred.System(A, [1, 0, 0], [0, 0, 1])
+    gain = (result.model.C @ np.linalg.solve(-result.model.A, result.model.B)).item()
+    assert result.steady_state_error == pytest.approx(abs(gain / 0.25 - 1))
+    jaxred.save(result, tmp_path / f"again{suffix}")
+    assert_same(jaxred.load(tmp_path / f"again{suffix}").model, result.model)
+    jaxred.save(result, tmp_path / "net.cir")
+    assert jaxred.reduce(system, start=result, iterations=1).relative_h2_error <= 1.001 * error
 
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
@@ -106,6 +116,13 @@ def test_pymor_agrees_on_the_error_and_opens_the_file(system, result, tmp_path):
     assert iosys.LTIModel.from_mat_file(str(tmp_path / "out.mat")).order == 4
 
 
-def test_discrete_time_objects_are_refused():
-    with pytest.raises(jaxred.InputError, match="discrete-time"):
-        jaxred.from_scipy(scipy.signal.StateSpace(0.5, 1, 1, 0, dt=0.1))
+def test_one_long_name_does_not_make_every_name_as_long(result, tmp_path):
+    names = ("x" * 60_000, *map(str, range(20_000)))
+    large = dataclasses.replace(result, node_names=names, clusters=np.zeros(len(names), int))
+    tracemalloc.start()
+    for suffix in (".mat", ".npz"):
+        jaxred.save(large, tmp_path / f"out{suffix}")
+        assert jaxred.load(tmp_path / f"out{suffix}").node_names == names
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60_000 * 20_000 / 10

@@ -4,6 +4,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import jaxred
+from jaxred.linalg import direct
 from jaxred.linalg.coupled import CoupledSolver
 from jaxred.linalg.iterative import IterativeSolve
 from jaxred.linalg.shifted import Resolvent
@@ -22,7 +23,8 @@ def test_solves_leave_no_residual(solver, name, shift):
     assert_close(M.T @ solve(rhs, True), rhs, 1e-8)
 
 
-def test_lu_is_chosen_only_where_it_does_not_fill_in():
+def test_lu_is_chosen_only_where_it_does_not_fill_in(monkeypatch):
+    monkeypatch.setattr(direct, "find_spec", lambda _: None)
     n, rng = 20_000, np.random.default_rng(0)
     expander = sp.random_array((n, n), density=10 / n, rng=rng, format="csr")
     children = np.arange(1, n)
@@ -52,3 +54,27 @@ def test_lu_takes_over_when_an_iteration_fails(monkeypatch):
     assert_close(-A @ Resolvent(A).at(0.0)(np.eye(64, 1)), np.eye(64, 1), 1e-12)
     with pytest.raises(jaxred.InputError, match="did not converge"):
         Resolvent(A, "multigrid").at(0.0)(np.eye(64, 1))
+
+
+def test_pardiso_solves_both_ways():
+    pytest.importorskip("pypardiso")
+    M, rhs = -jaxred.example("advection:20").A, np.eye(400, 3)
+    solve = direct.pardiso(M)
+    for transpose in (False, True, False):
+        assert_close((M.T if transpose else M) @ solve(rhs, transpose), rhs, 1e-12)
+
+
+def test_a_hub_is_ordered_last_and_causes_no_fill():
+    n = 2000
+    star = sp.csr_array((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), shape=(n, n))
+    factors = direct.factorize(sp.csr_array(n * sp.eye_array(n) - star - star.T))
+    assert factors.L.nnz + factors.U.nnz <= 4 * n
+
+
+def test_weights_over_many_decades_are_solved_on_their_heaviest_tree():
+    rng, n = np.random.default_rng(0), 3000
+    W = sp.csr_array((10 ** rng.uniform(-3, 3, 3 * n), rng.integers(n, size=(2, 3 * n))), (n, n))
+    M = sp.csr_array(sp.diags_array((W + W.T).sum(1) + 1e-3) - W - W.T)
+    solve, rhs = IterativeSolve(M, 10, 1e-11), rng.random((n, 1))
+    assert_close(M @ solve(rhs), rhs, 1e-7)
+    assert solve.ladder[0][0] == "tree"

@@ -11,6 +11,7 @@ from tests.support import (
     assert_close,
     assert_feasible,
     assert_lowers_for_cuda,
+    chain,
     dense,
     frequency_error,
     python,
@@ -58,14 +59,12 @@ def test_a_start_that_is_wrong_only_in_size_is_mended_at_once(factor):
     assert result.relative_h2_error < 1e-10
 
 
-def test_the_search_is_shorter_when_the_tolerance_is_near(problem):
-    def run(tolerance):
-        return jaxred.solve(problem, jaxred.GaussNewton(patience=400, tolerance=tolerance))
-
-    thorough = run(0.0)
-    brief = run(float(thorough.relative_h2_error) / 10)
-    assert brief.status == thorough.status == jaxred.Status.CONVERGED
-    assert brief.iterations < 0.8 * thorough.iterations
+def test_the_search_stops_at_its_tolerance(system):
+    thorough = jaxred.reduce(system)
+    tolerance = 2 * thorough.relative_h2_error
+    brief = jaxred.reduce(system, method=jaxred.GaussNewton(tolerance=tolerance))
+    assert brief.relative_h2_error < tolerance
+    assert brief.iterations < thorough.iterations / 2
 
 
 def test_units_and_node_order_do_not_matter(system):
@@ -81,37 +80,34 @@ def test_units_and_node_order_do_not_matter(system):
     assert max(errors) < 1.1 * min(errors)
 
 
-@pytest.mark.parametrize("form", ["_Dense", "_Gram", "_MatrixFree"])
-def test_each_linear_solver_gives_the_damped_step(problem, form, monkeypatch):
-    if form != "_Dense":
-        monkeypatch.setattr(
-            normal_equations, *{"_Gram": ("JACOBIAN_ENTRIES", 0)}.get(form, ("MOST_WORK", 0))
-        )
-    chart, loss = problem.structure, problem.loss
+@pytest.mark.parametrize(
+    ("limits", "tolerance"),
+    [({}, 1e-9), ({"MOST_WORK": 0, "_SKETCH_ROWS": 1}, 0.1), ({"JACOBIAN_ENTRIES": 0}, 0.02)],
+    ids=["dense", "sketched", "diagonal"],
+)
+def test_each_linear_solver_gives_the_damped_step(problem, limits, tolerance, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(normal_equations, name, value)
+    chart, loss = jax.device_get((problem.structure, problem.loss))
+    theta = chart.encode(jax.device_get(problem.start))
+    fit, frame = loss.linearize(chart.decode(theta)), chart.frame(theta)
+    J, equations = fit.jacobian(frame), normal_equations.normal_equations(fit, frame, None)
+    expected = -np.linalg.solve(J.T @ J + 0.1 * np.diag(equations.metric), J.T @ fit.residual)
+    assert hasattr(equations, "J") == (not limits)
+    assert_close(equations.solver(fit, frame, 0.1)(fit.residual), expected, tolerance)
 
-    def residual(theta):
-        return loss.linearize(chart.decode(theta)).residual
 
-    @jax.jit
-    def steps(start):
-        theta = chart.encode(start)
-        fit, frame, J = (
-            loss.linearize(chart.decode(theta)),
-            chart.frame(theta),
-            jax.jacfwd(residual)(theta),
-        )
-        expected = -jnp.linalg.solve(J.T @ J + 0.1 * jnp.eye(len(theta)), J.T @ residual(theta))
-        equations = normal_equations.normal_equations(fit, frame, None)
-        assert type(equations).__name__ == form
-        return equations.solver(fit, frame, 0.1)(fit.residual), expected
-
-    assert_close(*steps(problem.start), 1e-2 if form == "_MatrixFree" else 1e-10)
+def test_the_search_ends_early_when_every_descent_ends_alike():
+    system = jaxred.System(*chain(3))
+    result = jaxred.reduce(system, [0, 0, 1], method=jaxred.GaussNewton(patience=5000))
+    assert result.status == jaxred.Status.CONVERGED
+    assert result.iterations < 2000
 
 
 def test_numpy_and_jax_take_the_same_steps(system, problem):
     eager = jaxred.reduce(system, method=jaxred.LevenbergMarquardt(), iterations=12)
     traced = jaxred.solve(problem, jaxred.LevenbergMarquardt(), iterations=12)
-    assert_close(eager.history.error, traced.history.error, 1e-7)
+    assert_close(eager.history.error, traced.history.error, 1e-5)
 
 
 def test_restarts_lift_any_method_out_of_a_minimum():

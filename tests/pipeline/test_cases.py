@@ -9,13 +9,14 @@ from tests.support import judge, shared
 @pytest.mark.parametrize(
     ("name", "options", "ceiling"),
     [
-        ("heat:100", {}, 1e-5),
-        ("rod", {}, 1.9e-2),
-        ("bus", {}, 8e-4),
-        ("river", {}, 0.165),
-        ("river", {"order": 16}, 0.13),
-        ("rod", {"order": 10}, 1.3e-2),
-        ("airports", {"iterations": 120}, 3e-5),
+        ("heat:100", {}, 3e-6),
+        ("rod", {}, 1.1e-2),
+        ("bus", {}, 4.2e-4),
+        ("power", {}, 2.5e-2),
+        ("river", {}, 0.11),
+        ("river", {"order": 16}, 0.075),
+        ("rod", {"order": 10}, 1e-3),
+        ("airports", {}, 3e-6),
         ("email", {"method": "palm", "iterations": 10}, 0.25),
     ],
 )

@@ -1,22 +1,42 @@
+import shutil
+import subprocess
+
 import pytest
 
 from tests.support import ROOT, python
 
-FIGURES = ["gradient_study", "lipschitz_audit", "step_rule_race", "paper_table", "pymor_comparison"]
+FIGURES = [
+    *("gradient_study", "lipschitz_audit", "step_rule_race", "paper_table", "pymor_comparison"),
+    "learned_schedule",
+]
+TABLES = [
+    *("iteration_cost", "accuracy", "scaling", "soak", "solvers", "device_benchmark"),
+    *("finite_elements", "version_comparison"),
+]
+NEEDS = {"pymor_comparison": ["pymor"], "finite_elements": ["pymor", "skfem"]}
 
 
-@pytest.mark.parametrize("name", [*FIGURES, "iteration_cost", "accuracy", "scaling"])
+def has_first_release():
+    command = ["git", "-C", ROOT, "cat-file", "-e", "5604463"]
+    return shutil.which("git") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+@pytest.mark.parametrize("name", FIGURES + TABLES)
 def test_quick_mode(name, tmp_path):
-    if "pymor" in name:
-        pytest.importorskip("pymor")
+    for module in NEEDS.get(name, ()):
+        pytest.importorskip(module)
+    if name == "version_comparison" and not has_first_release():
+        pytest.skip("needs git, and a clone with its history")
     done = python(ROOT / "experiments" / f"{name}.py", "--quick", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     header, _, *rows = (
         line.strip("| ").split(" | ") for line in (tmp_path / f"{name}.md").read_text().splitlines()
     )
     assert rows
+    assert "nan" not in done.stdout.split()
     assert "raised an error" not in done.stdout
     assert (tmp_path / f"{name}.png").exists() == (name in FIGURES)
     for row in (dict(zip(header, cells, strict=True)) for cells in rows):
+        assert float(row.get("Agreement", 0)) < 1e-9
         if row.get("Confirmed", "-") != "-":
             assert float(row["Confirmed"]) == pytest.approx(float(row["Error"]), rel=0.02)

@@ -23,7 +23,9 @@ def test_every_call_still_binds_with_the_same_defaults(now):
         positional = [x for x in before if x[1].startswith("POSITIONAL")]
         assert after[: len(positional)] == positional, name
         assert [x for x in before if x not in after] == [], name
-        assert [x for x in after if x not in before and x[2] is None] == [], name
+        assert [x for x in after if x not in before and x[2] is None and "VAR" not in x[1]] == [], (
+            name
+        )
 
 
 def test_attributes_remain_and_tuples_keep_their_length(now):

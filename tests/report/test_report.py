@@ -40,7 +40,7 @@ def test_the_page_in_a_browser(result, plate, tmp_path):
         assert all(name in page.inner_text("body") for name in AWKWARD_NAMES[:3])
         assert AWKWARD_NAMES[1] in page.locator("svg").first.text_content()
         boxes = [figure.bounding_box() for figure in page.locator("figure > svg").all()]
-        assert len(boxes) == 2 + 2 + 4 + 3
+        assert len(boxes) == 2 + 2 + 1 + 4 + 3
         assert min(box["height"] for box in boxes) > 200
         page.set_viewport_size({"width": 420, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= 420

@@ -4,6 +4,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import jaxred
+from jaxred.linalg import direct, shifted
 from jaxred.linalg.shifted import Resolvent
 from jaxred.surrogate import compression, krylov
 from jaxred.surrogate.compression import Compression
@@ -116,3 +117,17 @@ def test_a_surrogate_of_pure_rounding_is_refused(monkeypatch):
     A = sp.diags_array([1.0, -3.0, 1.0], offsets=[-1, 0, 1], shape=(120, 120))
     with pytest.raises(jaxred.InputError, match="too coarse to fit"):
         compress(jaxred.System(A, np.eye(120, 1), np.eye(120)[-1]))
+
+
+def test_a_dear_factorisation_is_used_again_and_the_estimate_still_holds(monkeypatch):
+    system, made = jaxred.example("advection:30"), []
+    factorize = direct.factorize
+    monkeypatch.setattr(direct, "factorize", lambda M: made.append(M) or factorize(M))
+    counts = []
+    for fill in (np.inf, 0):
+        monkeypatch.setattr(shifted, "_DEAR_FILL", fill)
+        made.clear()
+        surrogate = Compression(Resolvent(system.A, "lu"), system.B, system.C, None).refine(1e-7)
+        assert frequency_error(system, surrogate.model, step=0.5) < 1e-7
+        counts.append(len(made))
+    assert counts[1] < counts[0] / 2

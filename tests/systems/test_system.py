@@ -22,8 +22,7 @@ A, B, C = np.array([[-2.0, 1], [1, -3]]), np.array([[1.0], [0]]), np.array([[0.0
         ({"B": None}, "--inputs"),
         ({"C": np.ones((0, 2))}, "empty"),
         ({"D": np.ones((2, 2))}, "D must have shape"),
-        ({"E": np.ones((2, 2))}, "not diagonal"),
-        ({"E": np.diag([1, 0])}, "positive diagonal"),
+        ({"E": np.diag([1, -1])}, "positive diagonal"),
     ],
 )
 def test_bad_matrices_are_refused(changes, message):

@@ -37,7 +37,9 @@ def test_a_wrong_gradient_is_caught_by_each_check(problem, mistake):
     assert A.first_remainder_order < 1.5
 
 
-def test_a_wrong_hessian_formula_is_caught(problem, monkeypatch):
+def test_a_wrong_hessian_formula_is_caught(monkeypatch):
+    # A size that no other test has, so that no compiled program outlives the mistake or hides it.
+    problem = jaxred.prepare(random_system(0), order=11)
     honest = Objective.hessian_product
     monkeypatch.setattr(Objective, "hessian_product", lambda *args: honest(*args).T)
     report = jaxred.check_derivatives(problem)

@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxred
+
+POINT = {"x": np.array([0.3, -1.2, 2.0]), "deep": [np.arange(1.0, 5).reshape(2, 2), 0.7]}
+
+
+def smooth(point):
+    M, scale = point["deep"]
+    return jnp.sin(point["x"]).sum() * scale + (M @ M).trace() * jnp.exp(point["x"][0])
+
+
+def product(point, along):
+    return jax.jvp(jax.grad(smooth), (point,), (along,))[1]
+
+
+def test_a_right_gradient_passes_with_the_complex_step():
+    report = jaxred.check_derivatives(smooth, POINT, gradient=jax.grad(smooth), hvp=product)
+    assert report.passed
+    assert [x.block for x in report.blocks] == ["deep.0", "deep.1", "x"]
+    assert max(x.complex_step_error for x in report.blocks) < 1e-12
+
+
+def test_the_wrong_leaf_is_named():
+    def gradient(point):
+        right = jax.grad(smooth)(point)
+        return right | {"deep": [right["deep"][0].T, right["deep"][1]]}
+
+    report = jaxred.check_derivatives(smooth, POINT, gradient=gradient)
+    assert [x.block for x in report.blocks if not x.passed] == ["deep.0"]
+
+
+def test_a_wrong_hessian_product_fails():
+    def doubled(point, along):
+        return jax.tree.map(lambda x: 1.001 * x, product(point, along))
+
+    report = jaxred.check_derivatives(smooth, POINT, hvp=doubled)
+    assert (report.passed, all(x.passed for x in report.blocks)) == (False, True)
+
+
+def test_a_wrong_custom_rule_is_caught_though_autodiff_agrees_with_it():
+    cube = jax.custom_vjp(lambda x: (x**3).sum())
+    cube.defvjp(lambda x: (cube(x), x), lambda x, g: (g * 2.99 * x**2,))
+    assert not jaxred.check_derivatives(cube, POINT["x"]).passed
+
+
+@pytest.mark.parametrize("factor", [1, 1.01])
+def test_numpy_functions_that_are_not_analytic(factor):
+    x = POINT["x"]
+    report = jaxred.check_derivatives(
+        np.linalg.norm, x, gradient=lambda x: factor * x / np.linalg.norm(x)
+    )
+    assert (report.passed, report.blocks[0].complex_step_error) == (factor == 1, None)
+
+
+def test_a_commuted_product_is_caught_though_the_start_is_symmetric(plate):
+    f = plate.objective
+
+    def commuted(model):
+        known = f.gramians(model, f.factorize(model.A))
+        right = f.gradient(model, known)
+        return right._replace(A=right.A - known.Q @ known.P + known.P @ known.Q)
+
+    assert jaxred.check_derivatives(plate, gradient=commuted(plate.start)).passed
+    assert not jaxred.check_derivatives(plate, gradient=commuted).passed
+
+
+def test_a_second_call_compiles_nothing(problem, caplog):
+    def check(seed):
+        assert jaxred.check_derivatives(problem, seed=seed).passed
+        assert jaxred.check_derivatives(smooth, POINT, seed=seed).passed
+
+    check(0)
+    with jax.log_compiles():
+        check(1)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((smooth,), "and the point"),
+        ((jnp.sin, np.ones(2)), "one finite real number"),
+        ((np.linalg.norm, np.ones(2)), "give gradient="),
+        ((jnp.sum, ["text"]), "real numbers"),
+    ],
+)
+def test_misuse_is_named(arguments, message):
+    with pytest.raises(jaxred.InputError, match=message):
+        jaxred.check_derivatives(*arguments)
