@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+import timeit
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,18 +82,22 @@ class Cost(NamedTuple):
     output: str
 
 
-def timed_process(*words: str) -> Cost:
-    """Run Python from start to exit, with an empty compilation cache. Needs Linux or macOS."""
+def timed_process(*words: str, source: Path | None = None) -> Cost:
+    """Run Python from start to exit, with an empty compilation cache. Needs Linux or macOS.
+
+    `source` is a folder to import jaxred from, in place of the installed one.
+    """
     # A child's peak memory starts at its parent's, so a small process in between does the timing.
     launcher = (
         "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
     )
+    path = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"} if source else {}
     with tempfile.TemporaryDirectory() as cache:
         began = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", launcher, sys.executable, *words],
-            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+            env=os.environ | path | {"JAX_COMPILATION_CACHE_DIR": cache},
             stdout=subprocess.PIPE,
             text=True,
             check=True,
@@ -102,12 +107,42 @@ def timed_process(*words: str) -> Cost:
     return Cost(seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9, output)
 
 
-def timed_reduction(name: str, *flags: str) -> tuple[jaxred.Result, Cost]:
+def timed_reduction(
+    name: str, *flags: str, source: Path | None = None
+) -> tuple[jaxred.Result, Cost]:
     """The whole `jaxred reduce` process."""
     with tempfile.TemporaryDirectory() as folder:
         saved = str(Path(folder) / "model.npz")
-        cost = timed_process("-m", "jaxred", "reduce", name, "-o", saved, *flags)
+        cost = timed_process("-m", "jaxred", "reduce", name, "-o", saved, *flags, source=source)
         return jaxred.load(saved), cost
+
+
+def pymor_reduction(name: str, method: str, order: int) -> tuple[jaxred.Model, Cost]:
+    """The whole process of one of pyMOR's reductors."""
+    with tempfile.TemporaryDirectory() as folder:
+        worker, saved = Path(__file__).with_name("pymor_worker.py"), Path(folder) / "model.npz"
+        cost = timed_process(str(worker), name, method, str(order), str(saved))
+        with np.load(saved) as found:
+            return jaxred.Model(found["A"], found["B"], found["C"]), cost
+
+
+def least_seconds(function: Callable[..., Any], *given: Any, repeats: int = 9) -> float:
+    """The time of one call, once it is compiled."""
+    import jax
+
+    def call() -> None:
+        jax.block_until_ready(function(*given))
+
+    call()
+    return min(timeit.repeat(call, number=1, repeat=repeats))
+
+
+def stable_matrices(seed: int, batch: int, order: int) -> np.ndarray:
+    """Dense Metzler matrices, whose rates span two decades."""
+    rng = np.random.default_rng(seed)
+    W = rng.random((batch, order, order))
+    A = W - np.eye(order) * 1.1 * W.sum(2, keepdims=True)
+    return A * 10 ** rng.uniform(-1, 1, (batch, order, 1))
 
 
 def as_file(name: str, folder: str) -> str:

@@ -72,10 +72,10 @@ def by_separation(name: str) -> Scorer:
 
 def by_frequency(system: jaxred.System, *, iterative: bool = False, step: float = 0.1) -> Scorer:
     """For any system: one sparse solve per frequency, and the trapezoid rule in log w."""
-    identity = sp.eye_array(system.nodes)
+    E = sp.eye_array(system.nodes) if system.E is None else system.E
 
     def solve(s: complex, rhs: np.ndarray) -> np.ndarray:
-        M = (s * identity - system.A).tocsc()
+        M = (s * E - system.A).tocsc()
         if not iterative:
             return splu(M, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(rhs + 0 * s)
         jacobi = sp.diags_array(1 / M.diagonal())
@@ -84,7 +84,8 @@ def by_frequency(system: jaxred.System, *, iterative: bool = False, step: float 
             raise RuntimeError("the reference solve did not converge")
         return np.stack([x for x, _ in found], axis=1)
 
-    slow, fast = 1 / solve(0.0, np.ones((system.nodes, 1))).max(), abs(system.A).max()
+    slow = 1 / solve(0.0, E @ np.ones((system.nodes, 1))).max()
+    fast = abs(system.A.diagonal() / E.diagonal()).max()
     w = np.exp(np.arange(np.log(slow) - 7, np.log(fast) + 9, step))
     full = np.array([system.C @ solve(1j * x, system.B) for x in w])
 

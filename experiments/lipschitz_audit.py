@@ -19,6 +19,7 @@ for name, ax in zip(names, axes.flat, strict=False):
     slack = {
         block: [x.analytic / x.needed for x in audit.entries if x.block == block] for block in "ABC"
     }
+    proven = [x.proven / x.measured for x in audit.entries if x.block == "A"]
     rows.append(
         [
             title(name),
@@ -27,6 +28,8 @@ for name, ax in zip(names, axes.flat, strict=False):
             min(slack["B"] + slack["C"]),
             sum(not x.descent_holds for x in audit.entries),
             audit.least_c,
+            proven[0],
+            *audit.box_constants,
             "yes" if audit.controllable and audit.observable else "no",
         ]
     )
@@ -37,6 +40,9 @@ header = [
     "Least L_B, L_C / needed",
     "Steps that break descent",
     "Least c1 = c2",
+    "Proven / measured",
+    "Box c1",
+    "Box c2",
     "Controllable and observable",
 ]
 publish(args.out, "lipschitz_audit", header, rows, figure)

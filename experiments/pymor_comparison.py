@@ -2,10 +2,18 @@
 
 import subprocess
 import tempfile
-from pathlib import Path
 
 import numpy as np
-from common import arguments, as_file, load, panels, publish, timed_process, timed_reduction, title
+from common import (
+    arguments,
+    as_file,
+    load,
+    panels,
+    publish,
+    pymor_reduction,
+    timed_reduction,
+    title,
+)
 from independent import scorer
 
 import jaxred
@@ -25,7 +33,6 @@ args = arguments(__doc__)
 names = (
     ["les-miserables"] if args.quick else ["heat:100", "heat:400", "les-miserables"]
 ) + args.files
-worker = str(Path(__file__).with_name("pymor_worker.py"))
 figure, ((ax,),) = panels(1, 1)
 rows = []
 with tempfile.TemporaryDirectory() as folder:
@@ -39,14 +46,10 @@ with tempfile.TemporaryDirectory() as folder:
                 reason = "not run: up to 100 rounds of r factorisations"
                 rows.append([title(name), method, None, None, None, reason, None, None])
                 continue
-            saved = str(Path(folder) / "model.npz")
             try:
-                cost = timed_process(worker, source, method, str(result.order), saved)
+                entries[method] = pymor_reduction(source, method, result.order)
             except subprocess.CalledProcessError:
                 rows.append([title(name), method, None, None, None, "raised an error", None, None])
-                continue
-            with np.load(saved) as found:
-                entries[method] = jaxred.Model(found["A"], found["B"], found["C"]), cost
         for method, (model, cost) in entries.items():
             stable = np.linalg.eigvals(model.A).real.max() < 0
             error = score(model) if stable else "unstable"

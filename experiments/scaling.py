@@ -4,22 +4,11 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import scipy.io
-import scipy.sparse as sp
 from common import arguments, load, publish, timed_reduction, title
 from independent import by_frequency, by_separation, scorer
+from networks import random_graph
 from scipy.sparse.linalg import splu
-
-
-def write_random_graph(path: str, n: int) -> None:
-    """Flow on ten random arcs a node, with two inputs, two outputs and no clusters."""
-    rng = np.random.default_rng(0)
-    arcs = (np.repeat(np.arange(n), 10), rng.integers(n, size=10 * n))
-    W = sp.csr_array((rng.uniform(0.5, 1.5, 10 * n), arcs), shape=(n, n))
-    B, C = np.eye(n, 2), np.stack([np.eye(1, n)[0], np.arange(n) >= n // 2])
-    scipy.io.savemat(path, {"A": W.T - sp.diags_array(W.sum(1) + 0.5), "B": B, "C": C})
-
 
 args = arguments(__doc__)
 names = ["heat:316", "heat:1000", "cube:100", "advection:1000"]
@@ -33,7 +22,7 @@ unit = time.perf_counter() - began
 rows = [[f"splu of {plate}", A.shape[0], unit, 1.0, None, None, None, None]]
 with tempfile.TemporaryDirectory() as folder:
     graph = str(Path(folder) / "random graph.mat")
-    write_random_graph(graph, nodes)
+    scipy.io.savemat(graph, random_graph(nodes))
     for name in [*names, graph, *args.files]:
         result, cost = timed_reduction(name, *flags, *(["--order", "16"] if name == graph else []))
         if name == graph:

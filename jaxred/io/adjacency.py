@@ -42,7 +42,7 @@ def _is_dynamics(body: list[list[str]], layout: Layout) -> bool:
     except ValueError:
         return False
     rates = -M.diagonal()
-    if (M + np.diag(rates) < 0).any():
+    if not np.isfinite(M).all() or (M + np.diag(rates) < 0).any():
         return False
     # Fractions and negative numbers are unlikely names of nodes.
     if rates.max() > 0:

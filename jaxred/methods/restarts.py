@@ -63,8 +63,8 @@ class Restarts(Method):
     Args:
         inner: the method that descends.
         seed: of the disturbances.
-        patience: stop after this many iterations that gain less than 5% in all. Within two
-            digits of `tolerance`, fewer are enough.
+        patience: stop after this many iterations that gain less than 5% in all. Fewer are
+            enough near `tolerance`, or when one descent after another ends at the best error.
         tolerance: stop at this relative error, once progress is no longer rapid.
     """
 

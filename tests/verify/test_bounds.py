@@ -40,7 +40,8 @@ def test_it_is_never_below_the_hessian_anywhere_under_upper(seed, kind):
 def test_it_is_near_the_curvature_and_grows_with_upper(plate):
     audit = jaxred.audit_lipschitz(plate, iterations=3)
     entries = [x for x in audit.entries if x.block == "A"]
-    assert entries[0].proven == pytest.approx(float(jaxred.lipschitz_bound(plate)), rel=1e-3)
+    # That of the audit covers a whole step.
+    assert entries[0].measured <= jaxred.lipschitz_bound(plate) <= entries[0].proven
     assert all(x.measured <= x.proven <= 40 * x.measured for x in entries)
     A = plate.start.A
     uppers = A + jnp.array([0, 0.5, 2])[:, None, None] * -jnp.linalg.eigvalsh(A)[-1] * jnp.eye(16)

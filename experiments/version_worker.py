@@ -1,0 +1,29 @@
+"""One timed task, with whichever jaxred is on the path: TASK SYSTEM. It prints the seconds."""
+
+import sys
+import time
+
+import jax
+
+import jaxred
+
+jax.config.update("jax_enable_x64", True)
+task, system = sys.argv[1], jaxred.read_system(sys.argv[2])
+if task == "palm":
+    problem, times = jaxred.prepare(system), []
+    for _ in range(4):  # the first of these compiles
+        began = time.perf_counter()
+        done = int(jaxred.solve(problem, jaxred.Palm(), iterations=300).iterations)
+        times.append((time.perf_counter() - began) / done)
+    print(min(times))
+elif task == "gauss-newton":
+    ends = {}
+    jaxred.reduce(
+        system, iterations=8, progress=lambda done, *_: ends.setdefault(done, time.perf_counter())
+    )
+    first, last = min(done for done in ends if done > 0), max(ends)
+    print((ends[last] - ends[first]) / (last - first))
+else:
+    began = time.perf_counter()
+    jaxred.prepare(system)
+    print(time.perf_counter() - began)
