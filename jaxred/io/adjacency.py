@@ -8,9 +8,41 @@ import scipy.sparse as sp
 from jaxred.errors import InputError
 from jaxred.io.numbers import is_number, parse_numbers
 from jaxred.io.options import Layout
-from jaxred.io.tables import Table
+from jaxred.io.tables import MOST_TITLES, TOTALS, Table, plain
 from jaxred.linalg.graph import is_symmetric
 from jaxred.systems.networks import Network, network_from_edges
+
+
+def _tidied(table: Table) -> bool:
+    """Whether it has the same names along the top and down one side. Then leave only those.
+
+    A spreadsheet adds titles, units and totals, and may have the names last or in another case.
+    """
+    if len(table.rows) > max(map(len, table.rows[: MOST_TITLES + 1])) + 2 * MOST_TITLES:
+        return False
+    for at, top in enumerate(table.rows[: MOST_TITLES + 1]):
+        for side in (0, len(top) - 1):
+            columns = [j for j, x in enumerate(top) if j != side and plain(x) not in TOTALS]
+            body = {i: row + [""] * (len(top) - len(row)) for i, row in enumerate(table.rows)}
+            body = {
+                i: row
+                for i, row in body.items()
+                if i > at and any(map(plain, row)) and plain(row[side]) not in TOTALS
+            }
+            names = {row[side].casefold(): row[side] for row in body.values()}
+            headings = [top[j].casefold() for j in columns]
+            if len(names) != len(body) or len(names) < 3 or sorted(headings) != sorted(names):
+                continue
+            cells = [row[j] or "0" for row in body.values() for j in columns]
+            if max(map(len, body.values())) > len(top) or np.mean([*map(is_number, cells)]) < 0.8:
+                continue
+            if len(body) < len(table.rows) - 1 or len(columns) < len(top) - 1:
+                table.notes.append("Skipped the titles, units or totals around the matrix.")
+            table.lines = [table.lines[i] for i in (at, *body)]
+            table.rows = [["", *map(names.__getitem__, headings)]]
+            table.rows += [[row[j] for j in (side, *columns)] for row in body.values()]
+            return True
+    return False
 
 
 def _split_names(
@@ -55,9 +87,11 @@ def square_table(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | 
     """The matrix and its node names, if the table is one and not an edge list."""
     insist = layout.format == "matrix"
     columns = (layout.source, layout.target, layout.weight)
+    if not insist and (layout.format or columns != (None,) * 3):
+        return None
+    insist |= _tidied(table)
     # An edge list is long and narrow, which is quick to see.
-    narrow = len(table.rows) > len(table.rows[0]) + 1
-    if not insist and (layout.format or narrow or columns != (None,) * 3):
+    if not insist and len(table.rows) > len(table.rows[0]) + 1:
         return None
     names, order, body = _split_names(table.rows, insist)
     size = len(body)

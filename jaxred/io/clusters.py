@@ -11,7 +11,7 @@ from jaxred.io.files import PathLike, read_bytes
 from jaxred.io.foreign import refuse_foreign
 from jaxred.io.matrices import binary_variables, pick
 from jaxred.io.numbers import is_integer, is_number, whole_ids
-from jaxred.io.tables import Table, plain, read_table
+from jaxred.io.tables import MOST_TITLES, Table, plain, read_table
 from jaxred.systems.names import node_names, positions
 from jaxred.systems.system import System
 from jaxred.text import compact_array, lookalikes
@@ -21,7 +21,6 @@ _LABEL = re.compile(
 )
 _WEAK_LABEL = re.compile(r"labels?")
 _NODE = re.compile(r"(node|vertex)(id|name)?|id|name")
-_MOST_TITLES = 5
 
 
 def labels_from_text(labels: list[str], names: tuple[str, ...]) -> np.ndarray:
@@ -213,7 +212,7 @@ def _in_order(table: Table, names: tuple[str, ...], column: str | int | None) ->
     # Rows at the top are a header only if they are words that never serve as a label.
     top = rows[: max(len(rows) - n, any(map(_is_heading, rows[0])))]
     words = all(not is_number(row[-1]) and row not in rows[len(top) :] for row in top)
-    if top and words and len(top) <= _MOST_TITLES:
+    if top and words and len(top) <= MOST_TITLES:
         table.drop_titles(len(top) - 1)
         table.take_header()
         table.notes.append(f"Took {table.title(0)} as a header.")

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxred.errors import InputError, listing
 from jaxred.io.numbers import is_integer, is_number, parse_numbers, whole_ids
 from jaxred.io.options import Layout
-from jaxred.io.tables import Table, plain
+from jaxred.io.tables import TOTALS, Table, plain
 from jaxred.io.weights import WEIGHT_NAMES, as_rates, bare_name
 from jaxred.systems.networks import Network, network_from_edges
 
@@ -23,7 +23,6 @@ _TARGET = re.compile(
 # Numbers that often ride along with an edge, and that are not its rate.
 _NOT_A_WEIGHT = re.compile(r".*(id|stamp|date|year|index|type|label)|")
 _AXIS = re.compile(r"t|x|time.*|freq.*|seconds?|step")
-_TOTAL = ("total", "totals", "sum", "grandtotal")
 _LOOK_AHEAD = 30
 
 
@@ -118,7 +117,8 @@ def _choose_ends(table: Table, layout: Layout) -> tuple[int, int]:
     if None in ends and (len(others) > ends.count(None) + 1):
         raise InputError(
             f"{table.path} has {width} columns, and it is not clear which hold the edges. Give "
-            "--source and --target, by header or by number from 1, and --weight (or none)"
+            "--source and --target, by header or by number from 1, and --weight (or none). "
+            "If it is a matrix, each row and column must be a node"
         )
     source, target = (others.pop(0) if end is None else end for end in ends)
     if source == target:
@@ -255,7 +255,7 @@ def _drop_footer(table: Table) -> None:
     while len(table.rows) > 1:
         row = table.rows[-1]
         words = [plain(cell) for cell in row if cell and not is_number(cell)]
-        total = len(words) == 1 and words[0] in _TOTAL and ("" in row or len(row) < table.width)
+        total = len(words) == 1 and words[0] in TOTALS and ("" in row or len(row) < table.width)
         sentence = len(row) == 1 and row[0].count(" ") > spaces + 1
         if not (total or sentence):
             return

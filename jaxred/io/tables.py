@@ -16,6 +16,8 @@ from jaxred.text import composed
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE = 2_000
+TOTALS = ("total", "totals", "sum", "grandtotal")
+MOST_TITLES = 5
 
 
 @dataclass

@@ -102,3 +102,24 @@ def test_published_chains():
         state = crowds.A @ state
     assert_close(long_run(*result.model, 1), crowds.C @ state, 1e-7)
     assert result.relative_h2_error < 0.1
+
+
+TABLE = "from,a,b,c\na,0.9,0.1,0\nb,0.2,0.5,0.3\nc,0,0.4,0.6\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"Yearly moves,,,\n\n{TABLE}Total,1.1,1,0.9\n",
+        TABLE.replace("from,a,b,c\n", "FROM,A,B,C\n,-,-,-\n"),
+        "c,b,a,from\n0,0.1,0.9,a\n0.3,0.5,0.2,b\n0.6,0.4,0,c\n",
+        TABLE.replace("\n", ",1\n").replace("c,1", "c,Sum"),
+    ],
+)
+def test_a_table_as_a_spreadsheet_has_it(text, tmp_path):
+    system = read(tmp_path, "p.csv", text, inputs="a", outputs="c")
+    order = [system.node_names.index(name) for name in "abc"]
+    expected = np.array([[0.9, 0.1, 0], [0.2, 0.5, 0.3], [0, 0.4, 0.6]])
+    assert_close(system.A.toarray()[np.ix_(order, order)], expected.T, 1e-15)
+    with pytest.raises(jaxred.InputError, match=r"line \d: 'n/a'"):
+        read(tmp_path, "p.csv", text.replace("0.5", "n/a"), inputs="a", outputs="c")
