@@ -23,6 +23,9 @@ from jaxred.systems.model import Model, permuted
 
 _GRID_MISMATCH = 0.005
 _ROUNDS = 4
+# A second start has fewer edges. It is kept if its error is negligible, or within this factor.
+_NEGLIGIBLE = 1e-4
+_WORTH_AN_EQUALITY = 2.0
 
 
 def uses_jax(method: Method, options: Options, family: Family | None = None) -> bool:
@@ -77,22 +80,44 @@ class Fitter:
         return Attempt(self.assembler, self.assembler.family, start, initial, self.method)
 
     def finish(self, attempt: Attempt) -> Fit:
-        family, full, start = self.assembler.family, self.assembler.full, attempt.start
+        family, full = self.assembler.family, self.assembler.full
         # First, so that its refusals come at once and its memory is free for the steady state.
         _ = self.assembler.reference.surrogate
         with ThreadPoolExecutor(1) as pool:
             # The steady state is not needed until the end, and the fit leaves a core idle.
             # A custom solver is never called from two threads.
             wanted = self.method.polished and family.reads_steady_state
-            if wanted and start.readout is not None and not callable(full.solver):
+            if wanted and attempt.start.readout is not None and not callable(full.solver):
                 pool.submit(lambda: full.steady_state)
+            attempt, problem, run = self._holding_equality(attempt)
+        return checked_fit(
+            self.assembler, self.method, problem, run, attempt.start, attempt.initial
+        )
+
+    def _holding_equality(self, attempt: Attempt) -> tuple[Attempt, Problem, Run]:
+        """A fit that holds the structure's equality, or failing that, one that ignores it."""
+        family = attempt.family
+
+        def fit(attempt: Attempt) -> tuple[tuple[Attempt, Problem, Run], bool, float]:
             problem, run = self._run(attempt)
-            missed = family.mismatch(shifted_back(family, start, run.model)) > EXACT
-            if missed and run.status != Status.INTERRUPTED:
-                # The equality has then only cost accuracy, and the fit is better without it.
-                relaxed = dataclasses.replace(family, enforced=False)
-                problem, run = self._run(dataclasses.replace(attempt, family=relaxed))
-        return checked_fit(self.assembler, self.method, problem, run, start, attempt.initial)
+            model = shifted_back(family, attempt.start, run.model)
+            missed = family.mismatch(model) > EXACT and run.status != Status.INTERRUPTED
+            error = self.assembler.reference.error_of(model) if family.equality else 0.0
+            return (attempt, problem, run), not missed, error
+
+        found, settled, error = fit(attempt)
+        if settled:
+            return found
+        given = self.assembler.options.start is not None
+        if not given and (start := family.second_start(attempt.start)) is not None:
+            second = dataclasses.replace(attempt, start=start, initial=start.model)
+            found, settled, error = fit(second)
+            if settled and error <= _NEGLIGIBLE:
+                return found
+        # The equality has then only cost accuracy, and the fit is better without it.
+        relaxed = dataclasses.replace(family, enforced=False)
+        plain, _, least = fit(dataclasses.replace(attempt, family=relaxed))
+        return found if settled and error <= _WORTH_AN_EQUALITY * least else plain
 
     def _run(self, attempt: Attempt) -> tuple[Problem, Run]:
         """Fit, and carry on with a finer grid or surrogate for as long as either hides error."""

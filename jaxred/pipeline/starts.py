@@ -130,6 +130,7 @@ class Starts:
         elif len(earlier.clusters):
             partition = self.numbering.inward(partition_from(earlier.clusters, self.system))
             like = family.aggregate(partition._replace(names=earlier.cluster_names))
+        like = like and like._replace(pattern=earlier.pattern)
         origin, latest = (
             family.adopt(checked_model(self.full, x, earlier.pattern), like)
             for x in (earlier.origin, earlier.model)

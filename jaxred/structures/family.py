@@ -99,6 +99,10 @@ class Family:
         """What the fit holds, in words."""
         return "steady-state gain" if self.match_gain else None
 
+    def second_start(self, start: Start) -> Start | None:
+        """One from which the equality may be held, after a fit from this one could not hold it."""
+        return None
+
     def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The value of the equality for the system, and for the model."""
         return self.full.gain, gain_of(model)

@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from jaxred.errors import InputError
+from jaxred.errors import InputError, listing
 from jaxred.linalg.graph import strong_components
 from jaxred.start.aggregation import Start, aggregate_totals
 from jaxred.start.labels import Partition
@@ -110,6 +111,39 @@ class Laplacian(Positive):
             size = target.max(axis, keepdims=True)
             target = target / np.where(size > 0, size, 1) * np.maximum(size, 1e-11 * target.max())
         return LongRun(target, np.float64(self.full.shift), pins)
+
+    def second_start(self, start: Start) -> Start | None:
+        """A cluster that hides a closed part of the network is closed off too.
+
+        Its other nodes give it ways out, and then nothing stays in it for good, however faint the
+        fit makes them.
+        """
+        if start.partition is None or self.tracked or self.keep_edges:
+            return None
+        system, states, flow = self.full.system, start.partition.states, self.kind == "flow"
+        closed, parts = self.full.stability.critical, strong_components(system.A)
+        # A port elsewhere in the cluster needs those ways out.
+        busy = states[(system.B.any(1) | system.C.any(0)) & ~closed]
+        hiding = closed & ~np.isin(parts, parts[closed & np.isin(states, busy)])
+        shape = len(start.model.A), system.nodes
+        holds = sp.csr_array((np.ones(hiding.sum()), (states[hiding], parts[hiding])), shape)
+        together = (holds @ holds.T).toarray() > 0
+        cut = together.diagonal() & ~together
+        cut = (cut if flow else cut.T) & start.pattern.A
+        if not cut.any():
+            return None
+        names = listing([start.partition.names[k] for k in np.flatnonzero(cut.any(int(not flow)))])
+        note = (
+            f"To hold the long-run value, the edges {'out of' if flow else 'into'} {names} are "
+            f"dropped: each holds nodes that {'nothing leaves' if flow else 'follow no others'}."
+        )
+        return self.settle(
+            start._replace(
+                model=start.model._replace(A=start.model.A * ~cut),
+                pattern=start.pattern._replace(A=start.pattern.A & ~cut),
+                notes=(*start.notes, note),
+            )
+        )
 
     def repaired(self, start: Start, model: Model) -> Model:
         return model._replace(A=as_laplacian(model.A, self.kind) - np.diag(self.leaks(start)))

@@ -75,3 +75,18 @@ def test_barzilai_borwein_does_not_empty_the_ports():
 def test_the_search_for_an_order_looks_below_its_first_guess():
     result = jaxred.reduce(jaxred.read_system(shared("cases/module.mat")), target_error=0.02)
     assert result.order <= 15
+
+
+@pytest.mark.parametrize("flow", [True, False])
+def test_a_sink_that_hides_in_a_cluster_still_takes_everything(flow):
+    # A ring of four, with a side road (node 4) and a dead end (node 5) that share a cluster.
+    W = np.zeros((6, 6))
+    W[[1, 2, 3, 0, 4, 0, 5], [0, 1, 2, 3, 3, 4, 3]] = 1, 1, 1, 1, 1e-5, 1, 1e-5
+    A, B, C = W - np.diag(W.sum(0)), np.eye(6, 1), np.eye(1, 6, 2)
+    system = jaxred.System(A, B, C) if flow else jaxred.System(A.T, C.T, B.T)
+    result = jaxred.reduce(system, [0, 1, 2, 3, 4, 4], structure="laplacian", iterations=60)
+    resumed = jaxred.reduce(system, start=result, iterations=1)
+    for A, B, C in (result.model, resumed.model):
+        assert abs(C @ la.expm(1e9 * A) @ B).item() < 1e-9
+    assert result.relative_h2_error < 1e-4
+    assert "The long-run value is exact." in result.notes

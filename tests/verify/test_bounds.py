@@ -17,9 +17,9 @@ def hessian(full, model):
     return jax.hessian(lambda A: kronecker_f(full, model._replace(A=A), jnp))(model.A)
 
 
-def curvature(system, model, mask):
+def curvature(full, model, mask):
     free = np.flatnonzero(mask)
-    square = np.reshape(hessian(dense(system), model), (mask.size, -1))
+    square = np.reshape(hessian(full, model), (mask.size, -1))
     return np.linalg.norm(square[np.ix_(free, free)], 2)
 
 
@@ -28,13 +28,16 @@ def curvature(system, model, mask):
 def test_it_is_never_below_the_hessian_anywhere_under_upper(seed, kind):
     system, rng = random_system(seed, kind=kind), np.random.default_rng(seed)
     problem = jaxred.prepare(system)
-    start = jax.device_get(problem.start)
+    start, full = jax.device_get(problem.start), dense(system)
     # Small ports, as well as large ones, make either term of the Hessian the larger.
     model = start._replace(B=start.B * 10 ** rng.uniform(-2, 1))
     bound = jaxred.lipschitz_bound(problem, model, upper=start.A)
     for depth in (0, 0.1, 1):
         lower = model._replace(A=start.A - depth * rng.random(start.A.shape) * abs(start.A))
-        assert curvature(system, lower, problem.pattern.A) <= bound * (1 + 1e-6)
+        assert curvature(full, lower, problem.pattern.A) <= bound * (1 + 1e-6)
+    # With -G for G, the two terms of the Hessian add up, and that is the majorant.
+    majorant = curvature(full._replace(C=-full.C), model, problem.pattern.A)
+    assert majorant * (1 - 1e-6) <= bound < 1.5 * majorant
 
 
 def test_it_is_near_the_curvature_and_grows_with_upper(plate):
