@@ -118,17 +118,18 @@ class Positive(Family):
     def _slowed(self, chart: Chart, start: Start, scales: Scales) -> np.ndarray | None:
         """The start, with no edge far faster than the response.
 
-        Such an edge makes one state of two, and is too strong for descent to feel.
+        Such an edge makes one state of two, and is too strong for descent to feel. If even its
+        slowest mode is that fast, descent feels nothing, and all its rates are lowered.
         """
-        coordinates, weights = (
-            np.asarray(chart.encode(self.full.to_problem(start.model))),
-            chart.weights,
-        )
-        top, edges = (
-            np.log(energy_band(scales.surrogate, scales.grid)[1]),
-            weights.is_rate & (weights.enters != 0),
-        )
-        if self.full.time.discrete or not (coordinates[edges] > top + np.log(_TOO_FAST)).any():
+        if self.full.time.discrete:
+            return None
+        model, weights = self.full.to_problem(start.model), chart.weights
+        coordinates = np.asarray(chart.encode(model))
+        top = np.log(energy_band(scales.surrogate, scales.grid)[1])
+        if (excess := np.log(-part_roots(model.A).max()) - top) > np.log(_TOO_FAST):
+            return coordinates - excess * weights.is_rate
+        edges = weights.is_rate & (weights.enters != 0)
+        if not (coordinates[edges] > top + np.log(_TOO_FAST)).any():
             return None
         return np.where(edges, np.minimum(coordinates, top), coordinates)
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from jaxred.linalg.direct import Solve
 from jaxred.linalg.pencil import folded
-from jaxred.linalg.ranks import Ranks
+from jaxred.linalg.ranks import ALONE, Ranks
 from jaxred.linalg.shifted import Resolvent
 from jaxred.systems.model import Model
 
@@ -21,6 +21,8 @@ LARGEST_ORDER = 2_400
 # The fastest mode of a mesh is within about this factor of what the diagonals suggest.
 _MASS_SPREAD = 3
 _MOST_SEEDED_OUTPUTS = 5
+# From this many entries on, a pass over the basis takes far longer than starting threads.
+_LARGE_BASIS = 10_000_000
 
 
 class Space(Protocol):
@@ -79,6 +81,21 @@ def _subtract(block: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> None
         la.blas.dgemv(-1.0, basis.T, weights[0], 1.0, block[0], overwrite_y=True)
     else:
         la.blas.dgemm(-1.0, basis.T, weights.T, 1.0, block.T, overwrite_c=True)
+
+
+def _remove_span(ranks: Ranks, block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """One pass of Gram-Schmidt on `block`, in place. Returns what it had of each basis vector."""
+    if basis.size < _LARGE_BASIS or ranks is not ALONE:
+        weights = ranks.sum(block @ basis.T)
+        if len(basis):
+            _subtract(block, weights, basis)
+        return np.asarray(weights)
+    # Reading the basis from memory is all the work, and two cores read faster than one.
+    halves = np.s_[:, : basis.shape[1] // 2], np.s_[:, basis.shape[1] // 2 :]
+    with ThreadPoolExecutor(2) as pool:
+        weights = sum(pool.map(lambda x: block[x] @ basis[x].T, halves))
+        list(pool.map(lambda x: np.subtract(block[x], weights @ basis[x], out=block[x]), halves))
+    return np.asarray(weights)
 
 
 def seeds_both_sides(system: Model, symmetric: bool) -> bool:
@@ -166,12 +183,10 @@ class _StoredSpace:
             self.basis.resize((rows, self.basis.shape[1]), refcheck=False)
         known, ranks = self.basis[: self.size], self.ranks
         scales = ranks.norms(block.T)
-        weights = ranks.sum(block @ known.T)
-        if self.size:
-            _subtract(block, weights, known)
+        weights = _remove_span(ranks, block, known)
         new = orthonormalize(ranks, block.copy(), scales)
         if self.size and len(new):
-            _subtract(new, ranks.sum(new @ known.T), known)
+            _remove_span(ranks, new, known)
             new = orthonormalize(ranks, new, np.full(len(new), 1e9))
         self.exhausted = len(new) == 0
         self.basis[self.size : self.size + len(new)] = new

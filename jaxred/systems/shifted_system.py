@@ -92,8 +92,12 @@ class ShiftedSystem:
         sides = []
         for ports, transpose in ((self.system.B, False), (self.system.C.T, True)):
             found = np.maximum(solve(abs(ports).sum(1, keepdims=True), transpose)[:, 0], 0)
-            # A node that is not reached must weigh something, in case all its cluster is so.
-            sides.append(np.where(found > 0, found, 1e-3 * found[found > 0].min()))
+            if not found.all():
+                # A node that is not reached must weigh something, in case all its cluster is so.
+                # A faint input at every node does that, and keeps what it weights stable.
+                everywhere = abs(solve(abs(self.resolvent.A.diagonal())[:, None], transpose)[:, 0])
+                found += 1e-3 * (found / everywhere)[found > 0].min() * everywhere
+            sides.append(found)
         return sides[0], sides[1]
 
     @cached_property

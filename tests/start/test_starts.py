@@ -1,8 +1,14 @@
 import numpy as np
 import pytest
+import scipy.linalg as la
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxred
+from jaxred.start.aggregation import weighted_aggregate
 from jaxred.start.clustering import ward_clusters
+from jaxred.start.labels import partition_from
+from jaxred.systems.shifted_system import analyze
 from tests.support import assert_close, assert_feasible, dense, random_system
 
 
@@ -77,3 +83,15 @@ def test_metis_gives_as_many_clusters_as_asked(system):
         problem = jaxred.prepare(system, order=order, partitioner="metis")
         assert len(problem.start.A) == order
         assert_feasible(problem.start, problem.pattern)
+
+
+@given(st.integers(0, 999))
+def test_weighted_aggregation_is_stable_in_any_units_beside_idle_nodes(seed):
+    parts = [dense(random_system(seed + k, 6)) for k in range(2)]
+    A = la.block_diag(*(x.A for x in parts))
+    B, C = np.pad(parts[0].B, ((0, 6), (0, 0))), np.pad(parts[0].C, ((0, 0), (0, 6)))
+    u = 10 ** np.random.default_rng(seed).uniform(-5, 5, 12)
+    system = jaxred.System(A * u[:, None] / u, B * u[:, None], C / u)
+    partition = partition_from(np.arange(12) // 4, system)
+    model = weighted_aggregate(system, partition, *analyze(system).importance)
+    assert np.linalg.eigvals(model.A).real.max() < 0

@@ -131,3 +131,10 @@ def test_a_dear_factorisation_is_used_again_and_the_estimate_still_holds(monkeyp
         assert frequency_error(system, surrogate.model, step=0.5) < 1e-7
         counts.append(len(made))
     assert counts[1] < counts[0] / 2
+
+
+def test_a_large_basis_is_orthogonalised_in_halves_to_the_same_result(monkeypatch):
+    system = jaxred.example("advection:21")
+    whole = float(jaxred.objective(system).norm)
+    monkeypatch.setattr(krylov, "_LARGE_BASIS", 1)
+    assert jaxred.objective(system).norm == pytest.approx(whole, rel=1e-9)
