@@ -70,8 +70,10 @@ def unless_accurate(X: Array, A: Array, B: Array, Q: Array, discrete: bool) -> A
     allowed = 50 * (len(A) + len(B)) * jnp.finfo(X.dtype).eps * terms.max()
     accurate = jnp.isfinite(allowed) & (abs(left_side(A, B, X, discrete) - Q).max() <= allowed)
 
-    def substitute(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        return Triangular.of(A, discrete).solve(Triangular.of(B, discrete), Q), jnp.array(True)
+    def substitute(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Unless the Schur forms depend on the state, XLA lifts them out of the loop.
+        left, right = (Triangular.of(jnp.where(state[1], 0, M), discrete) for M in (A, B))
+        return left.solve(right, Q), jnp.array(True)
 
     # Under vmap a cond would always run both sides. A loop runs only if some member needs it.
     return lax.while_loop(lambda state: ~state[1], substitute, (X, accurate))[0]
