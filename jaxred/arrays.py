@@ -95,8 +95,12 @@ def add_at(index: Any, values: Any, size: int) -> Any:
 
 def inverse(matrices: Any) -> Any:
     """NaN where a matrix is singular, in both libraries."""
+    if is_jax(matrices):
+        from jaxred import inversion
+
+        return inversion.inverse(matrices)
     try:
-        return namespace(matrices).linalg.inv(matrices)
+        return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.full_like(matrices, np.nan)
 

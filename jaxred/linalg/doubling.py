@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from jaxred.arrays import inverse
 from jaxred.trees import Module, replace
 
 # The stored powers come in multiples of this, so that new systems share a compilation.
@@ -45,7 +46,7 @@ class Series(Module):
     @staticmethod
     def continuous(A: Any, p: Any, xp: Any = jnp) -> "Series":
         identity = xp.eye(len(A), dtype=A.dtype)
-        resolvent = xp.linalg.inv(identity - A / p)
+        resolvent = inverse(identity - A / p)
         return Series(2 * resolvent - identity, xp.sqrt(2 / p) * resolvent)
 
     def transpose(self) -> "Series":

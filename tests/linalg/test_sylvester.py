@@ -10,7 +10,13 @@ from jax.test_util import check_grads
 
 import jaxred
 from jaxred.linalg.schur import qr_algorithm
-from tests.support import assert_close, assert_lowers_for_cuda, kronecker_sylvester, random_system
+from tests.support import (
+    assert_close,
+    assert_lowers_for_cuda,
+    kronecker_sylvester,
+    python,
+    random_system,
+)
 
 rng = np.random.default_rng(0)
 ROTATION = np.linalg.qr(rng.standard_normal((6, 6)))[0]
@@ -138,3 +144,18 @@ def test_misuse_is_named_and_empty_matrices_are_solved():
     with pytest.raises(jaxred.InputError, match="do not broadcast"):
         jaxred.solve_lyapunov(np.stack([A] * 2), np.stack([A] * 3))
     assert jaxred.solve_sylvester(np.zeros((0, 0)), B, np.zeros((0, 4))).shape == (0, 4)
+
+
+@pytest.mark.parametrize("method", ["doubling", "schur"])
+def test_two_large_batches_at_once_do_not_hang_on_two_cores(method):
+    code = f"""if True:
+        import os
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+        import jaxred, numpy as np
+        A, B, Q = np.random.default_rng(0).random((3, 99, 32, 32)) - 40 * np.eye(32)
+        for _ in range({30 if method == "doubling" else 3}):
+            X = np.asarray(jaxred.solve_sylvester(A, B, Q, method="{method}"))
+        print(abs(A @ X + X @ B - Q).max())
+    """
+    assert float(python("-c", code).stdout) < 1e-2  # in single precision

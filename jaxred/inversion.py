@@ -1,0 +1,42 @@
+"""The inverse in JAX, in a form that cannot hang on a CPU.
+
+jaxlib splits a large batch of LAPACK calls over XLA's threads, and waits for them on one of those
+threads. With as many such batches at once as there are cores, every thread waits for good. So on
+a CPU the matrices go in groups that are too small to be split.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+# Of the order cubed, summed over a group. jaxlib splits from a few times as much.
+_GROUP_WORK = 50_000
+
+
+@custom_vmap
+def _in_groups(matrices: Array) -> Array:
+    order = matrices.shape[-1]
+    size = max(1, _GROUP_WORK // max(order, 1) ** 3)
+    if matrices.size <= size * order**2:
+        return jnp.linalg.inv(matrices)
+    flat = matrices.reshape(-1, order, order)
+    # Whole groups only: a last, smaller one would have to be compiled too.
+    padded = jnp.pad(flat, ((0, -len(flat) % size), (0, 0), (0, 0)), "edge")
+    inverses = lax.map(jnp.linalg.inv, padded.reshape(-1, size, order, order))
+    return inverses.reshape(padded.shape)[: len(flat)].reshape(matrices.shape)
+
+
+_in_groups.def_vmap(lambda _, __, matrices: (_in_groups(matrices), True))
+
+
+@jax.custom_jvp
+def inverse(matrices: Array) -> Array:
+    return lax.platform_dependent(matrices, cpu=_in_groups, default=jnp.linalg.inv)
+
+
+@inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    X = inverse(*primals)
+    return X, -X @ tangents[0] @ X
