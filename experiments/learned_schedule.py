@@ -13,21 +13,22 @@ import jaxred
 
 jax.config.update("jax_enable_x64", True)
 args = arguments(__doc__)
-iterations, epochs, count = (3, 2, 1) if args.quick else (20, 60, 12)
+iterations, epochs, count = (3, 2, 1) if args.quick else (20, 40, 12)
 
 
 class Schedule(NamedTuple):
-    """The step that is best along the gradient, times a factor for each iteration."""
+    """The step of the rule `curvature`, times a factor for each iteration."""
 
     logarithms: jax.Array
 
-    def init(self, block: jaxred.steps.Block) -> jax.Array:
-        return jnp.array(0)
+    def init(self, block: jaxred.steps.Block) -> tuple[Any, ...]:
+        return jnp.array(0), jaxred.steps.Curvature().init(block)
 
-    def update(self, block: jaxred.steps.Block, k: jax.Array) -> tuple[Any, ...]:
-        g = block.gradient
-        size = jnp.exp(self.logarithms[k]) * jnp.vdot(g, g) / abs(jnp.vdot(g, block.hvp(g)))
-        return block.descend(size), k + 1, block.info(size, hvps=1)
+    def update(self, block: jaxred.steps.Block, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, inner = state
+        _, inner, info = jaxred.steps.Curvature().update(block, inner)
+        size = jnp.exp(self.logarithms[k]) * info.step_size
+        return block.descend(size), (k + 1, inner), info._replace(step_size=size)
 
 
 def method(logarithms: jax.Array) -> jaxred.Palm:
@@ -47,7 +48,7 @@ gradient = jax.jit(jax.grad(lambda x, problem: jnp.log(last_error(method(x), pro
 training, untrained = generated(0), jnp.zeros((3, iterations))
 # Near a step that overshoots the gradient is huge, so each network's is cut to one length.
 clipped = jax.jit(lambda g: jnp.nan_to_num(g / jnp.maximum(jnp.linalg.norm(g), 1)))
-adam = optax.adam(optax.cosine_decay_schedule(0.05, epochs))
+adam = optax.adam(optax.cosine_decay_schedule(0.1, epochs))
 learned, state = untrained, adam.init(untrained)
 for _ in range(epochs):
     change, state = adam.update(sum(clipped(gradient(learned, x)) for x in training), state)

@@ -14,12 +14,12 @@ names = plates + args.files
 figure, axes = panels(-(-len(names) // 3), min(len(names), 3))
 rows = []
 for name, ax in zip(names, axes.flat, strict=False):
-    audit = jaxred.audit_lipschitz(jaxred.prepare(load(name)), iterations=2 if args.quick else 10)
+    problem = jaxred.prepare(load(name))
+    audit = jaxred.audit_lipschitz(problem, iterations=2 if args.quick else 10)
     jaxred.plots.lipschitz(audit, ax).set_title(title(name), parse_math=False)
     slack = {
         block: [x.analytic / x.needed for x in audit.entries if x.block == block] for block in "ABC"
     }
-    proven = [x.proven / x.measured for x in audit.entries if x.block == "A"]
     rows.append(
         [
             title(name),
@@ -28,7 +28,7 @@ for name, ax in zip(names, axes.flat, strict=False):
             min(slack["B"] + slack["C"]),
             sum(not x.descent_holds for x in audit.entries),
             audit.least_c,
-            proven[0],
+            float(jaxred.lipschitz_bound(problem)) / audit.entries[0].measured,
             *audit.box_constants,
             "yes" if audit.controllable and audit.observable else "no",
         ]
@@ -40,7 +40,7 @@ header = [
     "Least L_B, L_C / needed",
     "Steps that break descent",
     "Least c1 = c2",
-    "Proven / measured",
+    "Proven / measured, at the start",
     "Box c1",
     "Box c2",
     "Controllable and observable",

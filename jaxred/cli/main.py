@@ -11,9 +11,10 @@ from jaxred.cli.arguments import build_parser
 from jaxred.cli.console import OutputError, tell
 from jaxred.errors import InputError
 
-# How XLA, the thread library and the loader say that memory has run out.
+# How XLA, its callbacks, the thread library and the loader say that memory has run out.
 _NO_MEMORY = re.compile(
     r"RESOURCE_EXHAUSTED|Out of memory|can't start new thread|failed to map segment|Cannot allocate"
+    r"|MemoryError"
 )
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from jaxred.linalg.keeper import Kept
+
 # Minimum degree takes time quadratic in a degree. COLAMD sets rows aside from this times sqrt(n).
 _HUB = 10
 # PARDISO factorises 3-D meshes eight times as fast, but gains little on flat ones and is slower at
@@ -39,9 +41,9 @@ def factorize(M: sp.csr_array) -> Any:
 
 
 def superlu(M: sp.csr_array) -> Solve | None:
-    if (factors := factorize(M)) is None:
+    if (factors := Kept(lambda: factorize(M))).value is None:
         return None
-    return lambda rhs, transpose=False: factors.solve(rhs, "T" if transpose else "N")
+    return lambda rhs, transpose=False: factors.value.solve(rhs, "T" if transpose else "N")
 
 
 def pardiso_pays(width: int, entries: int) -> bool:

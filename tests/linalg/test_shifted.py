@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -78,3 +81,21 @@ def test_weights_over_many_decades_are_solved_on_their_heaviest_tree():
     solve, rhs = IterativeSolve(M, 10, 1e-11), rng.random((n, 1))
     assert_close(M @ solve(rhs), rhs, 1e-7)
     assert solve.ladder[0][0] == "tree"
+
+
+def test_factors_are_dropped_on_the_thread_that_made_them(monkeypatch):
+    threads = []
+
+    class Factors:
+        def __init__(self, M):
+            threads.append(threading.get_ident())
+
+        def __del__(self):
+            threads.append(threading.get_ident())
+
+    monkeypatch.setattr(direct, "factorize", Factors)
+    with ThreadPoolExecutor(1) as pool:
+        solves = [pool.submit(direct.superlu, None).result()]
+    solves.clear()
+    solves.append(direct.superlu(None))
+    assert threads == [threads[0]] * 3
