@@ -14,10 +14,12 @@ from functools import cache
 from queue import SimpleQueue
 from typing import Any
 
+_lock = threading.Lock()
+
 
 @cache
-def _tasks(process: int) -> SimpleQueue[Any]:
-    """A forked child needs a thread of its own. Unlike an executor, this is safe in a finaliser."""
+def _keeper() -> tuple[threading.Thread, SimpleQueue[Any]]:
+    """Unlike an executor, its queue is safe to use in a finaliser."""
     tasks: SimpleQueue[Any] = SimpleQueue()
 
     def work() -> None:
@@ -25,15 +27,24 @@ def _tasks(process: int) -> SimpleQueue[Any]:
             task()
             del task
 
-    def stop() -> None:
-        """If Python tore the thread down, SciPy's clean-up would fail and set the exit status."""
-        tasks.put(None)
-        thread.join()
-
     thread = threading.Thread(target=work, name="jaxred factors", daemon=True)
     thread.start()
-    atexit.register(stop)
-    return tasks
+    return thread, tasks
+
+
+@atexit.register
+def _stop() -> None:
+    """If an exit or a fork tore the thread down, SciPy's clean-up would raise in other code."""
+    with _lock:
+        if _keeper.cache_info().currsize:
+            thread, tasks = _keeper()
+            _keeper.cache_clear()
+            tasks.put(None)
+            thread.join()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop)
 
 
 class Kept:
@@ -51,8 +62,9 @@ class Kept:
             else:
                 made.set_result(None)
 
-        self._box, tasks = box, _tasks(os.getpid())
-        tasks.put(task)
+        with _lock:
+            self._box, (_, tasks) = box, _keeper()
+            tasks.put(task)
         weakref.finalize(self, tasks.put, box.clear)
         made.result()
 

@@ -1,3 +1,4 @@
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ from jaxred.linalg import direct
 from jaxred.linalg.coupled import CoupledSolver
 from jaxred.linalg.iterative import IterativeSolve
 from jaxred.linalg.shifted import Resolvent
-from tests.support import assert_close, random_system
+from tests.support import assert_close, python, random_system
 
 
 @pytest.mark.parametrize("solver", ["lu", "multigrid"])
@@ -99,3 +100,21 @@ def test_factors_are_dropped_on_the_thread_that_made_them(monkeypatch):
     solves.clear()
     solves.append(direct.superlu(None))
     assert threads == [threads[0]] * 3
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_live_factors_survive_a_fork_and_an_exit():
+    code = """if True:
+        import multiprocessing, jaxred
+        from jaxred.linalg.direct import superlu
+        A, B = (system := jaxred.example("heat:9")).A, system.B
+        solve = superlu(A)
+        def check():
+            assert abs(A @ solve(B) - B).max() + abs(A @ superlu(A)(B) - B).max() < 1e-12
+        (child := multiprocessing.get_context("fork").Process(target=check)).start()
+        child.join()
+        check()
+        kept = superlu(A)
+    """
+    done = python("-W", "ignore", "-c", code)
+    assert (done.returncode, done.stderr) == (0, "")
