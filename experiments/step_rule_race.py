@@ -14,16 +14,16 @@ rules = [
     *("paper", "spectral", "curvature", "certified", "certified-diagonal", "adaptive"),
     *("backtracking", "barzilai-borwein", "inertial", "adam"),
 ]
-names, sets = ["heat:100", "les-miserables"], ["box", "signs"]
+names = ["heat:100", "les-miserables"]
 others = {"Lbfgs": jaxred.Lbfgs(), "LevenbergMarquardt": jaxred.LevenbergMarquardt()}
 if args.quick:
-    rules, names, sets, others = ["paper", "backtracking"], ["heat:8"], ["signs"], {}
+    rules, names, others = ["paper", "backtracking"], ["heat:8"], {}
     args.iterations, args.starts = 10, 2
 problems = {title(name): jaxred.prepare(load(name)) for name in names + args.files}
 # A random start need not lie in the box, so only the race with signs has more than one.
 entrants = {rule: jaxred.Palm(rule, "signs") for rule in rules} | others
 races = {"signs": jaxred.race(problems, entrants, args.starts, iterations=args.iterations)}
-if "box" in sets:
+if not args.quick:
     boxed = {rule: jaxred.Palm(rule) for rule in rules}
     races["box"] = jaxred.race(problems, boxed, iterations=args.iterations)
 

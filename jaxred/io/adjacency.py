@@ -21,14 +21,14 @@ def _tidied(table: Table) -> bool:
     if len(table.rows) > max(map(len, table.rows[: MOST_TITLES + 1])) + 2 * MOST_TITLES:
         return False
     for at, top in enumerate(table.rows[: MOST_TITLES + 1]):
+        below = {
+            i: row if len(row) >= len(top) else row + [""] * (len(top) - len(row))
+            for i, row in enumerate(table.rows)
+            if i > at and any(map(plain, row))
+        }
         for side in (0, len(top) - 1):
             columns = [j for j, x in enumerate(top) if j != side and plain(x) not in TOTALS]
-            body = {i: row + [""] * (len(top) - len(row)) for i, row in enumerate(table.rows)}
-            body = {
-                i: row
-                for i, row in body.items()
-                if i > at and any(map(plain, row)) and plain(row[side]) not in TOTALS
-            }
+            body = {i: row for i, row in below.items() if plain(row[side]) not in TOTALS}
             names = {row[side].casefold(): row[side] for row in body.values()}
             headings = [top[j].casefold() for j in columns]
             if len(names) != len(body) or len(names) < 3 or sorted(headings) != sorted(names):

@@ -3,6 +3,7 @@
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,18 @@ class Attempt:
         return Driver(self.problem, self.method)
 
 
+class _Outcome(NamedTuple):
+    attempt: Attempt
+    problem: Problem
+    run: Run
+    model: Model  # shifted back
+    settled: bool  # it holds the equality, or was interrupted
+
+    @property
+    def error(self) -> float:
+        return self.attempt.assembler.reference.error_of(self.model)
+
+
 @dataclasses.dataclass(frozen=True)
 class Fitter:
     assembler: Assembler
@@ -89,35 +102,33 @@ class Fitter:
             wanted = self.method.polished and family.reads_steady_state
             if wanted and attempt.start.readout is not None and not callable(full.solver):
                 pool.submit(lambda: full.steady_state)
-            attempt, problem, run = self._holding_equality(attempt)
+            attempt, problem, run, *_ = self._holding_equality(attempt)
         return checked_fit(
             self.assembler, self.method, problem, run, attempt.start, attempt.initial
         )
 
-    def _holding_equality(self, attempt: Attempt) -> tuple[Attempt, Problem, Run]:
+    def _holding_equality(self, attempt: Attempt) -> _Outcome:
         """A fit that holds the structure's equality, or failing that, one that ignores it."""
-        family = attempt.family
-
-        def fit(attempt: Attempt) -> tuple[tuple[Attempt, Problem, Run], bool, float]:
-            problem, run = self._run(attempt)
-            model = shifted_back(family, attempt.start, run.model)
-            missed = family.mismatch(model) > EXACT and run.status != Status.INTERRUPTED
-            error = self.assembler.reference.error_of(model) if family.equality else 0.0
-            return (attempt, problem, run), not missed, error
-
-        found, settled, error = fit(attempt)
-        if settled:
-            return found
-        given = self.assembler.options.start is not None
-        if not given and (start := family.second_start(attempt.start)) is not None:
-            second = dataclasses.replace(attempt, start=start, initial=start.model)
-            found, settled, error = fit(second)
-            if settled and error <= _NEGLIGIBLE:
-                return found
+        family, first = attempt.family, self._outcome(attempt)
+        if first.settled:
+            return first
+        second = None
+        if self.assembler.options.start is None and (start := family.second_start(attempt.start)):
+            second = self._outcome(dataclasses.replace(attempt, start=start, initial=start.model))
+            if second.settled and second.error <= _NEGLIGIBLE:
+                return second
         # The equality has then only cost accuracy, and the fit is better without it.
         relaxed = dataclasses.replace(family, enforced=False)
-        plain, _, least = fit(dataclasses.replace(attempt, family=relaxed))
-        return found if settled and error <= _WORTH_AN_EQUALITY * least else plain
+        plain = self._outcome(dataclasses.replace(attempt, family=relaxed))
+        if second and second.settled and second.error <= _WORTH_AN_EQUALITY * plain.error:
+            return second
+        return plain
+
+    def _outcome(self, attempt: Attempt) -> _Outcome:
+        problem, run = self._run(attempt)
+        model = shifted_back(attempt.family, attempt.start, run.model)
+        missed = attempt.family.mismatch(model) > EXACT and run.status != Status.INTERRUPTED
+        return _Outcome(attempt, problem, run, model, not missed)
 
     def _run(self, attempt: Attempt) -> tuple[Problem, Run]:
         """Fit, and carry on with a finer grid or surrogate for as long as either hides error."""
