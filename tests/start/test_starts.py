@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import jaxred
 from jaxred.start.aggregation import weighted_aggregate
-from jaxred.start.clustering import ward_clusters
+from jaxred.start.clustering import Responses, feature_sets, ward_clusters
 from jaxred.start.labels import partition_from
 from jaxred.systems.shifted_system import analyze
 from tests.support import assert_close, assert_feasible, dense, random_system
@@ -95,3 +95,26 @@ def test_weighted_aggregation_is_stable_in_any_units_beside_idle_nodes(seed):
     partition = partition_from(np.arange(12) // 4, system)
     model = weighted_aggregate(system, partition, *analyze(system).importance)
     assert np.linalg.eigvals(model.A).real.max() < 0
+
+
+def test_each_notion_of_alike_tells_apart_nodes_that_the_first_confuses():
+    rng = np.random.default_rng(0)
+    reached, seen = rng.random((2, 30, 6))
+    units, ports = 10 ** rng.uniform(-3, 3, (30, 1)), np.eye(30, 2)
+    reached[1], seen[1] = reached[0], seen[0]
+    plain, with_ports, carried, free = feature_sets(Responses(reached, seen, ports))
+    assert np.array_equal(plain[0], plain[1])
+    assert not np.array_equal(with_ports[0], with_ports[1])
+    # A node that the outputs do not see carries nothing, however strongly it is reached.
+    blind = list(feature_sets(Responses(reached, seen * (np.arange(30) != 5)[:, None], ports)))[2]
+    assert carried[5, 12:].all()
+    assert not blind[5, 12:].any()
+    *_, rescaled = feature_sets(Responses(reached * units, seen / units, ports))
+    np.testing.assert_allclose(rescaled, free)
+
+
+def test_each_port_of_a_circuit_has_a_cluster_of_its_own():
+    system = jaxred.example("stack:8")
+    result = jaxred.reduce(system, order=3, structure="reciprocal", iterations=1)
+    for port in system.C != 0:
+        assert np.array_equal(result.clusters == result.clusters[port.argmax()], port)
