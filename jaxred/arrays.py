@@ -22,6 +22,10 @@ def is_jax(value: Any) -> bool:
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
 
 
+def is_traced(value: Any) -> bool:
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
 def namespace(*values: Any) -> Any:
     """jax.numpy if any of the values is JAX's, and otherwise numpy."""
     return sys.modules["jax.numpy"] if any(map(is_jax, values)) else np

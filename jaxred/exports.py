@@ -1,21 +1,19 @@
 """Public names that are imported on first use, so that nothing loads JAX before it must."""
 
-import importlib
-from collections.abc import Callable
 from typing import Any
+
+import lazy_loader
 
 from jaxred.trees import register_modules
 
 
-def lazy_names(package: str, homes: dict[str, list[str]]) -> Callable[[str], Any]:
-    """A module's `__getattr__`. `homes` lists the names of each submodule; "" lists submodules."""
-    where = {name: home for home, names in homes.items() for name in names}
+def lazy_names(package: str, file: str) -> tuple[Any, Any, list[str]]:
+    """A package's `__getattr__`, `__dir__` and `__all__`, from the stub beside its file."""
+    load, listed, names = lazy_loader.attach_stub(package, file)
 
     def find(name: str) -> Any:
-        if name not in where:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{where[name] or name}")
+        found = load(name)
         register_modules()
-        return getattr(module, name) if where[name] else module
+        return found
 
-    return find
+    return find, listed, names

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxred.errors import printable
+
 
 def composed(text: str) -> str:
     """One spelling for accented letters, which macOS and Windows store differently."""
@@ -34,3 +36,9 @@ def lookalikes(names: Iterable[str], what: str) -> list[str]:
         f"Names are compared as text, so these are different {what}: {'; '.join(pairs[:8])}{more}."
     )
     return [note] if pairs else []
+
+
+def short(name: str, most: int = 14) -> str:
+    """A user's name, cut to fit. Draw it with parse_math=False, or dollar signs are TeX."""
+    name = printable(name)
+    return name if len(name) <= most else name[: most - 1] + "\u2026"

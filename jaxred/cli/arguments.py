@@ -155,6 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="OUT",
         help=".mat, .npz, .graphml, .cir for SPICE, or FOLDER/ for Matrix Market",
     )
+    add("--pins", choices=["nodes"], help="make the netlist plain R and C, also with sensors")
     add("--report", metavar="OUT.html", help="write a page with the verdict and plots")
     add(
         "--method",

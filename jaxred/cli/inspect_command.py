@@ -18,10 +18,10 @@ from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unf
 from jaxred.systems.laplacians import as_laplacian_system
 from jaxred.systems.names import node_names
 from jaxred.systems.positivity import require_positive
-from jaxred.systems.reciprocity import has_terminals
 from jaxred.systems.shifted_system import as_generator, stability_of
 from jaxred.systems.shifts import sufficient_shift
 from jaxred.systems.system import System
+from jaxred.systems.terminals import own_ports
 
 
 def run(args: Namespace) -> int:
@@ -156,7 +156,7 @@ def _next_command(
     elif (
         system.is_positive
         and is_symmetric_with_mass(system)
-        and has_terminals(system)
+        and own_ports(system.loads, system.C).any(0).all()
         and not system.dt
     ):
         words += ["--structure", "reciprocal"]

@@ -18,7 +18,8 @@ from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
-from jaxred.report.words import facts, verdict
+from jaxred.report.verdict import verdict
+from jaxred.report.words import facts
 
 _JSON_FIELDS = (
     "relative_h2_error",
@@ -104,15 +105,17 @@ def _run_distributed(args: Namespace) -> int:
 def _check_outputs(args: Namespace) -> None:
     protected = inputs.input_files(args)
     if args.output is not None:
-        check_output(args.output, protected)
+        check_output(args.output, protected, args.pins)
         protected.append(Path(args.output))
+    elif args.pins:
+        raise InputError("--pins is for a netlist; give -o OUT.cir")
     if args.report is not None:
         _check_report(args, protected)
 
 
 def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool = True) -> int:
     method = _method(args)
-    if not method.eager or args.track_states or args.state_weight:
+    if not method.eager:
         inputs.enable_compilation_cache()
     options |= inputs.given(
         args, "target_error", "max_order", "iterations", "structure", "keep_edges", "match_gain"
@@ -127,7 +130,7 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
             return 0
         # The files come first: whoever was reading our words may be gone.
         if args.output is not None:
-            _save(result, args.output)
+            _save(result, args.output, pins=args.pins)
         if args.report is not None:
             jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
     for note in result.notes[len(system.notes) :]:
@@ -154,9 +157,9 @@ def _check_report(args: Namespace, protected: list[Path]) -> None:
         raise InputError(f"{report} would overwrite a part of the result; choose another name")
 
 
-def _save(result: Result, output: str) -> None:
+def _save(result: Result, output: str, **settings: Any) -> None:
     try:
-        jaxred.save(result, output)
+        jaxred.save(result, output, **settings)
     except InputError as error:
         try:
             spare = Path(tempfile.mkdtemp(prefix="jaxred-")) / "result.npz"

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from typing import Any, cast
 
@@ -10,21 +11,19 @@ import numpy as np
 
 from jaxred import limits
 from jaxred.distributed.service import Aggregate, Service
-from jaxred.distributed.stand_in import RemoteNumbering, RemoteReference, stand_in
+from jaxred.distributed.stand_in import RemoteNumbering, stand_in
 from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError, check_count
-from jaxred.methods.driver import Progress
-from jaxred.methods.protocol import Method
-from jaxred.pipeline.assembly import Assembler
-from jaxred.pipeline.checking import Fit
+from jaxred.pipeline.assembly import SystemTask, orders_for
 from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
-from jaxred.pipeline.order_search import search_order
+from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.rivals import fit_best_start
-from jaxred.start.aggregation import Start
+from jaxred.pipeline.tasks import Orders, Trial
+from jaxred.start.clustering import Probes
 from jaxred.start.labels import partition_from
-from jaxred.structures.positive import Positive
+from jaxred.structures.choice import class_named
+from jaxred.surrogate.compressor import Compressor
 
 # These read the whole matrix in one process.
 _LOCAL_ONLY = ("start", "keep", "shift", "track_states", "connected", "exact")
@@ -44,47 +43,49 @@ class _Caller:
         return call
 
 
-class _Fits:
-    def __init__(self, service: Service, options: Options, *settings: Any) -> None:
-        self.system, self.options, self.settings = service.system, options, settings
-        self.remote = _Caller(service)
-        self.facts = self.remote.gain(), self.remote.is_paired()
-        self.reference = RemoteReference(self.remote, options.tolerance)
+class _DistributedTask:
+    """Each partition gives a small system with a node for each cluster, and a task on that."""
 
-    def result(self) -> Result:
-        options, nodes = self.options, self.system.nodes
-        if options.target_error is not None:
-            most = min(options.max_order, nodes)
-            return search_order(self._of_order, options, self.reference, 1, most)
-        if options.order is not None:
-            return self._of_order(options.order).result
-        fit, start = self._candidate(self.remote.given(), None)
-        return fit(start, start.model).result
-
-    def _of_order(self, order: int) -> Fit:
-        check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
-        _ = self.reference.surrogate  # the clusters are chosen over its band of frequencies
-        return fit_best_start(self._rivals(order))
-
-    def _rivals(self, order: int) -> Iterator[tuple[Fitter, Start]]:
-        for rival in count():
-            if (found := self.remote.chosen(order, rival)) is None:
-                return
-            yield self._candidate(found, (order, rival))
-
-    def _candidate(self, found: Aggregate, key: Any) -> tuple[Fitter, Start]:
-        options, full = self.options, stand_in(self.system, found, *self.facts)
-        family = Positive(full, float(options.keep_edges or 0), bool(options.match_gain))
-        partition = partition_from(found.labels, full.system)
-        numbering = RemoteNumbering(
-            full.system,
-            partition,
-            np.arange(len(found.labels)),
-            True,
-            lambda: self.remote.states(key),
+    def __init__(self, service: Service, options: Options) -> None:
+        self.system, self.options = service.system, options
+        self.remote = remote = _Caller(service)
+        self.facts = remote.gain(), remote.is_paired(), remote.own_ports()
+        self.compressor = Compressor(
+            stand_in(self.system, remote.whole(), *self.facts), options.tolerance
         )
-        assembler = Assembler(options, numbering, family, self.reference)
-        return Fitter(assembler, *self.settings), family.aggregate(partition)
+        self.compressor.compression = remote  # type: ignore[assignment]
+        self.kind, self.demands = class_named(options.structure, options)
+        if options.structure == "reciprocal" and not remote.is_symmetric():
+            raise InputError("the system is not reciprocal. Leave out --structure reciprocal")
+
+    def trials(self, order: int | None) -> Iterator[Trial]:
+        if order is None:
+            yield self._trial(self.remote.given(), None)
+            return
+        check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
+        probes: Probes = self.options.loss.probes(self.compressor)
+        apart = self.kind.has_terminals or probes.relative
+        for rival in count():
+            if (found := self.remote.chosen(order, rival, probes, apart)) is None:
+                return
+            yield self._trial(found, (order, rival))
+
+    def orders(self, target: float) -> Orders:
+        return orders_for(next(self.trials(1)).problem, target, 1, self.system.nodes)
+
+    def _trial(self, found: Aggregate, key: Any) -> Trial:
+        full = stand_in(self.system, found, *self.facts)
+        self.kind.admit(full.system)
+        model_class, partition = (
+            self.kind(full, **self.demands),
+            partition_from(found.labels, full.system),
+        )
+        nodes, states = np.arange(len(found.labels)), partial(self.remote.states, key)
+        numbering = RemoteNumbering(full.system, partition, nodes, self.options.renumbered, states)
+        start = model_class.aggregate(partition)
+        return SystemTask(self.options, numbering, model_class, self.compressor).trial(
+            start, start.model
+        )
 
 
 def _check(system: DistributedSystem, options: Options) -> None:
@@ -93,7 +94,6 @@ def _check(system: DistributedSystem, options: Options) -> None:
         for x in _LOCAL_ONLY
         if getattr(options, x) is not None and getattr(options, x) is not False
     ]
-    unusable += ["structure"] * (options.structure not in (None, "positive"))
     unusable += ["partitioner"] * (options.partitioner != "response")
     if unusable:
         raise InputError(
@@ -108,13 +108,7 @@ def _check(system: DistributedSystem, options: Options) -> None:
         )
 
 
-def reduce_distributed(
-    system: DistributedSystem,
-    options: Options,
-    method: Method,
-    limit: int,
-    progress: Progress | None,
-) -> Result:
+def reduce_distributed(system: DistributedSystem, fit: Fitter, options: Options) -> Result:
     """Every process calls this, and gets the same result or the same InputError."""
     job = system.job
     _check(system, options)
@@ -123,7 +117,7 @@ def reduce_distributed(
         outcome: Any = None
         if job.first:
             try:
-                outcome = _Fits(service, options, method, limit, progress).result()
+                outcome = search(_DistributedTask(service, options), fit, options)
             except InputError as error:
                 outcome = error
             job.from_first((None, outcome))

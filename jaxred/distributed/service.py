@@ -10,19 +10,28 @@ from jaxred import limits
 from jaxred.distributed.matrix import KrylovSolver
 from jaxred.distributed.system import DistributedSystem, own_part
 from jaxred.errors import InputError, SolveError
-from jaxred.start.clustering import Responses, feature_sets, node_responses, ward_clusters
+from jaxred.start.clustering import (
+    Probes,
+    Responses,
+    feature_sets,
+    node_responses,
+    set_apart,
+    ward_clusters,
+)
 from jaxred.surrogate.compression import Compression, Surrogate
 from jaxred.surrogate.krylov import Space
 from jaxred.systems.model import Model
+from jaxred.systems.terminals import own_ports, terminal_nodes
 
 # A multigrid hierarchy and the solves at one point cost about as much as this many basis vectors.
 _SOLVES_IN_VECTORS = 200
 
 
 class Aggregate(NamedTuple):
-    """The paper's start for one partition, and what else the fit needs to know of the clusters."""
+    """The system with a node for each cluster, and what else the fit needs to know of those."""
 
-    model: Model
+    totals: Model  # with the capacities not folded in
+    capacities: np.ndarray
     labels: np.ndarray  # of the states
     steady_averages: np.ndarray
 
@@ -55,7 +64,8 @@ class Service:
         self.system, self.job, self.labels = system, system.job, labels
         self.solver = KrylovSolver(system.A, solver)
         self.partitions: dict[Any, np.ndarray] = {}
-        self.latest: Surrogate | None = None
+        self.responses: dict[Probes, Responses] = {}
+        self.masses = np.ones(len(system.B)) if system.capacities is None else system.capacities
 
     def _certificate(self, transpose: bool) -> np.ndarray:
         """A v > 0 with A v < 0, which exists just when A is stable."""
@@ -104,21 +114,29 @@ class Service:
         return _Compression(self.system, self.solver, self._sides)
 
     def refine(self, tolerance: float) -> Surrogate:
-        self.latest = self._compression.refine(tolerance)
-        return self.latest
+        return self._compression.refine(tolerance)
 
-    @cached_property
-    def _responses(self) -> Responses:
-        assert self.latest is not None
-        return node_responses(self.solver, self.system.B, self.system.C, self.latest, self.job)
+    def is_symmetric(self) -> bool:
+        return bool(self._compression.symmetric)
 
-    def chosen(self, order: int, rival: int) -> Aggregate | None:
+    def own_ports(self) -> np.ndarray:
+        return own_ports(self.masses[:, None] * self.system.B, self.system.C, self.job)
+
+    def chosen(self, order: int, rival: int, probes: Probes, terminals: bool) -> Aggregate | None:
         """With clusters by one notion of which nodes are alike; None past the last notion."""
-        features = next(islice(feature_sets(self._responses, self.job), rival, None), None)
+        B, C, job = self.system.B, self.system.C, self.job
+        if probes not in self.responses:
+            self.responses[probes] = node_responses(self.solver, B, C, probes, job)
+        features = next(islice(feature_sets(self.responses[probes], job), rival, None), None)
         if features is None:
             return None
-        self.partitions[order, rival] = ward_clusters(features, order, self.job).astype(np.int16)
+        if terminals:
+            features = set_apart(features, terminal_nodes(B, C, self.own_ports(), job), order, job)
+        self.partitions[order, rival] = ward_clusters(features, order, job).astype(np.int16)
         return self._aggregate(self.partitions[order, rival], np.arange(order))
+
+    def whole(self) -> Aggregate:
+        return self._aggregate(np.zeros(len(self.masses), int), np.zeros(1))
 
     def given(self) -> Aggregate:
         labels = own_part(self.job, "clusters", self.labels, len(self.system.B), self.system.nodes)
@@ -130,17 +148,15 @@ class Service:
 
     def _aggregate(self, states: np.ndarray, labels: np.ndarray) -> Aggregate:
         system, order = self.system, len(labels)
-        masses = np.ones(len(states)) if system.capacities is None else system.capacities
 
-        def totals(columns: Any) -> np.ndarray:
-            return self.job.sum(np.stack([np.bincount(states, x, order) for x in columns], axis=1))
+        def totals(columns: Any, weights: Any = self.masses) -> np.ndarray:
+            sums = [np.bincount(states, weights * x, order) for x in columns]
+            return self.job.sum(np.stack(sums, axis=1))
 
-        def averages(columns: Any) -> np.ndarray:
-            return totals(masses * x for x in columns) / totals([masses])
-
-        A = averages(system.A @ (states == k).astype(float) for k in range(order))
-        model = Model(A, averages(system.B.T), totals(system.C).T)
-        return Aggregate(model, labels, averages([self._steady_states.sum(1)])[:, 0])
+        A = totals(system.A @ (states == k).astype(float) for k in range(order))
+        model = Model(A, totals(system.B.T), totals(system.C, 1.0).T)
+        capacities, stored = totals([1.0, self._steady_states.sum(1)]).T
+        return Aggregate(model, capacities, labels, stored / capacities)
 
     def states(self, key: Any) -> np.ndarray | None:
         """The state of every node, unless even that is too much for one process."""

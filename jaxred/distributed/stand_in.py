@@ -10,8 +10,6 @@ from jaxred.distributed.service import Aggregate
 from jaxred.distributed.system import DistributedSystem
 from jaxred.linalg.stability import Stability
 from jaxred.start.ordering import Numbering
-from jaxred.surrogate.reference import Reference
-from jaxred.systems.model import Model
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
 
@@ -25,34 +23,19 @@ class _StandIn(ShiftedSystem):
     steady_state: Any = None
     steady_outputs: Any = None
     gain: Any = None
+    own_ports: Any = None
     is_balanced: Any = True  # so that no other aggregation is tried
 
 
 def stand_in(
-    system: DistributedSystem, found: Aggregate, gain: np.ndarray, paired: bool
+    system: DistributedSystem, found: Aggregate, gain: np.ndarray, paired: bool, own: np.ndarray
 ) -> ShiftedSystem:
-    small = _Clusters(
-        *found.model, input_names=system.input_names, output_names=system.output_names
-    )
-    small.is_paired = paired
+    names = {"input_names": system.input_names, "output_names": system.output_names}
+    small = _Clusters(*found.totals, E=found.capacities, **names)
+    small.is_paired, small.has_mass = paired, system.capacities is not None
     stable = Stability("stable", np.zeros(small.nodes, bool))
-    return _StandIn(
-        small,
-        stable,
-        0.0,
-        None,
-        steady_state=found.steady_averages,
-        steady_outputs=gain.sum(1),
-        gain=gain,
-    )
-
-
-class RemoteReference(Reference):
-    def __init__(self, service: Any, tolerance: float) -> None:
-        self.compression, self.tolerance = service, tolerance
-
-    def error_of(self, generator: Model) -> float:
-        return self.surrogate.relative_error(generator)
+    known = {"steady_state": found.steady_averages, "steady_outputs": gain.sum(1), "gain": gain}
+    return _StandIn(small, stable, 0.0, None, own_ports=own, **known)
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.io.migration import from_version_1
+from jaxred.io.migration import migrated
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUPS: dict[str, Any] = dict.fromkeys(
     ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
 ) | {"history": History}
 _ARRAYS = ("D", "clusters", "kept_nodes")
+# These are stored only where they exist.
+_OPTIONAL_MODELS = ("state_surrogate", "unshifted_surrogate")
+_OPTIONAL_ARRAYS = ("capacities", "own_ports")
 # Listed here, and not taken from `Result`, so that a new field cannot change the format unseen.
 _SETTINGS = (
     *("cluster_names", "node_names", "input_names", "output_names", "method", "status"),
@@ -35,18 +38,13 @@ def _key(group: str, member: str) -> str:
 
 
 def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    arrays = {name: getattr(result, name) for name in _ARRAYS}
-    for group in _GROUPS:
-        arrays |= {_key(group, k): x for k, x in getattr(result, group)._asdict().items()}
-    # These are stored only where they exist.
-    if result.capacities is not None:
-        arrays["capacities"] = result.capacities
+    arrays = {x: getattr(result, x) for x in (*_ARRAYS, *_OPTIONAL_ARRAYS)}
+    arrays = {name: x for name, x in arrays.items() if x is not None}
+    for group in (*_GROUPS, *_OPTIONAL_MODELS):
+        if (members := getattr(result, group)) is not None:
+            arrays |= {_key(group, k): x for k, x in members._asdict().items()}
     if result.dt:
         arrays["Ts"] = np.array([[result.dt]])
-    if result.state_surrogate is not None:
-        arrays |= {
-            _key("state_surrogate", k): x for k, x in result.state_surrogate._asdict().items()
-        }
     settings = {name: getattr(result, name) for name in (*_SETTINGS, *_SINCE_VERSION_2)}
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 
@@ -64,7 +62,8 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
             return np.array(arrays[key], int).ravel()
         if key.startswith("history_") or key == "capacities":
             return np.array(arrays[key], float).ravel()
-        return np.array(arrays[key], bool if key.startswith("pattern_") else float, order="C")
+        is_mask = key.startswith(("pattern_", "own_ports"))
+        return np.array(arrays[key], bool if is_mask else float, order="C")
 
     fields: dict[str, Any] = {name: restored(name) for name in _ARRAYS}
     for group, kind in _GROUPS.items():
@@ -74,17 +73,14 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         r = len(fields[group].A)
         if [matrix.shape for matrix in fields[group]] != [(r, r), (r, m), (p, r)]:
             raise ValueError(f"the matrices of {group} do not fit together")
-    if "capacities" in arrays:
-        fields["capacities"] = restored("capacities")
-    if "state_surrogate_A" in arrays:
-        fields["state_surrogate"] = Model(*(restored(f"state_surrogate_{x}") for x in "ABC"))
-    first = settings["format_version"] == 1
-    names = _SETTINGS if first else (*_SETTINGS, *_SINCE_VERSION_2)
+    fields |= {name: restored(name) for name in _OPTIONAL_ARRAYS if name in arrays}
+    for group in _OPTIONAL_MODELS:
+        if f"{group}_A" in arrays:
+            fields[group] = Model(*(restored(f"{group}_{x}") for x in "ABC"))
+    names = _SETTINGS if settings["format_version"] == 1 else (*_SETTINGS, *_SINCE_VERSION_2)
     fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in names}
-    if first:
-        fields |= from_version_1(fields)
     fields["status"] = Status[settings["status"].upper()]
-    return Result(**fields)
+    return migrated(Result(**fields), settings["format_version"])
 
 
 def to_json(result: Result) -> str:

@@ -4,13 +4,14 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from jaxred.errors import InputError, printable
+from jaxred.errors import InputError, check_choice, printable
 from jaxred.io.conversions import to_networkx
 from jaxred.io.files import (
     PathLike,
@@ -118,7 +119,9 @@ def writes_folder(path: PathLike) -> bool:
     )
 
 
-def check_output(path: PathLike, protected: Iterable[Path] = ()) -> Callable[[Result, Path], None]:
+def check_output(
+    path: PathLike, protected: Iterable[Path] = (), pins: str | None = None
+) -> Callable[[Result, Path], None]:
     """The writer for a path, if it may be written."""
     target = Path(path)
     suffix = ".mtx" if writes_folder(path) else target.suffix.lower()
@@ -134,20 +137,27 @@ def check_output(path: PathLike, protected: Iterable[Path] = ()) -> Callable[[Re
             raise InputError(f"the folder {target} holds other files; choose a new one")
         for name in _OURS:
             check_writable(target / name)
-    return _WRITERS[suffix]
+    if pins is None:
+        return _WRITERS[suffix]
+    check_choice("--pins (pins=)", pins, ("nodes",))
+    if suffix not in NETLISTS:
+        raise InputError(f"--pins (pins=) is for a netlist, and {target} does not end in .cir")
+    return partial(write_netlist, pins=pins)
 
 
-def save(result: Result, path: PathLike) -> None:
+def save(result: Result, path: PathLike, *, pins: str | None = None) -> None:
     """Write a result, atomically.
 
     Args:
         result: from `reduce` or `load`.
         path: its ending chooses the format. .mat, .npz and .graphml hold the whole result, as does
             a Matrix Market folder, named with .mtx or /. .cir is the model as a SPICE subcircuit.
+        pins: "nodes" makes a subcircuit of plain resistors and capacitors, whose pins are the
+            inputs, then each output that is no input's own, then the reference.
     """
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
-    write = check_output(path)
+    write = check_output(path, pins=pins)
     with staged(Path(path)) as scratch:
         write(result, scratch)
         if os.path.isdir(path):

@@ -16,6 +16,7 @@ from jaxred.errors import InputError
 from jaxred.io.spice_cards import Card
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import rescale, shift_model
+from jaxred.systems.terminals import as_plain_circuit
 
 MARK = "* jaxred model with controlled sources"
 # Beside the rest of its row, a leak this small is rounding.
@@ -34,20 +35,10 @@ def _remark(what: str, name: str) -> str:
     return f"* {what}: {json.dumps(name[:200])}"
 
 
-def _plain_capacities(result: Result) -> np.ndarray | None:
-    """The capacities with which each port is simply a node, if there are such."""
-    if result.capacities is None or not result.paired or result.D.any():
-        return None
-    inflows, C = result.capacities[:, None] * result.model.B, result.model.C
-    places = inflows != 0
-    if not (
-        (places.sum(0) == 1).all() and places.sum(1).max() == 1 and (places == (C.T != 0)).all()
-    ):
-        return None
-    b, c = inflows.sum(0), C.sum(1)
-    if not np.allclose(np.outer(c, b), c[0] * b[0], rtol=1e-9, atol=0) or c[0] * b[0] < 0:
-        return None
-    return np.asarray(result.capacities / (c[0] * b[0]))
+def _plain_circuit(result: Result) -> tuple[np.ndarray, np.ndarray] | str:
+    if result.capacities is None:
+        return "the model is not reciprocal; reduce with --structure reciprocal"
+    return as_plain_circuit(result.model, result.capacities, result.own_ports, result.D)
 
 
 def _resistors_and_capacitors(
@@ -103,30 +94,36 @@ def _with_sources(result: Result) -> Iterator[str]:
         )
 
 
-def write_netlist(result: Result, path: Path) -> None:
+def write_netlist(result: Result, path: Path, pins: str | None = None) -> None:
     check_exportable(result.dt)
-    (p, m), capacities = result.D.shape, _plain_capacities(result)
-    inputs = [f"{'p' if result.paired else 'u'}{k + 1}" for k in range(m)]
+    (p, m), circuit = result.D.shape, _plain_circuit(result)
+    if pins and isinstance(circuit, str):
+        raise InputError(f"the pins cannot be nodes of plain resistors and capacitors: {circuit}")
+    shared = result.paired or bool(pins)
+    inputs = [f"{'p' if shared else 'u'}{k + 1}" for k in range(m)]
     outputs = inputs if result.paired else [f"out{k + 1}" for k in range(p)]
-    nodes = [f"x{i + 1}" for i in range(result.order)]
+    nodes, capacities = [f"x{i + 1}" for i in range(result.order)], None
+    if shared and not isinstance(circuit, str):
+        own = result.own_ports
+        outputs = [inputs[x.argmax()] if x.any() else f"out{k + 1}" for k, x in enumerate(own)]
+        capacities = circuit[0]
+        for pin, state in zip(dict.fromkeys([*inputs, *outputs]), circuit[1], strict=True):
+            nodes[state] = pin
     lines = [MARK if capacities is None else "* jaxred model of resistors and capacitors"]
-    if result.paired:
+    if shared:
         lines.append(
-            "* The current into each pin is an input, and its voltage over ref the output."
+            "* The current into each p pin is an input, and a pin's voltage over ref an output."
         )
     else:
         lines.append("* Each input pin is one ohm to ref: drive it with a voltage, or a current.")
         lines.append("* The voltage of each output pin over ref is an output.")
     lines.append(f"* Relative H2 error: {result.relative_h2_error:.3g}")
-    if capacities is not None:
-        for pin, state in zip(inputs, abs(result.model.B).argmax(0), strict=True):
-            nodes[state] = pin
-    for pins, names in (
+    for places, names in (
         (inputs, result.input_names),
         (outputs, result.output_names),
         (nodes, result.cluster_names),
     ):
-        lines += [_remark(pin, name) for pin, name in zip(pins, names or (), strict=False)]
+        lines += [_remark(pin, name) for pin, name in zip(places, names or (), strict=False)]
     lines.append(f".subckt net {' '.join(dict.fromkeys([*inputs, *outputs]))} ref")
     body = (
         _with_sources(result)

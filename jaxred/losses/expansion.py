@@ -50,3 +50,8 @@ class Expansion(Module):
             "the paper's Lipschitz constants are those of the H2 objective, and say nothing about "
             'another loss. Use a rule that measures it, such as Palm("backtracking")'
         )
+
+
+def expand(loss: Loss, model: Model) -> Expansion:
+    """By the loss's own formulas, if it has such."""
+    return loss.expand(model) if hasattr(loss, "expand") else Expansion.of(loss, model)

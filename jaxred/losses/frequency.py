@@ -6,23 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.losses.protocol import Loss, Setting
+from jaxred.losses.protocol import Loss, Setting, Unbound
 from jaxred.losses.response import Response
-from jaxred.systems.model import Model
 from jaxred.trees import replace
-
-
-class Unbound(Loss):
-    """A description of a least-squares loss, which `bind` turns into one."""
-
-    sees_states = False
-    eager = True
-    has_residuals = True
-
-    def __call__(self, model: Model) -> Any:
-        raise InputError(
-            f"{type(self).__name__} has no system yet: give it to reduce or problem.with_loss"
-        )
 
 
 class Weighted(Unbound):
@@ -43,7 +29,17 @@ class Weighted(Unbound):
         points = np.asarray(grid.points)
         frequencies = np.angle(points) if grid.time.discrete else points.imag
         weights = _per_frequency("weight(w)", self.weight(frequencies), len(points))
-        return _relative(replace(grid, weights=np.asarray(grid.weights) * weights))
+        weighted = grid.weights * weights
+        return _relative(_Weighted(grid.time, points, weighted, grid.target, grid.resolution, self))
+
+
+class _Weighted(Response):
+    source: Any = None
+
+    name: ClassVar[str] = "weighted"
+
+    def bind(self, problem: Setting) -> Loss:
+        return self.source.bind(problem)
 
 
 class Sampled(Unbound):
@@ -73,7 +69,7 @@ class Sampled(Unbound):
         weights, time = _per_frequency("weights", self.weights, len(w)), problem.objective.time
         # The data are of the system as given, and the problem's models are shifted.
         points = time.step * np.exp(1j * w) if time.discrete else 1j * w - problem.shift
-        return _relative(Response(points, weights, target / time.step, time))
+        return _relative(Response(time, points, weights, target / time.step))
 
 
 def _per_frequency(name: str, values: Any, count: int) -> Any:

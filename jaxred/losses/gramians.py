@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxred.arrays import require_x64
+from jaxred.arrays import is_traced, require_x64
 from jaxred.errors import InputError
 from jaxred.linalg.equations import lyapunov
 from jaxred.linalg.graph import row_indices
@@ -18,7 +19,10 @@ from jaxred.losses.expansion import Expansion
 from jaxred.losses.h2 import QuadratureH2
 from jaxred.losses.operators import DenseOperator, Factors, SparseOperator, own_series
 from jaxred.surrogate.balanced import padded_size
-from jaxred.systems.model import Model
+from jaxred.surrogate.compression import TOLERANCE, Compression
+from jaxred.surrogate.steps import Steps
+from jaxred.systems.model import Model, as_numpy
+from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.time_domain import CONTINUOUS
 from jaxred.trees import replace
 
@@ -58,8 +62,7 @@ class Objective(QuadratureH2):
         error: the estimated relative H2 distance of `system` from the full system.
     """
 
-    operator: DenseOperator | SparseOperator
-
+    operator: Any = None  # a DenseOperator or a SparseOperator
     eager = False
 
     def __call__(self, model: Model) -> Float[Array, ""]:
@@ -79,7 +82,18 @@ class Objective(QuadratureH2):
             raise InputError("a surrogate has no entries of the full system; use exact=True")
         if any(map(jnp.iscomplexobj, system)):
             raise InputError("the system is complex, and a positive system is real")
-        return replace(self, system=Model(*system))
+        return replace(self, system=Model(*system), norm=None)
+
+    def with_norm(self) -> "Objective":
+        """On the exact route that takes a compression, which a traced system cannot have."""
+        if self.norm is not None or any(map(is_traced, self.system)):
+            return self
+        (values, B, C), operator = as_numpy(self.system), self.operator
+        places = np.asarray(operator.rows), np.asarray(operator.columns)
+        resolvent = Resolvent(sp.csr_array((values, places), (len(B),) * 2), operator.solver)
+        return replace(
+            self, norm=jnp.asarray(Compression(resolvent, B, C, None).refine(TOLERANCE).norm)
+        )
 
     def checked(self, model: Model) -> Model:
         require_x64()
@@ -263,11 +277,18 @@ def surrogate_objective(quadrature: QuadratureH2) -> Objective:
     return jax.device_put(Objective(**fields))
 
 
-def exact_objective(resolvent: Resolvent, B: np.ndarray, C: np.ndarray) -> Objective:
-    A = resolvent.A
+def exact_objective(full: ShiftedSystem, norm: Any = None) -> Objective:
+    system, A = full.system, full.resolvent.A
+    if system.dt or system.E is not None or not system.is_positive:
+        raise InputError(
+            "the exact route is the paper's: for a positive system in continuous time, whose nodes "
+            "all have a capacity. Leave out --exact (exact=)"
+        )
     indices: list[Any] = [part.astype(np.int32) for part in (row_indices(A), A.indices)]
-    operator = SparseOperator(indices[0], indices[1], resolvent.solver)
-    system = Model(A.data, B, C)
+    # JAX may share the memory of an array, and the caller may yet change the system.
+    entries, zero = as_numpy(Model(A.data, system.B, system.C)), np.float64(0)
+    shift, steps = np.float64(full.shift), Steps(None, zero, full.own_ports, None)
+    operator = SparseOperator(indices[0], indices[1], full.solver)
     return jax.device_put(
-        Objective(system, np.float64(0), CONTINUOUS, None, None, True, False, None, operator)
+        Objective(CONTINUOUS, entries, zero, norm, None, shift, True, steps, operator=operator)
     )

@@ -6,56 +6,61 @@ import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.losses.linearization import Linearization
-from jaxred.losses.protocol import Loss, Setting
-from jaxred.losses.response import Response
+from jaxred.losses.protocol import Loss, Setting, Sum, Unbound
+from jaxred.losses.response import Misfit, Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
+from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import Grid
-from jaxred.systems.model import Model
-from jaxred.systems.system import System
-from jaxred.systems.time_domain import Time
+from jaxred.surrogate.steps import Steps
+from jaxred.systems.model import Model, as_numpy, shift_model
+from jaxred.trees import replace
 
 
-class H2(Loss):
+class H2(Unbound):
     """The paper's f, of whichever problem it joins. It lets `reduce` take a sum with f in it."""
 
-    sees_states = False
-    eager = True
-    has_residuals = True
     name: ClassVar[str] = "h2"
-
-    def __call__(self, model: Model) -> Any:
-        raise InputError("H2() has no system yet: give it to reduce, or use problem.objective")
 
     def bind(self, problem: Setting) -> Loss:
         return problem.objective
 
 
-class QuadratureH2(Loss):
-    """f(model) = (|G - Gr|^2 - |G|^2) / 2, as a sum over a grid of frequencies."""
+class QuadratureH2(Misfit):
+    """f(model) = (|G - Gr|^2 - |G|^2) / 2, as a sum over a grid of frequencies.
+
+    It is also all that a loss can know of the full system, once a problem has been made.
+    """
 
     system: Model  # the surrogate
     error: Any
-    time: Time
-    norm: Any
+    norm: Any  # None where the exact route has not been told it
     samples: Response | None  # None on the exact route
+    shift: Any
     positive: bool  # whether the full impulse response is known to be nonnegative
-    paired: bool  # whether output k belongs to input k
-    dt: Any
-
-    sees_states = False
-    eager = True
-    relative = True
-    name: ClassVar[str] = "h2"
+    steps: Steps  # without its system, if that is the surrogate shifted back
+    misfit_is_h2: bool = True  # False in a loss of a problem that has another objective
 
     @staticmethod
-    def of(surrogate: Surrogate, grid: Grid, system: System) -> "QuadratureH2":
-        error, norm = np.float64(surrogate.error), np.float64(surrogate.norm)
-        samples = sampled_on(grid, surrogate.time, error)
-        facts = system.is_positive, system.is_paired, system.dt
-        return QuadratureH2(surrogate.native, error, surrogate.time, norm, samples, *facts)
+    def of(full: Compressor, grid: Grid) -> "QuadratureH2":
+        surrogate, steps = full.surrogate, full.steps
+        time, error, shift = surrogate.time, np.float64(surrogate.error), full.system.shift
+        points, factors = time.points(grid.frequencies)
+        weights: Any = (grid.weights / abs(factors))[:, None, None]
+        target = factors[:, None, None] * grid.response
+        return QuadratureH2(
+            time,
+            surrogate.native,
+            error,
+            np.float64(surrogate.norm),
+            Response(time, points, weights, target, np.maximum(error, FINEST_TOLERANCE)),
+            np.float64(shift),
+            full.system.system.is_positive,
+            replace(steps, system=None) if steps.shift == shift else steps,
+        )
 
-    def __call__(self, model: Model) -> Any:
-        return self.value_at(model, 2 * self.on_grid(model))
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "h2" if self.misfit_is_h2 else "custom"
 
     @property
     def on_grid(self) -> Response:
@@ -67,30 +72,51 @@ class QuadratureH2(Loss):
         return self.samples
 
     @property
+    def in_time(self) -> Steps:
+        if self.steps.system is not None:
+            return self.steps
+        generator = self.on_grid.time.generator(self.system)
+        return replace(self.steps, system=shift_model(generator, -self.shift))
+
+    @property
     def has_residuals(self) -> bool:
         return self.samples is not None
+
+    @property
+    def relative(self) -> bool:  # type: ignore[override]
+        return self.norm is not None
 
     @property
     def floor(self) -> Any:
         return None if self.norm is None else -(self.norm**2) / 2
 
     @property
+    def misfit_weight(self) -> Any:
+        return 1.0 if self.norm is None else self.norm**2
+
+    @property
     def resolution(self) -> Any:  # type: ignore[override]
-        return self.on_grid.resolution
+        return 0.0 if self.samples is None else self.samples.resolution
 
-    def value_at(self, model: Model, cost: Any) -> Any:
-        return (cost - 1) * self.norm**2 / 2
-
-    def residuals(self, model: Model) -> Any:
-        return self.norm * self.on_grid.residuals(model)
+    def with_norm(self) -> "QuadratureH2":
+        return self
 
     def linearize(self, model: Model) -> Linearization:
         return self.on_grid.linearize(model)
 
+    def measure(self, model: Model) -> Any:
+        """With no grid, and no cancellation."""
+        if self.samples is None:
+            return super().measure(model)
+        return Surrogate.of_native(self.system, self.time).relative_error(as_numpy(model))
 
-def sampled_on(grid: Grid, time: Time, error: float) -> Response:
-    """The loss whose residual has the relative H2 error for its norm."""
-    points, factors = time.points(grid.frequencies)
-    weights: Any = (grid.weights / abs(factors))[:, None, None]
-    target = factors[:, None, None] * grid.response
-    return Response(points, weights, target, time, np.maximum(error, FINEST_TOLERANCE))
+    def bind(self, problem: Setting) -> Loss:
+        return self if self is problem.objective else replace(self, misfit_is_h2=False)
+
+
+def following(loss: Loss, objective: Loss | None) -> Loss:
+    """With `H2()` for a problem's own objective, so that it follows the problem's system."""
+    if isinstance(loss, Sum):
+        return replace(loss, parts=tuple(following(part, objective) for part in loss.parts))
+    own = isinstance(loss, QuadratureH2) and (loss is objective if objective else loss.misfit_is_h2)
+    return H2() if own else loss

@@ -6,7 +6,10 @@ coordinates to those.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
 
 from jaxred.arrays import namespace
 from jaxred.systems.model import Model, as_block, from_block
@@ -15,7 +18,8 @@ from jaxred.trees import Module
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from jaxred.losses.protocol import Loss
+Combine = Callable[[Any, Any], Any]
+"""Bilinear, with the coordinates along the last axis of its arguments and its result."""
 
 
 class Frame(Protocol):
@@ -26,18 +30,18 @@ class Frame(Protocol):
 
     @property
     def rank_one(self) -> bool:
-        """Whether each coordinate changes the block matrix by some u v', so `factors` exists."""
+        """Whether it has `columns`."""
 
     def push(self, direction: Array) -> Array: ...
 
-    def bend(self, direction: Array) -> Array:
+    def curvature(self, direction: Array) -> Array:
         """The second derivative along a direction."""
 
     def pull(self, matrices: Array) -> Array:
         """The transpose of `push`, over any leading axes."""
 
-    def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """left u and right v for each coordinate, along the last axis."""
+    def columns(self, left: Array, right: Array, combine: Combine) -> Array:
+        """combine(left u, right v) for each coordinate, where that changes the matrix by u v'."""
 
 
 class Linearization(Module):
@@ -55,7 +59,7 @@ class Linearization(Module):
     def pull(self, residual: Float[Array, " count"]) -> Array:
         raise NotImplementedError
 
-    def bend(self, change: Array, curve: Array) -> Float[Array, " count"]:
+    def curvature(self, change: Array, curve: Array) -> Float[Array, " count"]:
         """The second derivative along a path with these first and second derivatives."""
         return self.push(curve)
 
@@ -79,26 +83,90 @@ class Linearization(Module):
         """A random S of about so many rows, with S'S = J'J on average, or None."""
         return None
 
-    def with_best_gain(self) -> tuple[Linearization, Any]:
-        """The same with C scaled by the one factor that fits best, and that factor."""
-        return self, 1.0
+    def gain_terms(self) -> tuple[Any, Any] | None:
+        """y . target and y . y, where y is the part of the residual that is a multiple of C."""
+        return None
+
+    def scaled(self, factor: Any) -> Linearization:
+        """The same with C times a factor. It is asked only of one that has `gain_terms`."""
+        raise NotImplementedError
 
 
-def best_factor(own: Array, target: Array) -> Array:
-    """The positive multiple of `own` that is nearest to `target`; 1 if there is none."""
-    xp = namespace(own)
-    factor = xp.vdot(own, target).real / xp.vdot(own, own).real
-    return xp.where((factor > 0) & xp.isfinite(factor), factor, 1.0)
+def with_best_gain(fit: Linearization) -> tuple[Linearization, Any]:
+    """The same with C scaled by the one positive factor that fits best, and that factor."""
+    if (terms := fit.gain_terms()) is None:
+        return fit, 1.0
+    xp, factor = namespace(*terms), terms[0] / terms[1]
+    factor = xp.where((factor > 0) & xp.isfinite(factor), factor, 1.0)
+    return fit.scaled(factor), factor
+
+
+def real_vector(residuals: Any) -> Any:
+    """Any pytree of real or complex arrays, as one real vector of the same norm."""
+    from jax.flatten_util import ravel_pytree
+
+    flat = ravel_pytree(residuals)[0]
+    return namespace(flat).concatenate([flat.real, flat.imag]) if flat.dtype.kind == "c" else flat
+
+
+class Stacked(Linearization):
+    """That of a sum. Each part keeps its own fast derivatives."""
+
+    terms: tuple[tuple[Any, Linearization], ...]  # a factor on a residual, and its linearisation
+
+    @staticmethod
+    def of(parts: list[Linearization], factors: list[Any]) -> Linearization:
+        terms = tuple(zip(factors, parts, strict=True))
+        return Stacked(_joined([factor * part.residual for factor, part in terms]), terms)
+
+    def _each(self, rows: Callable[[Linearization], Any]) -> Any:
+        return _joined([factor * rows(part) for factor, part in self.terms])
+
+    def push(self, change: Array) -> Array:
+        return self._each(lambda part: part.push(change))
+
+    def pull(self, residual: Array) -> Array:
+        ends = np.cumsum([len(part.residual) for _, part in self.terms])
+        pieces = zip(self.terms, namespace(residual).split(residual, ends[:-1]), strict=True)
+        return sum(part.pull(factor * piece) for (factor, part), piece in pieces)  # type: ignore[return-value]
+
+    def curvature(self, change: Array, curve: Array) -> Array:
+        return self._each(lambda part: part.curvature(change, curve))
+
+    def jacobian(self, frame: Frame) -> Array:
+        return self._each(lambda part: part.jacobian(frame))
+
+    def jacobian_entries(self, frame: Frame) -> int:
+        return sum(part.jacobian_entries(frame) for _, part in self.terms)
+
+    def product_work(self) -> float:
+        return sum(part.product_work() for _, part in self.terms)
+
+    def sketch(self, frame: Frame, rows: int) -> Array | None:
+        found = [(x, part.sketch(frame, -(-rows // len(self.terms)))) for x, part in self.terms]
+        return None if any(S is None for _, S in found) else _joined([x * S for x, S in found])
+
+    def gain_terms(self) -> tuple[Any, Any] | None:
+        found: list[Any] = [(x**2, part.gain_terms()) for x, part in self.terms]
+        if any(terms is None for _, terms in found):
+            return None
+        return sum(x * terms[0] for x, terms in found), sum(x * terms[1] for x, terms in found)
+
+    def scaled(self, factor: Any) -> Linearization:
+        factors, parts = zip(*self.terms, strict=True)
+        return Stacked.of([part.scaled(factor) for part in parts], list(factors))
+
+
+def _joined(blocks: list[Any]) -> Any:
+    return blocks[0] if len(blocks) == 1 else namespace(*blocks).concatenate(blocks)
 
 
 class ByAutodiff(Linearization):
-    loss: Loss
+    loss: Any
     model: Model
 
     @staticmethod
-    def at(loss: Loss, model: Model) -> ByAutodiff:
-        from jaxred.losses.sums import real_vector
-
+    def at(loss: Any, model: Model) -> ByAutodiff:
         return ByAutodiff(real_vector(loss.residuals(model)), loss, model)
 
     def _residual(self, matrix: Array) -> Array:
@@ -114,7 +182,7 @@ class ByAutodiff(Linearization):
 
         return jax.vjp(self._residual, as_block(self.model))[1](residual)[0]
 
-    def bend(self, change: Array, curve: Array) -> Array:
+    def curvature(self, change: Array, curve: Array) -> Array:
         import jax
 
         def along(t: Any) -> Array:

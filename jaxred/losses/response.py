@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxred.arrays import is_jax, namespace, uniform
-from jaxred.losses.linearization import Frame, Linearization, best_factor
-from jaxred.losses.protocol import Loss
+from jaxred.losses.linearization import Frame, Linearization
+from jaxred.losses.protocol import Loss, value_at
 from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Complex, Float
+    from jaxtyping import Array, Complex
 
 
 def inside_domain(value: Any, model: Model, time: Time) -> Any:
@@ -31,34 +31,33 @@ def _flat(z: Array) -> Array:
     return namespace(z).concatenate([z.real, z.imag]).reshape(-1)
 
 
-class Response(Loss):
-    """Half the sum of |weight (Gr(point) - target)|^2 over the points.
+class Misfit(Loss):
+    """Half the square of a relative misfit, whose linearisation is written out."""
 
-    With `sees_states`, the model's bare states follow its outputs as further rows of Gr.
-    """
-
-    points: Complex[Array, " w"]
-    weights: Float[Array, "w rows 1"]
-    target: Complex[Array, "w rows m"]
     time: Time
-    resolution: Any = 0.0
-    sees_states: bool = False
 
+    sees_states = False
     eager = True
     relative = True
     floor: ClassVar[Any] = 0.0
 
     def __call__(self, model: Model) -> Any:
-        return inside_domain(self.linearize(model).cost / 2, model, self.time)
+        return inside_domain(value_at(self, model, self.linearize(model).cost), model, self.time)
 
     def residuals(self, model: Model) -> Array:
-        return self.linearize(model).residual
+        return self.misfit_weight**0.5 * self.linearize(model).residual
 
-    def value_at(self, model: Model, cost: Any) -> Any:
-        return cost / 2
 
-    def measure(self, model: Model) -> Any:
-        return (2 * self(model)) ** 0.5
+class Response(Misfit):
+    """Half the sum of |weight (Gr(point) - target)|^2 over the points.
+
+    With `sees_states`, the model's bare states follow its outputs as further rows of Gr.
+    """
+
+    points: Any
+    weights: Any  # by point and row
+    target: Any  # by point, row and input
+    resolution: Any = 0.0
 
     def linearize(self, model: Model) -> ResponseLinearization:
         A, B, C = model
@@ -97,7 +96,7 @@ class ResponseLinearization(Linearization):
         stack = namespace(back).concatenate
         return stack([back.real, -back.imag]).T @ stack([right.real, right.imag])
 
-    def bend(self, change: Array, curve: Array) -> Array:
+    def curvature(self, change: Array, curve: Array) -> Array:
         r = self._order
         through = self.resolvents.before(times(self.right, change[:r].T))
         second = times(through, 2 * change[:, :r].T) + times(self.right, curve.T)
@@ -110,8 +109,8 @@ class ResponseLinearization(Linearization):
     def jacobian(self, frame: Frame) -> Array:
         if not frame.rank_one:
             return super().jacobian(frame)
-        outputs, inputs = frame.factors(self.left, self.right)
-        return _flat(outputs[:, :, None] * inputs[:, None]).reshape(-1, frame.size)
+        J = frame.columns(self.left, self.right, lambda u, v: u[:, :, None] * v[:, None])
+        return _flat(J).reshape(-1, frame.size)
 
     def sketch(self, frame: Frame, rows: int) -> Array | None:
         """At each point, random mixtures of the outputs against random mixtures of the inputs."""
@@ -120,15 +119,16 @@ class ResponseLinearization(Linearization):
         xp, (count, p, m) = namespace(self.left), self.own.shape
         each = -(-rows // (2 * count))
         signs = xp.sign(uniform(xp, 0, 0, count * each * (p + m)) - 0.5).reshape(count, each, -1)
-        outputs, inputs = frame.factors(
-            signs[..., :p] @ self.left / each**0.5, signs[..., p:] @ self.right
-        )
-        return _flat(outputs * inputs).reshape(-1, frame.size)
+        sides = signs[..., :p] @ self.left / each**0.5, signs[..., p:] @ self.right
+        return _flat(frame.columns(*sides, xp.multiply)).reshape(-1, frame.size)
 
-    def with_best_gain(self) -> tuple[Linearization, Any]:
+    def gain_terms(self) -> tuple[Any, Any]:
+        xp, p = namespace(self.left), self.left.shape[2] - self._order
+        return tuple(xp.vdot(self.own[:, :p], x[:, :p]).real for x in (self.target, self.own))
+
+    def scaled(self, factor: Any) -> Linearization:
         xp, r = namespace(self.left), self._order
         p = self.left.shape[2] - r
-        factor = best_factor(self.own[:, :p], self.target[:, :p])
         rows = xp.where(np.arange(self.own.shape[1]) < p, factor, 1.0)[:, None]
         left, own = self.left * xp.where(np.arange(r + p) < r, rows, 1.0), self.own * rows
-        return replace(self, residual=_flat(own - self.target), left=left, own=own), factor
+        return replace(self, residual=_flat(own - self.target), left=left, own=own)

@@ -12,10 +12,10 @@ from jaxred.arrays import select
 from jaxred.errors import InputError
 from jaxred.methods import loop
 from jaxred.methods.forward_only import forward_mode_only
-from jaxred.methods.loop import Carry, Run
+from jaxred.methods.loop import Carry
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
-from jaxred.methods.status import History, Status
+from jaxred.methods.status import History, Run, Status
 from jaxred.systems.model import Model
 
 

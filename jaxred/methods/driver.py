@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxred.methods import loop
 from jaxred.methods.interrupts import interrupts
-from jaxred.methods.loop import Carry, Run
+from jaxred.methods.loop import Carry
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
-from jaxred.methods.status import History, Status
+from jaxred.methods.status import History, Run, Status
 
 Progress = Callable[[int, int, float], None]
 """Called now and then with the iterations done, their limit, and the least error so far."""

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxred import limits
 from jaxred.arrays import norm, select
 from jaxred.errors import check_count, check_setting
+from jaxred.losses.linearization import with_best_gain
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method
 from jaxred.structures.equalities import along, normal_basis, restore
@@ -97,7 +98,7 @@ class Lbfgs(Method):
         outputs = problem.structure.output_coordinates()
         if outputs is not None and problem.loss.relative and problem.loss.has_residuals:
             # A model of the wrong size would otherwise shrink towards zero, where all is flat.
-            coordinates += jnp.log(problem.loss.linearize(first).with_best_gain()[1]) * outputs
+            coordinates += jnp.log(with_best_gain(problem.loss.linearize(first))[1]) * outputs
         _, f, gradient = _evaluate(problem, coordinates)
         unit = jnp.where(norm(gradient) > 0, norm(gradient), 1.0)
         state = _State(

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxred.arrays import cond, namespace
 from jaxred.errors import check_setting
-from jaxred.losses.linearization import Linearization
+from jaxred.losses.linearization import Linearization, with_best_gain
+from jaxred.losses.protocol import value_at
 from jaxred.methods.normal_equations import NormalEquations, normal_equations
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, need_residuals
@@ -102,8 +103,7 @@ class LevenbergMarquardt(Method):
         reached = feasible & ((misfit <= self.tolerance) | (misfit <= loss.resolution))
         return Iterate(
             model,
-            f=loss.value_at(model, cost),
-            error=misfit if loss is problem.objective else None,
+            f=value_at(loss, model, cost),
             stationarity=(gradient @ gradient) ** 0.5,
             solves=solves,
             converged=reached | (state.damping > _HOPELESS_DAMPING),
@@ -123,7 +123,7 @@ def _with_best_gain(problem: Problem, point: _Point) -> _Point:
     outputs = problem.structure.output_coordinates()
     if outputs is None:
         return point
-    fit, factor = point.fit.with_best_gain()
+    fit, factor = with_best_gain(point.fit)
     coordinates = point.coordinates + namespace(fit.residual).log(factor) * outputs
     return _Point(coordinates, fit, point.feasible)
 
@@ -138,7 +138,7 @@ def _step(problem: Problem, state: _State) -> Any:
     xp = namespace(fit.residual)
     solve = state.equations.solver(fit, frame, state.damping * fit.cost)
     velocity = solve(fit.residual)
-    acceleration = solve(fit.bend(frame.push(velocity), frame.bend(velocity)))
+    acceleration = solve(fit.curvature(frame.push(velocity), frame.curvature(velocity)))
     trusted = acceleration @ acceleration < 1.5**2 * (velocity @ velocity)
     move = velocity + xp.where(trusted, acceleration / 2, 0)
     return xp.minimum(xp.maximum(move, -_LONGEST_STEP), _LONGEST_STEP)

@@ -7,22 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxred.arrays import namespace, select
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, completed
-from jaxred.methods.status import History, Status
+from jaxred.methods.status import History, Run, Status
 from jaxred.systems.model import Model
 
 if TYPE_CHECKING:
     from jaxtyping import Array
-
-
-class Run(NamedTuple):
-    """What `solve` returns. After an early stop, the history repeats its last entry."""
-
-    model: Model
-    last: Model
-    relative_h2_error: Array
-    iterations: Any
-    status: Array
-    history: History
 
 
 class Carry(NamedTuple):

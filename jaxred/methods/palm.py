@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from jaxred.arrays import norm, select
 from jaxred.errors import InputError, check_setting
-from jaxred.losses.expansion import Expansion
-from jaxred.methods.blocks import BLOCKS, Block
-from jaxred.methods.loop import Run
+from jaxred.losses.expansion import Expansion, expand
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, need_convex_sets
+from jaxred.methods.status import Run
 from jaxred.steps.adapters import as_rule
+from jaxred.steps.blocks import BLOCKS, Block
 from jaxred.systems.model import Model
 from jaxred.trees import replace
 
@@ -138,7 +138,7 @@ class Palm(Method):
         errors = run.history.error
         # The history comes from f, whose rounding is about 1e-14 in the squared relative error.
         rises = np.flatnonzero(np.diff(errors**2) > 1e-9 * errors[:-1] ** 2 + 1e-12)
-        if len(rises) and problem.loss is problem.objective:
+        if len(rises) and problem.loss.misfit_is_h2:
             k = rises[0]
             cause = getattr(self.rules.A, "why_it_rises", "this step rule does not promise descent")
             ended = " It ended above the start's." if errors[-1] > errors[0] else ""
@@ -164,7 +164,7 @@ def _stripped(state: _State) -> _State:
 
 def _locate(problem: Problem, bounds: Model, points: Model) -> _Position:
     model = Model(*(b.matrix(point) for b, point in zip(bounds, points, strict=True)))
-    return _Position(points, problem.loss.expand(model))
+    return _Position(points, expand(problem.loss, model))
 
 
 def _unsettled(block: Block, h2_norm: Array) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import InitVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import is_traced, namespace
 from jaxred.errors import InputError
-from jaxred.losses.h2 import QuadratureH2
-from jaxred.losses.protocol import Loss, as_loss
+from jaxred.losses.h2 import H2, QuadratureH2, following
+from jaxred.losses.protocol import Loss, as_loss, misfit_at
 from jaxred.losses.response import inside_domain
 from jaxred.structures.equalities import restore
 from jaxred.structures.protocol import Structure, as_structure
@@ -41,32 +42,38 @@ class Problem(Module):
     norm: Any
     shift: Any
     structure: Structure
-    _other_loss: Loss | None = None
-    # The pattern that the structure was made for. A copy with another must not ignore it.
-    _built_on: Model | None = None
+    _loss: Loss | None = None  # None stands for the objective, so that it is not held twice
+    # `dataclasses.replace` reads this from the problem that it copies, and hands it to the copy.
+    _original: InitVar[Any] = property(lambda self: self)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, original: Any) -> None:
         if not isinstance(self.objective, QuadratureH2):
             raise InputError(
                 "the objective is what the H2 error is measured by, so it must come from "
                 "jaxred.objective. To minimise something else, use problem.with_loss"
             )
-        changes: dict[str, Any] = {"structure": as_structure(self.structure)}
-        if self.objective.norm is not None:
-            changes["norm"] = self.objective.norm
-        pairs = zip(self.pattern, self._built_on or self.pattern, strict=True)
-        if any(new is not old for new, old in pairs):
-            changes |= self._on_new_pattern()
-        vars(self).update(changes, _built_on=changes.get("pattern", self.pattern))
+        vars(self)["structure"] = as_structure(self.structure)
+        if not isinstance(original, Problem):
+            return
+        if not all(map(_is_same, self.pattern, original.pattern)):
+            vars(self).update(self._on_new_pattern(original.pattern))
+        if self.objective is not original.objective:
+            vars(self).update(vars(self._following(self.objective.with_norm())))
 
-    def _on_new_pattern(self) -> dict[str, Any]:
+    def _following(self, objective: QuadratureH2) -> Problem:
+        """With another objective, and all that depends on it."""
+        norm = self.norm if objective.norm is None else objective.norm
+        moved = replace(self, objective=objective, norm=norm, shift=objective.shift)
+        return moved if self._loss is None else moved.with_loss(following(self._loss, None))
+
+    def _on_new_pattern(self, old: Model) -> dict[str, Any]:
         A, B, C = (np.asarray(mask, bool) for mask in self.pattern)
         if [x.shape for x in (A, B, C)] != [x.shape for x in self.start]:
             raise InputError("the pattern must be three masks, in the shapes of the start")
         pattern = Model(A | np.eye(len(A), dtype=bool), B, C)
         structure = self.structure.within(pattern)
         start = Model(*(x * mask for x, mask in zip(self.start, pattern, strict=True)))
-        opened = as_block(pattern) * (1 - as_block(self._built_on or pattern))
+        opened = as_block(pattern) * (1 - as_block(old))
         if opened.any():
             # A weight of zero has no logarithm, so a new entry begins faint.
             sizes = as_block(Model(*(abs(x).max() + 0 * x for x in start)))
@@ -76,18 +83,17 @@ class Problem(Module):
 
     @property
     def loss(self) -> Loss:
-        return self.objective if self._other_loss is None else self._other_loss
+        return self.objective if self._loss is None else self._loss
 
     def with_loss(self, loss: Any) -> Problem:
         """The problem of minimising a function of the model, or an object from `jaxred.losses`.
 
         Histories, line searches and the best iterate then follow it. Errors stay H2 errors.
         """
-        loss = as_loss(loss).bind(self)
-        structure = self.structure.in_any_units() if loss.sees_states else self.structure
-        return replace(
-            self, _other_loss=None if loss is self.objective else loss, structure=structure
-        )
+        loss = following(as_loss(loss), self.objective)
+        if type(loss) is H2:
+            return replace(self, _loss=None)
+        return with_bound_loss(self, loss.bind(self))
 
     def with_structure(self, structure: Any) -> Problem:
         """The problem on another feasible set, from the nearest start that it has."""
@@ -116,7 +122,14 @@ class Problem(Module):
 
     def relative_error(self, f: Any) -> Any:
         """The relative H2 error at a value of f. It cancels, so it is noise below about 1e-7."""
-        squared = 1 + 2 * f / self.norm**2
-        xp, lost = namespace(squared), squared <= 0
-        # The root has no derivative at zero.
-        return xp.where(lost, 0.0, xp.sqrt(xp.where(lost, 1.0, squared)))
+        error = misfit_at(self.objective, f)
+        return np.nan * f if error is None else error
+
+
+def with_bound_loss(problem: Problem, loss: Loss) -> Problem:
+    structure = problem.structure.in_any_units() if loss.sees_states else problem.structure
+    return replace(problem, _loss=loss, structure=structure)
+
+
+def _is_same(new: Any, old: Any) -> bool:
+    return new is old or (not is_traced(new) and not is_traced(old) and np.array_equal(new, old))

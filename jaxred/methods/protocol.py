@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxred.arrays import namespace
 from jaxred.errors import InputError
+from jaxred.losses.protocol import misfit_at
 from jaxred.methods.problem import Problem
+from jaxred.methods.status import Run
 from jaxred.systems.model import Model
 from jaxred.trees import Foreign, Module
-
-if TYPE_CHECKING:
-    from jaxred.methods.loop import Run
 
 
 class Iterate(Module):
@@ -46,12 +45,12 @@ def completed(problem: Problem, iterate: Iterate) -> Iterate:
     if not isinstance(iterate, Iterate):
         raise InputError("init and advance must each return (jaxred.Iterate(model), state)")
     model, f, error, misfit = Model(*iterate.model), iterate.f, iterate.error, iterate.misfit
-    minimises_h2 = problem.loss is problem.objective
     f = problem.loss(model) if f is None else f
+    misfit = misfit_at(problem.loss, f) if misfit is None else misfit
+    if error is None and problem.loss.misfit_is_h2:
+        error = misfit
     if error is None:
-        error = problem.relative_error(f if minimises_h2 else problem.objective(model))
-    if misfit is None and minimises_h2:
-        misfit = error
+        error = problem.relative_error(problem.objective(model))
     xp = namespace(model.A, problem.norm)
     feasible = problem.is_feasible(model) if iterate.feasible is None else iterate.feasible
     return Iterate(
@@ -119,17 +118,12 @@ def adopted(method: Any) -> Method:
 
 
 def need_residuals(method: Method, problem: Problem) -> None:
-    if problem.loss.has_residuals:
-        return
-    if problem.loss is problem.objective:
+    if not problem.loss.has_residuals:
         raise InputError(
-            f"{method.name} fits the surrogate's frequency response and has no exact route; "
-            "choose the method palm, lbfgs or ralm, or leave out --exact (exact=)"
+            f"{method.name} minimises sums of squares, and this loss gives no residuals. Write it "
+            "with losses.LeastSquares, or choose the method lbfgs or palm. Since it has no exact "
+            "route, --exact (exact=) needs one of those too"
         )
-    raise InputError(
-        f"{method.name} minimises sums of squares, and this loss gives no residuals. Write it "
-        'with losses.LeastSquares, or use Lbfgs() or Palm("backtracking", "signs")'
-    )
 
 
 def need_convex_sets(method: Method, problem: Problem) -> None:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from jaxred import limits
 from jaxred.arrays import cond, namespace, select, uniform
 from jaxred.errors import check_count, check_setting
-from jaxred.methods.loop import Run
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, adopted, completed
+from jaxred.methods.status import Run
 from jaxred.systems.model import Model
 from jaxred.trees import replace
 

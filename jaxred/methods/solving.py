@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_count
-from jaxred.methods.loop import Run
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method, adopted
+from jaxred.methods.status import Run
 from jaxred.systems.model import Model
 
 # Each is in the module of its name, which is imported only if it is asked for.

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from jaxred.systems.model import Model
+
 
 class History(NamedTuple):
     """One entry per iteration, from 0. `solves` is the running count of Sylvester solves."""
@@ -11,6 +13,17 @@ class History(NamedTuple):
     f: Any
     stationarity: Any
     solves: Any
+
+
+class Run(NamedTuple):
+    """What `solve` returns. After an early stop, the history repeats its last entry."""
+
+    model: Model
+    last: Model
+    relative_h2_error: Any
+    iterations: Any
+    status: Any
+    history: History
 
 
 class Status(IntEnum):

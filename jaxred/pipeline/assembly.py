@@ -1,118 +1,203 @@
-"""From a system and its options to the problem that a method works on."""
+"""From a system and its options to the problems that a method works on."""
 
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.losses.h2 import QuadratureH2
 from jaxred.losses.tracking import tracking
-from jaxred.methods.problem import Problem
+from jaxred.methods.problem import Problem, with_bound_loss
+from jaxred.methods.status import Run, Status
+from jaxred.pipeline.checking import checked_fit
+from jaxred.pipeline.delivery import level, shifted_back
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.starts import Starts
+from jaxred.pipeline.tasks import Fit, Orders, Trial
 from jaxred.start.aggregation import Start
-from jaxred.start.labels import partition_from
-from jaxred.start.ordering import Numbering
-from jaxred.structures.choice import family_for
-from jaxred.structures.family import Family, Scales
+from jaxred.start.kron import port_nodes
+from jaxred.start.ordering import Numbering, canonical_states, numbered, reordered
+from jaxred.structures.choice import model_class_for
+from jaxred.structures.model_class import EXACT, ModelClass, Scales, mismatch
 from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import REACH, build_grid
-from jaxred.surrogate.reference import Reference
-from jaxred.systems.model import Model, part_roots
-from jaxred.systems.numbering import canonical_order, renumbered
+from jaxred.systems.model import Model, part_roots, permuted
 from jaxred.systems.positivity import require_positive
-from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
-from jaxred.trees import replace
 
 # Most problems need no more frequencies than this, and so share their compiled programs.
 _SHARED_GRID = 64
+# The share by which a finer grid or surrogate must change the misfit to be worth a refit.
+_MISLED = 0.005
+# A second start has fewer edges. It is kept if its error is negligible, or within this factor.
+_NEGLIGIBLE = 1e-4
+_WORTH_AN_INVARIANT = 2.0
 
 
-class Assembler:
-    """What every fit of one system shares."""
+@dataclass(frozen=True)
+class SystemTask:
+    """The reduction of one system."""
 
-    def __init__(
-        self, options: Options, numbering: Numbering, family: Family, reference: Reference
-    ) -> None:
-        self.options, self.numbering, self.family = options, numbering, family
-        self.full, self.reference = family.full, reference
-        self._of_states: tuple[Any, Any] = None, None
-        self.starts = Starts(family, reference, options, numbering)
+    options: Options
+    numbering: Numbering
+    model_class: ModelClass
+    compressor: Compressor
 
     @staticmethod
-    def of(system: System, options: Options, *, canonical: bool = False) -> "Assembler":
-        """Check a system. With `canonical`, nodes and states are put in an order of our own."""
+    def of(system: System, options: Options) -> "SystemTask":
+        """Check a system, and settle its shift and the class of its models."""
         system = require_positive(system)
-        labels = options.labels(system)
-        partition = None if labels is None else partition_from(labels, system)
-        order = canonical_order(system, partition and partition.states) if canonical else None
-        nodes = np.arange(system.nodes) if order is None else order
-        family = family_for(
-            system if order is None else renumbered(system, order),
-            options.structure,
-            options.shift,
-            options.solver,
-            keep_edges=float(options.keep_edges or 0),
-            match_gain=bool(options.match_gain),
-            tracked=bool(options.track_states),
+        inner, numbering = numbered(system, options.labels(system), options.renumbered)
+        model_class = model_class_for(inner, options)
+        compressor = Compressor(model_class.full, options.tolerance)
+        return SystemTask(options, numbering, model_class, compressor)
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(self.model_class, self.compressor, self.options, self.numbering)
+
+    def trial(self, start: Start, initial: Model) -> "SystemTrial":
+        if self.numbering.canonical:
+            order = canonical_states(start.model, self.model_class.full.shift)
+            start, initial = reordered(start, order), permuted(initial, order)
+        clusters = None
+        if self.model_class.tracked:
+            if start.readout is None:
+                raise InputError(
+                    "states can follow clusters only if there are some; give --clusters"
+                )
+            clusters = self.compressor.of_states(start.readout)
+        return SystemTrial(self, self.model_class, start, initial, initial, clusters)
+
+    def trials(self, order: int | None) -> Iterator[Trial]:
+        return (self.trial(start, initial) for start, initial in self.starts.of_order(order))
+
+    def orders(self, target: float) -> Orders:
+        system = self.model_class.full.system
+        least = len(port_nodes(system)) if self.options.start == "kron" else 1
+        return orders_for(next(self.trials(least)).problem, target, least, system.nodes)
+
+
+def orders_for(problem: Problem, target: float, least: int, most: int) -> Orders:
+    """From the problem of any order."""
+    errors, objective = problem.loss.target_errors(problem.start), problem.objective
+    if not errors:
+        raise InputError(
+            "this loss has no error to compare with --target-error (target_error=). Give an "
+            "order, or define `measure` in a subclass of Loss"
         )
-        numbering = Numbering(system, partition, nodes, canonical)
-        return Assembler(options, numbering, family, Reference(family.full, options.tolerance))
+    if "h2" not in errors or not objective.has_residuals:
+        return Orders(least, least, most)
+    surrogate = Surrogate.of_native(objective.system, objective.time)
+    return Orders(least, surrogate.likely_order(target), most)
 
-    def problem(
-        self, family: Family, start: Start, begin: Model, *, compiled: bool, frequencies: int = 0
-    ) -> Problem:
-        """The problem of the shifted system, on a grid of at least so many frequencies.
 
-        Unless it is to be `compiled`, it holds NumPy's arrays and never loads JAX.
-        """
-        full, surrogate = self.full, self.reference.surrogate
-        first = full.to_problem(begin)
-        poles = np.linalg.eigvals(full.time.equivalent(first).A)
-        known = np.diag(surrogate.form.A)
-        top = max(part_roots(x.A).max() for x in (begin, start.model)) - full.shift
+@dataclass(frozen=True)
+class SystemTrial:
+    task: SystemTask
+    model_class: ModelClass
+    start: Start
+    initial: Model  # a resumed run begins away from its start,
+    begin: Model  # and a refinement away from that
+    clusters: Surrogate | None  # of what the states should be
+    frequencies: int = 0  # the fewest on the grid
+
+    @cached_property
+    def scales(self) -> Scales:
+        full, surrogate, begin = self.model_class.full, self.task.compressor.surrogate, self.begin
+        poles = np.linalg.eigvals(full.time.equivalent(full.to_problem(begin)).A)
+        known, compiled = np.diag(surrogate.form.A), self.task.options.compiled
+        top = max(part_roots(x.A).max() for x in (begin, self.start.model)) - full.shift
         slowest = min(-known.real.max(), -top * full.time.step) / REACH
         fastest = max(abs(known).max(), abs(np.diag(begin.A) - full.shift).max()) * REACH
-        grid = build_grid(
-            surrogate, poles, slowest, fastest, max(frequencies, _SHARED_GRID * compiled)
+        least = max(self.frequencies, _SHARED_GRID * compiled)
+        grid = build_grid(surrogate, poles, slowest, fastest, least)
+        return Scales(surrogate, grid, slowest, fastest, compiled)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Of the shifted system. Unless it is to be compiled, it never loads JAX."""
+        full, options, start = self.model_class.full, self.task.options, self.start
+        surrogate, grid = self.scales[:2]
+        objective = QuadratureH2.of(self.task.compressor, grid)
+        if options.compiled:
+            from jaxred.losses.gramians import exact_objective, surrogate_objective
+
+            norm = objective.norm
+            objective = (
+                exact_objective(full, norm) if options.exact else surrogate_objective(objective)
+            )
+        structure = self.model_class.structure(start, self.begin, self.scales)
+        begin, origin = map(full.to_problem, (self.begin, start.model))
+        problem = Problem(
+            objective, begin, start.pattern, objective.norm, objective.shift, structure
         )
-        structure = family.structure(
-            start, begin, Scales(surrogate, grid, slowest, fastest, compiled)
-        )
-        objective = QuadratureH2.of(surrogate, grid, full.system)
-        if compiled:
-            objective = self._differentiable(objective)
-        norm, shift = np.float64(surrogate.norm), np.float64(full.shift)
-        problem = Problem(objective, first, start.pattern, norm, shift, structure)
-        loss = self.options.loss.bind(problem)
-        if family.tracked:
-            weight = float(self.options.track_states or 0)
-            loss = tracking(loss, objective, self.of_states(start), grid, weight)
-        return problem.with_loss(loss)
+        problem = problem.with_loss(options.loss)
+        if self.clusters is None:
+            return problem
+        weight = float(options.track_states or 0)
+        term = tracking(problem, surrogate, self.clusters, grid, origin, weight)
+        return with_bound_loss(problem, problem.loss + term)
 
-    def of_states(self, start: Start) -> Surrogate:
-        """The surrogate of what the states should be. That of the latest start is kept."""
-        if start.readout is None:
-            raise InputError("states can follow clusters only if there are some; give --clusters")
-        if self._of_states[0] is not start:
-            self._of_states = start, self.reference.of_states(start.readout)
-        return cast(Surrogate, self._of_states[1])
+    def measure(self, model: Model) -> float:
+        delivered = shifted_back(self.model_class, self.start, model)
+        return float(self.problem.loss.measure(self.model_class.full.to_problem(delivered)))
 
-    def _differentiable(self, quadrature: QuadratureH2) -> QuadratureH2:
-        from jaxred.losses.gramians import surrogate_objective
+    def refined(self, model: Model) -> Trial | None:
+        compressor, problem = self.task.compressor, self.problem
+        if (error := compressor.surrogate.relative_error(model)) == np.inf:
+            return None
+        finer = replace(self, begin=self.model_class.full.from_problem(model))
+        samples, changed = problem.objective.samples, compressor.refine_for(error)
+        if samples is not None and not _agree(float(samples.linearize(model).cost) ** 0.5, error):
+            finer, changed = replace(finer, frequencies=len(samples.points) + 1), True
+        if changed and not _agree(*(level(x.loss, model) for x in (problem, finer.problem))):
+            return finer
+        if (loss := problem.loss.refined(model)) is None:
+            return None
+        vars(finer)["problem"] = replace(with_bound_loss(problem, loss), start=model)
+        return finer
 
-        if self.options.exact:
-            return replace(exact_objective_of(self.full), norm=quadrature.norm)
-        return surrogate_objective(quadrature)
+    def finished(self, fit: Callable[[Trial], tuple[Any, Run]]) -> Fit:
+        full = self.model_class.full
+        with ThreadPoolExecutor(1) as pool:
+            # The steady state is not needed until the end, and the fit leaves a core idle.
+            # A custom solver is never called from two threads.
+            if self.task.options.renumbered and self.start.readout is not None:
+                pool.submit(lambda: full.steady_state)
+            trial, run = self._holding_invariant(fit)
+        if trial.scales.surrogate is not self.task.compressor.surrogate:
+            trial = replace(trial)  # so that the loss is bound to the finer one
+        return checked_fit(trial, run)
+
+    def _holding_invariant(self, fit: Callable[[Trial], tuple[Any, Run]]) -> tuple[Any, Run]:
+        """A fit that holds the invariant, or failing that, one that ignores it."""
+        model_class = self.model_class
+
+        def holds(trial: SystemTrial, run: Run) -> bool:
+            model = shifted_back(model_class, trial.start, run.model)
+            return run.status == Status.INTERRUPTED or mismatch(model_class, model) <= EXACT
+
+        def error(trial: SystemTrial, run: Run) -> float:
+            return self.task.compressor.error_of(shifted_back(model_class, trial.start, run.model))
+
+        if holds(*(first := fit(self))):
+            return first
+        second = None
+        if self.task.options.start is None and (start := model_class.second_start(self.start)):
+            second = fit(replace(self, start=start, initial=start.model, begin=start.model))
+            second = second if holds(*second) else None
+        if second and error(*second) <= _NEGLIGIBLE:
+            return second
+        # The invariant has then only cost accuracy, and the fit is better without it.
+        plain = fit(replace(self, model_class=replace(model_class, enforced=False)))
+        return second if second and error(*second) <= _WORTH_AN_INVARIANT * error(*plain) else plain
 
 
-def exact_objective_of(full: ShiftedSystem) -> Any:
-    from jaxred.losses.gramians import exact_objective
-
-    if full.system.dt or full.system.E is not None or not full.system.is_positive:
-        raise InputError(
-            "the exact route is the paper's: for a positive system in continuous time, whose nodes "
-            "all have a capacity. Leave out --exact (exact=)"
-        )
-    return exact_objective(full.resolvent, full.system.B, full.system.C)
+def _agree(seen: float, true: float) -> bool:
+    return abs(seen - true) <= _MISLED * abs(true) + 1e-10

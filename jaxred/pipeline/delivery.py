@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxred.losses.protocol import Loss
 from jaxred.start.aggregation import Start
-from jaxred.structures.family import EXACT, Family
+from jaxred.structures.model_class import EXACT, ModelClass, mismatch
 from jaxred.systems.model import Model, off_diagonal
 
 # An edge below this share of its starting weight is dead, if dropping it costs less than as much.
@@ -13,13 +14,20 @@ _DEAD = 1e-3
 _MOST_TRIALS = 48
 
 
-def shifted_back(family: Family, start: Start, fitted: Model) -> Model:
-    model = family.full.from_problem(fitted)
-    return family.repaired(start, model) if np.isfinite(model.A).all() else model
+def level(loss: Loss, model: Model) -> float:
+    """What a fit sees: the misfit, which does not cancel, or else the value."""
+    if loss.relative and loss.has_residuals:
+        return float(loss.linearize(model).cost) ** 0.5
+    return float(loss(model))
+
+
+def shifted_back(model_class: ModelClass, start: Start, fitted: Model) -> Model:
+    model = model_class.full.from_problem(fitted)
+    return model_class.repaired(start, model) if np.isfinite(model.A).all() else model
 
 
 def without_dead_edges(
-    family: Family, start: Start, model: Model, score: Callable[[Model], float]
+    model_class: ModelClass, start: Start, model: Model, score: Callable[[Model], float]
 ) -> Model:
     """Set to zero the edges that the fit has all but removed; logarithms never get there."""
     before = off_diagonal(start.model.A)
@@ -28,19 +36,19 @@ def without_dead_edges(
     if len(candidates) == 0:
         return model
     allowed_score = (reached := score(model)) + _DEAD * abs(reached)
-    allowed_mismatch = max(family.mismatch(model), EXACT / 10)
+    allowed_mismatch = max(mismatch(model_class, model), EXACT / 10)
     # A faint edge can still matter, so groups that do harm are halved, within a fixed budget.
     groups = [candidates]
     for _ in range(_MOST_TRIALS):
         if not groups:
             break
         edges = groups.pop(0)
-        trial = family.pruned(
+        trial = model_class.pruned(
             start, model, np.isin(np.arange(before.size), edges).reshape(before.shape)
         )
         if trial is None:
             break
-        if score(trial) <= allowed_score and family.mismatch(trial) <= allowed_mismatch:
+        if score(trial) <= allowed_score and mismatch(model_class, trial) <= allowed_mismatch:
             model = trial
         elif len(edges) > 1:
             groups += np.array_split(edges, 2)

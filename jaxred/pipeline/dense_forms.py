@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxred.arrays import is_traced
 from jaxred.errors import InputError, check_number
 from jaxred.linalg.graph import between_ports
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.reference import Reference
+from jaxred.surrogate.compressor import Compressor
 from jaxred.systems.model import Model
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import analyze, stabilising_shift
@@ -17,10 +18,6 @@ from jaxred.systems.system import System
 
 _DENSE_NODES = 256
 _TOLERANCE = 1e-9
-
-
-def is_traced(value: Any) -> bool:
-    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
 def as_real(name: str, values: Any) -> Any:
@@ -64,5 +61,5 @@ def _compressed(system: System, duration: Callable[[], float] | None) -> Model:
     # Shifting back multiplies the error by exp(shift t), so the shift is kept as small as can be.
     least = 0.0 if duration is None else (system.dt or 1) / duration()
     full = analyze(system, stabilising_shift(system, least))
-    surrogate = Reference(full, _TOLERANCE).surrogate
+    surrogate = Compressor(full, _TOLERANCE).surrogate
     return full.given_time.native(full.from_problem(surrogate.native))

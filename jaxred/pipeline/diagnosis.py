@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxred.structures.family import EXACT, Family
-from jaxred.surrogate.reference import Reference
+from jaxred.structures.model_class import EXACT, ModelClass, mismatch
 from jaxred.systems.model import Model, part_roots
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.shifts import sufficient_shift
@@ -56,27 +55,20 @@ def about_failure(error: float, minimised: bool) -> Iterator[str]:
         )
 
 
-def about_equality(family: Family, model: Model) -> Iterator[str]:
-    if family.equality is None:
+def about_invariant(model_class: ModelClass, model: Model) -> Iterator[str]:
+    if (invariant := model_class.invariant) is None:
         return
-    if family.mismatch(model) <= EXACT:
-        yield f"The {family.equality} is exact."
+    if mismatch(model_class, model) <= EXACT:
+        yield f"The {invariant.name} is exact."
         return
-    wanted, found = family.compared(model)
+    wanted, found = invariant.wanted, invariant.of(model)
     i, j = np.unravel_index(abs(found - wanted).argmax(), wanted.shape)
-    system = family.full.system
+    system = model_class.full.system
     source = repr(system.input_names[j]) if system.input_names else f"input {j}"
     target = repr(system.output_names[i]) if system.output_names else f"output {i}"
     digits = 3 + int(max(0, np.log10(abs(found[i, j] / (found - wanted)[i, j]) + 1e-300)))
     yield (
-        f"The {family.equality} is not exact: as far as the fit can find, this pattern cannot "
+        f"The {invariant.name} is not exact: as far as the fit can find, this pattern cannot "
         f"match it. From {source} to {target} the model's is {found[i, j]:.{digits}g}, and the "
         f"system's is {wanted[i, j]:.{digits}g}. Try other clusters, or more of them."
     )
-
-
-def about_surrogate(reference: Reference, error: float, share: float) -> Iterator[str]:
-    if reference.shortfall:
-        yield reference.shortfall
-    if reference.surrogate.error > share * error > 0:
-        yield f"The reported error is uncertain by about {reference.surrogate.error:.1e}."

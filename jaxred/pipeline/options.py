@@ -38,6 +38,7 @@ class Options:
     exact: bool = False
     tolerance: float = TOLERANCE
     solver: ShiftedSolver | str | None = None
+    method: Any = None  # None where the caller will bring one later, under JAX
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -49,6 +50,24 @@ class Options:
         options = self._inheriting() if isinstance(self.start, Result) else self
         options._check()
         return replace(options, loss=_as_loss(options.loss))
+
+    @property
+    def _own_parts(self) -> bool:
+        return (
+            not (self.structure is None or isinstance(self.structure, str)) or self.loss.sees_states
+        )
+
+    @property
+    def compiled(self) -> bool:
+        """Whether some part needs JAX. If none does, the fit runs at once on NumPy's arrays."""
+        eager = self.method is not None and self.method.eager and self.loss.eager
+        return self.exact or self._own_parts or not eager
+
+    @property
+    def renumbered(self) -> bool:
+        """Whether nodes and states may be: a user's own parts may count on their order."""
+        free = not (self._own_parts or callable(self.solver))
+        return free and self.method is not None and self.method.polished
 
     def labels(self, system: Any) -> Any:
         """The clusters that apply: those given, or the system's if nothing else chooses."""

@@ -1,14 +1,12 @@
 """Finding a small order that meets a target error."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import cast
 
 from jaxred.methods.status import Status
-from jaxred.pipeline.checking import Fit
+from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.reference import Reference
+from jaxred.pipeline.tasks import Fit, Task
 
 # The error does not fall steadily with the order, so the search looks below a miss: at this many
 # orders, unless two of them are off by more than this factor.
@@ -31,38 +29,42 @@ def _next_order(
     for order in range(met - grain, max(least - 1, met - grain * _LOOK_BELOW - 1), -grain):
         if order not in tried:
             return order
-        far += tried[order].score > _FAR * target
+        far += tried[order].error > _FAR * target
         if far == 2:
             break
     return None
 
 
-def search_order(
-    fit: Callable[[int], Fit], options: Options, reference: Reference, least: int, most: int
-) -> Result:
-    """Grow the order until it meets the target, then bisect. The order is small, not least."""
+def search(task: Task, fit: Fitter, options: Options) -> Result:
+    """The fit at the order asked for, or at a small one that meets the target.
+
+    The order grows until it does, and is then bisected. So it is small, but may not be the least.
+    """
+    if (target := options.target_error) is None:
+        return fit(task.trials(options.order)).result
     met: Result | None = None
     tried: dict[int, Fit] = {}
-    target = cast(float, options.target_error)
-    guess = reference.surrogate.likely_order(target) if options.loss.name == "h2" else 1
-    order: int | None = min(max(guess, least), most)
+    least, likely, most = task.orders(target)
+    most = min(most, options.max_order)
+    least = min(least, most)
+    order: int | None = min(max(likely, least), most)
     while order is not None:
         try:
-            tried[order] = result, score = fit(order)
+            tried[order] = result, error = fit(task.trials(order))
         except KeyboardInterrupt:
             if not tried:
                 raise
             break
-        if result.status.success and score <= target:
+        if result.status.success and error <= target:
             met = result
         if result.status == Status.INTERRUPTED:
             break
         order = _next_order(tried, None if met is None else met.order, target, least, most)
-    orders = ", ".join(f"{x.result.order} ({x.score:.2g})" for x in tried.values())
+    orders = ", ".join(f"{x.result.order} ({x.error:.2g})" for x in tried.values())
     note = f"Orders tried, with their errors: {orders}."
     if met is not None:
         return dataclasses.replace(met, notes=(*met.notes, note))
-    best = min(tried.values(), key=lambda x: (not x.result.status.success, x.score)).result
+    best = min(tried.values(), key=lambda x: (not x.result.status.success, x.error)).result
     reason = "before the search was interrupted" if order else f"up to {most} (--max-order)"
     missed = f"No order met the target error {target:g} {reason}. {note}"
     status = Status.TARGET_MISSED if best.status.success else best.status

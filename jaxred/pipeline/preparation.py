@@ -8,20 +8,20 @@ import jax
 
 from jaxred.arrays import require_x64
 from jaxred.linalg.shifted import ShiftedSolver
-from jaxred.losses.gramians import Objective, surrogate_objective
+from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
 from jaxred.losses.h2 import QuadratureH2
 from jaxred.methods.problem import Problem
-from jaxred.pipeline.assembly import Assembler, exact_objective_of
+from jaxred.pipeline.assembly import SystemTask
 from jaxred.pipeline.options import Options
 from jaxred.surrogate.compression import TOLERANCE
+from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import own_grid
-from jaxred.surrogate.reference import Reference
 from jaxred.systems.system import System
 
 
-def _warn_of_shortfall(reference: Reference) -> None:
-    if reference.shortfall:
-        warnings.warn(reference.shortfall, RuntimeWarning, stacklevel=3)
+def _warn_of_shortfall(compressor: Compressor) -> None:
+    for doubt in compressor.doubts():
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
 
 
 def prepare(
@@ -50,10 +50,10 @@ def prepare(
     """
     options = Options.among(locals()).settled()
     require_x64()
-    assembler = Assembler.of(system, options)
-    first, begin = assembler.starts.first(order)
-    _warn_of_shortfall(assembler.reference)
-    return jax.device_put(assembler.problem(assembler.family, first, begin, compiled=True))
+    task = SystemTask.of(system, options)
+    problem = next(task.trials(order)).problem
+    _warn_of_shortfall(task.compressor)
+    return jax.device_put(problem)
 
 
 def objective(
@@ -75,11 +75,8 @@ def objective(
     options = Options.among(locals()).settled()
     require_x64()
     # An order stands in for the system's own clusters, which f has no use for.
-    assembler = Assembler.of(system, dataclasses.replace(options, order=1))
+    compressor = SystemTask.of(system, dataclasses.replace(options, order=1)).compressor
     if exact:
-        return exact_objective_of(assembler.full)
-    _warn_of_shortfall(assembler.reference)
-    surrogate = assembler.reference.surrogate
-    return surrogate_objective(
-        QuadratureH2.of(surrogate, own_grid(surrogate), assembler.full.system)
-    )
+        return exact_objective(compressor.system)
+    _warn_of_shortfall(compressor)
+    return surrogate_objective(QuadratureH2.of(compressor, own_grid(compressor.surrogate)))

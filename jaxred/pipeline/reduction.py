@@ -1,32 +1,26 @@
 """The one call for engineers."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
+from contextlib import contextmanager, nullcontext
+from functools import singledispatch
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from jaxred.distributed.system import DistributedSystem
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.methods.driver import Progress
 from jaxred.methods.interrupts import interrupts
-from jaxred.methods.protocol import Method
 from jaxred.methods.solving import as_method, iteration_limit
-from jaxred.pipeline.assembly import Assembler
-from jaxred.pipeline.checking import Fit
-from jaxred.pipeline.fitting import Fitter, uses_jax
+from jaxred.pipeline.assembly import SystemTask
+from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
-from jaxred.pipeline.order_search import search_order
+from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.rivals import fit_best_start
-from jaxred.start.kron import port_nodes
 from jaxred.surrogate.compression import TOLERANCE
-from jaxred.systems.system import System
 
 
 def reduce(
-    system: System | DistributedSystem,
+    system: Any,
     clusters: Any = None,
     *,
     order: int | None = None,
@@ -79,49 +73,20 @@ def reduce(
     Raises:
         InputError: with the cause and the remedy. A run that fails says so in `status`.
     """
-    options = Options.among(locals()).settled()
     method = as_method(method)
-    limit = iteration_limit(method, iterations)
-    if target_error is not None:
-        method = method.aiming_at(target_error)
-    with ExitStack() as stack:
-        # BLAS threads that spin between small products take the cores that the fit is using.
-        stack.enter_context(threadpool_limits(1, "blas"))
-        stack.enter_context(interrupts())
-        if isinstance(system, DistributedSystem):
-            from jaxred.distributed.reduction import reduce_distributed
-
-            if uses_jax(method, options):
-                stack.enter_context(_double_precision())
-            return reduce_distributed(system, options, method, limit, progress)
-        assembler = Assembler.of(system, options, canonical=_order_is_free(method, options))
-        if uses_jax(method, options, assembler.family):
-            stack.enter_context(_double_precision())
-        return _reduced(Fitter(assembler, method, limit, progress))
+    options = Options.among(locals()).settled()
+    aimed = method if target_error is None else method.aiming_at(target_error)
+    fit = Fitter(aimed, iteration_limit(method, iterations), progress)
+    # BLAS threads that spin between small products take the cores that the fit is using.
+    precision = _double_precision() if options.compiled else nullcontext()
+    with threadpool_limits(1, "blas"), interrupts(), precision:
+        return reduced(system, fit, options)
 
 
-def _reduced(fit: Fitter) -> Result:
-    assembler = fit.assembler
-    options, starts, system = assembler.options, assembler.starts, assembler.full.system
-
-    def fit_order(order: int | None) -> Fit:
-        first, begin = starts.first(order)
-        if order is None:
-            return fit(first, begin)
-        return fit_best_start((fit, x) for x in chain([first], starts.rivals(first, order)))
-
-    if options.target_error is None:
-        return fit_order(options.order).result
-    most = min(options.max_order, system.nodes)
-    least = min(len(port_nodes(system)) if options.start == "kron" else 1, most)
-    return search_order(fit_order, options, assembler.reference, least, most)
-
-
-def _order_is_free(method: Method, options: Options) -> bool:
-    """Whether nodes and states may be renumbered: a user's own parts may count on their order."""
-    own_structure = not (options.structure is None or isinstance(options.structure, str))
-    own_parts = own_structure or options.loss.sees_states or callable(options.solver)
-    return method.polished and not own_parts
+@singledispatch
+def reduced(system: Any, fit: Fitter, options: Options) -> Result:
+    """Another kind of system registers here how it becomes a `Task`."""
+    return search(SystemTask.of(system, options), fit, options)
 
 
 @contextmanager

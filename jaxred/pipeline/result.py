@@ -1,13 +1,17 @@
 """What `reduce` returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.methods.status import History, Status
-from jaxred.systems.model import Model, off_diagonal
+from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.steps import Steps
+from jaxred.systems.model import Model, off_diagonal, shift_model
 from jaxred.systems.system import System
+from jaxred.systems.time_domain import CONTINUOUS, Discrete
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +61,9 @@ class Result:
     track_states: float = 0.0  # the weight of the states in the fit
     state_error: float | None = None  # their relative H2 error, if they were tracked
     state_surrogate: Model | None = None  # like `surrogate`, with the clusters for outputs
+    own_ports: Any = None  # a mask, by output and input: where an output is an input's own
+    # The stand-in behind the errors in time, where `surrogate` has more shift than they allow.
+    unshifted_surrogate: Model | None = None
 
     @property
     def order(self) -> int:
@@ -90,3 +97,21 @@ class Result:
             f"Result(order={self.order}, relative_h2_error={self.relative_h2_error:.3g}, "
             f"method={self.method!r}, status={self.status.label!r})"
         )
+
+
+def generator_of(result: Result, model: Model) -> Model:
+    return (Discrete() if result.dt else CONTINUOUS).generator(model)
+
+
+def surrogate_of(result: Result) -> Surrogate:
+    time = (Discrete() if result.dt else CONTINUOUS).shifted(result.shift)
+    generator = time.generator(result.surrogate)
+    return Surrogate(generator, result.surrogate_error, result.surrogate_route, time)
+
+
+def steps_of(result: Result) -> Steps:
+    """The step responses of the full system, as it was given."""
+    system = shift_model(surrogate_of(result).model, -result.shift)
+    if result.unshifted_surrogate is not None:
+        system = generator_of(result, result.unshifted_surrogate)
+    return Steps(system, result.shift, result.own_ports, result.dt)

@@ -7,8 +7,8 @@ from jaxred.errors import InputError
 from jaxred.linalg.graph import row_indices
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.pipeline.result import Result
+from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import REACH, build_grid
-from jaxred.surrogate.reference import Reference
 from jaxred.systems.model import Model
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import analyze
@@ -40,7 +40,7 @@ def sensitivity(
     full = analyze(require_positive(system), result.shift, solver)
     result.check_ports(system)
     model, time = full.to_problem(full.given_time.generator(result.model)), full.time
-    surrogate = Reference(full, _TOLERANCE).surrogate
+    surrogate = Compressor(full, _TOLERANCE).surrogate
     poles = np.linalg.eigvals(time.equivalent(model).A)
     if not poles.real.max() < 0:
         raise InputError("the model is not stable, so its error has no derivative")

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.arrays import namespace, scan
+from jaxred.arrays import is_traced, namespace, scan
 from jaxred.errors import InputError, check_choice
-from jaxred.pipeline.dense_forms import as_real, dense_form, is_traced
+from jaxred.pipeline.dense_forms import as_real, dense_form
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
 from jaxred.systems.system import System

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
 from jaxred.start.aggregation import Start
 from jaxred.start.clustering import (
+    Probes,
     Responses,
     feature_sets,
     hop_features,
     metis_clusters,
     node_responses,
+    set_apart,
     ward_clusters,
 )
 from jaxred.start.connected import connected_clusters
@@ -24,22 +26,50 @@ from jaxred.start.kron import kron_start, representatives
 from jaxred.start.labels import Partition, partition_from
 from jaxred.start.ordering import Numbering, by_first_node, reordered
 from jaxred.start.supplied import checked_model
-from jaxred.structures.family import Family
-from jaxred.surrogate.reference import Reference
+from jaxred.structures.model_class import ModelClass
+from jaxred.surrogate.compressor import Compressor
 from jaxred.systems.model import Model
 from jaxred.systems.names import find_nodes, node_names
+from jaxred.systems.terminals import terminal_nodes
 
 
 class Starts:
     def __init__(
-        self, family: Family, reference: Reference, options: Options, numbering: Numbering
+        self,
+        model_class: ModelClass,
+        compressor: Compressor,
+        options: Options,
+        numbering: Numbering,
     ) -> None:
-        self.family, self.reference, self.options = family, reference, options
-        self.full, self.system, self.numbering = family.full, family.full.system, numbering
+        self.model_class, self.compressor, self.options = model_class, compressor, options
+        self.full, self.system, self.numbering = (
+            model_class.full,
+            model_class.full.system,
+            numbering,
+        )
 
-    def first(self, order: int | None) -> tuple[Start, Model]:
-        """The start that fixes the pattern, and the model to begin at."""
-        options, family = self.options, self.family
+    def of_order(self, order: int | None) -> Iterator[tuple[Start, Model]]:
+        """The first choice, then its rivals. Each fixes a pattern, and has a model to begin at."""
+        options = self.options
+        if order is None or options.partitioner != "response":
+            yield self._first(order)
+            return
+        check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
+        if options.start is None and not options.connected:
+            yield from ((self._listed(x), x.model) for x in self.model_class.own_starts(order))
+        first, initial = self._first(order)
+        yield first, initial
+        if order in (1, self.system.nodes):
+            return
+        seen = [first.model]
+        for features in chain(islice(self._features(), 1, None), [hop_features(self.system)]):
+            rival = self._from_partition(self._chosen(features, order), order)
+            if not any(all(map(np.array_equal, rival.model, x)) for x in seen):
+                seen.append(rival.model)
+                yield rival, rival.model
+
+    def _first(self, order: int | None) -> tuple[Start, Model]:
+        options, model_class = self.options, self.model_class
         if isinstance(options.start, Result):
             return self._resumed(options.start)
         if options.keep is not None:
@@ -49,36 +79,31 @@ class Starts:
         else:
             like = None
             if options.clusters is not None:
-                like = family.aggregate(self.numbering.inward(self.numbering.partition))
-            start = family.adopt(
+                like = model_class.aggregate(self.numbering.inward(self.numbering.partition))
+            start = model_class.adopt(
                 checked_model(self.full, options.start, like and like.pattern), like
             )
         return start, start.model
 
-    def rivals(self, first: Start, order: int) -> Iterator[Start]:
-        """Other starts of this order, where the clusters were ours to choose by response."""
-        if order in (1, self.system.nodes) or self.options.partitioner != "response":
-            return
-        seen = [first]
-        for features in (*islice(feature_sets(self._responses), 1, None), self._hops):
-            rival = self._from_partition(self._chosen(features, order), order)
-            if not any(all(map(np.array_equal, rival.model, x.model)) for x in seen):
-                seen.append(rival)
-                yield rival
+    @cached_property
+    def _probes(self) -> Probes:
+        return self.options.loss.probes(self.compressor)
 
     @cached_property
     def _responses(self) -> Responses:
         system = self.system
-        found = node_responses(self.full.resolvent, system.B, system.C, self.reference.surrogate)
+        found = node_responses(self.full.resolvent, system.B, system.C, self._probes)
         # Whatever is negative in a positive system is the noise of a solve.
         return Responses(*(np.maximum(x, 0) for x in found)) if system.is_positive else found
 
-    @cached_property
-    def _hops(self) -> np.ndarray:
-        return hop_features(self.system)
+    def _features(self) -> Iterator[np.ndarray]:
+        return feature_sets(self._responses)
 
     def _chosen(self, features: np.ndarray, order: int) -> Partition:
-        features = self.family.features(features, order)
+        if self.model_class.has_terminals or self._probes.relative:
+            terminals = terminal_nodes(self.system.loads, self.system.C, self.full.own_ports)
+            features = set_apart(features, terminals, order)
+        features = self.model_class.features(features)
         if self.options.connected:
             return partition_from(
                 connected_clusters(self.system.wiring, features, order), self.system
@@ -99,27 +124,31 @@ class Starts:
             return partition_from(numbering.nodes % order, system)
         if self.options.partitioner == "metis":
             return partition_from(metis_clusters(system.wiring, order), system)
-        return self._chosen(next(feature_sets(self._responses)), order)
+        return self._chosen(next(self._features()), order)
 
     def _kron(self, nodes: np.ndarray, *, listed: bool = False) -> Start:
         """A result lists the kept nodes in the order given, and so does this if `listed`."""
-        start = self.family.settle(kron_start(self.full, nodes))
-        order = np.argsort(self.numbering.nodes[start.kept_nodes])
+        start = self.model_class.settle(kron_start(self.full, nodes))
         if listed:
-            return reordered(start, order)._replace(places=None)
-        return start._replace(places=np.argsort(order))
+            return reordered(start, np.argsort(self.numbering.nodes[start.kept_nodes]))._replace(
+                places=None
+            )
+        return self._listed(start)
+
+    def _listed(self, start: Start) -> Start:
+        return start._replace(places=np.argsort(np.argsort(self.numbering.nodes[start.kept_nodes])))
 
     def _from_partition(self, partition: Partition, order: int | None) -> Start:
         if self.options.start is not None:
             importance = self._responses.reached.sum(1) * self._responses.seen.sum(1)
             return self._kron(representatives(self.system, partition.states, importance, order))
         if not self.numbering.canonical:
-            return self.family.aggregate(partition)
+            return self.model_class.aggregate(partition)
         partition, places = by_first_node(partition)
-        return self.family.aggregate(partition)._replace(places=places)
+        return self.model_class.aggregate(partition)._replace(places=places)
 
     def _resumed(self, earlier: Result) -> tuple[Start, Model]:
-        family, nodes, like = self.family, self.system.nodes, None
+        model_class, nodes, like = self.model_class, self.system.nodes, None
         if len(earlier.clusters) not in (0, nodes):
             raise InputError(
                 f"the earlier result is of a system with {len(earlier.clusters):,} nodes, "
@@ -129,10 +158,10 @@ class Starts:
             like = self._kron(np.argsort(self.numbering.nodes)[earlier.kept_nodes], listed=True)
         elif len(earlier.clusters):
             partition = self.numbering.inward(partition_from(earlier.clusters, self.system))
-            like = family.aggregate(partition._replace(names=earlier.cluster_names))
+            like = model_class.aggregate(partition._replace(names=earlier.cluster_names))
         like = like and like._replace(pattern=earlier.pattern)
         origin, latest = (
-            family.adopt(checked_model(self.full, x, earlier.pattern), like)
+            model_class.adopt(checked_model(self.full, x, earlier.pattern), like)
             for x in (earlier.origin, earlier.model)
         )
         return origin._replace(pattern=earlier.pattern), latest.model

@@ -50,15 +50,15 @@ def frequency_response(result: Result, ax: Any = None) -> Any:
     G = {name: triangular_response(triangular(x), points) for name, x in compared.models.items()}
     for name, response in G.items():
         ax.loglog(
-            w / compared.dt, np.linalg.norm(response, axis=(1, 2)), label=name, **_LINES[name]
+            w / (result.dt or 1), np.linalg.norm(response, axis=(1, 2)), label=name, **_LINES[name]
         )
     error = np.linalg.norm(G["full"] - G["reduced"], axis=(1, 2))
-    ax.loglog(w / compared.dt, error, color=FAINT, label="full minus reduced")
+    ax.loglog(w / (result.dt or 1), error, color=FAINT, label="full minus reduced")
     return finish(ax, "Frequency response", "frequency (radians per unit of time)", "gain")
 
 
 def _time_axis(ax: Any, compared: Comparison) -> None:
-    first, last = np.multiply(compared.window, compared.dt)
+    first, last = compared.window
     if last > _STIFF * first:
         ax.set_xscale("log", nonpositive="mask")
         ax.set_xlim(first, last)
@@ -74,7 +74,7 @@ def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int
         for name, x in compared.models.items()
     }
     for name, y in curves.items():
-        ax.plot(compared.times * compared.dt, y, label=name, **_LINES[name])
+        ax.plot(compared.times, y, label=name, **_LINES[name])
     # A start can be far off, and must not flatten the two that matter.
     shown = np.concatenate([curves["full"], curves["reduced"]])
     if np.isfinite(shown).all() and (span := np.ptp(shown)) > 0:
@@ -84,11 +84,11 @@ def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int
 
 
 def step_error(result: Result, ax: Any = None) -> Any:
-    """The relative error of the step responses over time, for the strongest pairs of ports."""
+    """The relative error of the step responses over time, for the worst pairs of ports."""
     ax, compared = axes_or_new(ax), Comparison(result)
-    times, errors = compared.step_errors
-    for j, i in compared.strongest(_MOST_LINES):
-        ax.plot(times * compared.dt, 100 * errors[:, i, j], label=literal(compared.channel(j, i)))
+    times, errors = compared.full.times(compared.window), compared.step_errors
+    for j, i in compared.worst(_MOST_LINES):
+        ax.plot(times, 100 * errors[:, i, j], label=literal(compared.channel(j, i)))
     ax.axhline(0, color=FAINT, linewidth=0.8)
     _time_axis(ax, compared)
     return finish(ax, "Error of the step responses", "time", "reduced minus full (%)")
@@ -106,7 +106,7 @@ def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
     states = compared.steps(compared.models["reduced"]._replace(C=np.eye(result.order)))[
         :, :, input
     ]
-    times = compared.times * compared.dt
+    times = compared.times
     for k in np.argsort(-abs(clusters).max(0), kind="stable")[:_MOST_LINES]:
         (line,) = ax.plot(
             times, clusters[:, k], linewidth=3, alpha=0.4, label=literal(result.cluster_names[k])

@@ -4,94 +4,77 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxred.pipeline.result import Result
-from jaxred.report.style import short
-from jaxred.surrogate.compression import Surrogate
+from jaxred.pipeline.result import Result, generator_of, steps_of, surrogate_of
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular
-from jaxred.surrogate.steps import (
-    channel_scales,
-    default_window,
-    step_errors,
-    step_responses,
-    step_times,
-)
+from jaxred.surrogate.steps import gain_errors
 from jaxred.systems.model import Model, gain_of, shift_model
-from jaxred.systems.time_domain import CONTINUOUS, Discrete
+from jaxred.text import short
 
 
 class Comparison:
     def __init__(self, result: Result) -> None:
-        self.result, self.dt, self.discrete = result, result.dt or 1.0, bool(result.dt)
-        self.given_time = Discrete() if result.dt else CONTINUOUS
-        self.time = self.given_time.shifted(result.shift)
-        start, reduced = (self.given_time.generator(x) for x in (result.initial, result.model))
-        self.models = {"full": self.unshifted(result.surrogate), "start": start, "reduced": reduced}
+        self.result, self.surrogate, self.full = result, surrogate_of(result), steps_of(result)
+        start, reduced = (generator_of(result, x) for x in (result.initial, result.model))
+        self.models = {"full": self.full.system, "start": start, "reduced": reduced}
+        self.window = result.window or self.full.default_window()
 
     def unshifted(self, surrogate: Model) -> Model:
-        return shift_model(self.time.generator(surrogate), -self.result.shift)
-
-    @cached_property
-    def surrogate(self) -> Surrogate:
-        result = self.result
-        generator = self.time.generator(result.surrogate)
-        return Surrogate(generator, result.surrogate_error, result.surrogate_route, self.time)
-
-    @cached_property
-    def window(self) -> tuple[float, float]:
-        """In discrete time it counts steps."""
-        if self.result.window is None:
-            return default_window(self.surrogate.model, self.discrete)
-        return self.result.window[0] / self.dt, self.result.window[1] / self.dt
+        return shift_model(self.surrogate.time.generator(surrogate), -self.result.shift)
 
     @cached_property
     def times(self) -> np.ndarray:
         """From zero, and fine enough to draw on either kind of axis."""
-        even = np.linspace(0, self.window[1], 100)
-        return np.union1d(
-            step_times(self.window, self.discrete), even.round() if self.discrete else even
-        )
+        even, dt = np.linspace(0, self.window[1], 100), self.result.dt
+        return np.union1d(self.full.times(self.window), (even / dt).round() * dt if dt else even)
 
     def steps(self, model: Model) -> np.ndarray:
-        return step_responses(model, self.times, self.discrete)
+        return self.full.responses(self.times, model)
 
     @cached_property
-    def step_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        full, _, reduced = self.models.values()
-        return step_errors(full, reduced, self.window, self.discrete, self.result.paired)
+    def step_errors(self) -> np.ndarray:
+        """At each of `full.times(window)`, by output and input."""
+        return self.full.errors(self.models["reduced"], self.window)
 
-    def channel(self, input: int, output: int) -> str:
-        result = self.result
-        source = short(result.input_names[input], 18) if result.input_names else f"input {input}"
-        target = (
-            short(result.output_names[output], 18) if result.output_names else f"output {output}"
-        )
-        return f"{source} to {target}"
+    @cached_property
+    def steady_errors(self) -> np.ndarray | None:
+        if self.result.steady_state_error is None:
+            return None
+        return gain_errors(*(gain_of(self.models[name]) for name in ("reduced", "full")))
 
-    def strongest(self, most: int) -> list[tuple[int, int]]:
-        """The inputs and outputs of the largest step responses, in their own order."""
-        sizes = abs(self.steps(self.models["full"])).max(0)
-        ranked = np.argsort(-sizes, axis=None, kind="stable")[:most]
-        return sorted((int(k) % sizes.shape[1], int(k) // sizes.shape[1]) for k in ranked)
-
-    def errors_of(self, input: int, output: int) -> tuple[float, float, float | None]:
-        """The H2 error, the worst step error and the steady-state error of one pair of ports."""
+    def h2_errors(self, input: int, output: int) -> tuple[float, float]:
+        """Of one pair of ports: relative to its own response, and as it is."""
         full, reduced = (
             x._replace(B=x.B[:, [input]], C=x.C[[output]])
             for x in (self.surrogate.form, self._form)
         )
+        distance = h2_distance(full, reduced)
         # Below this a response is within the error to which the full system is known.
-        h2 = h2_distance(full, reduced) / max(h2_norm(full), 1e-4 * self.surrogate.norm)
-        steady = None if self._steady is None else float(self._steady[output, input])
-        return h2, float(abs(self.step_errors[1][:, output, input]).max()), steady
+        return distance / max(h2_norm(full), 1e-4 * self.surrogate.norm), distance
 
     @cached_property
     def _form(self) -> Model:
-        shifted = self.time.native(shift_model(self.models["reduced"], self.result.shift))
-        return triangular(self.time.equivalent(shifted))
+        time, shifted = self.surrogate.time, shift_model(self.models["reduced"], self.result.shift)
+        return triangular(time.equivalent(time.native(shifted)))
 
-    @cached_property
-    def _steady(self) -> np.ndarray | None:
-        if self.result.steady_state_error is None:
-            return None
-        full, reduced = (gain_of(self.models[name]) for name in ("full", "reduced"))
-        return np.asarray(abs(reduced - full) / channel_scales(abs(full)))
+    def channel(self, input: int, output: int) -> str:
+        inputs, outputs = self.result.input_names, self.result.output_names
+        source = short(inputs[input], 18) if inputs else f"input {input}"
+        return f"{source} to {short(outputs[output], 18) if outputs else f'output {output}'}"
+
+    def worst(self, most: int) -> list[tuple[int, int]]:
+        """The inputs and outputs of the largest step errors, worst first.
+
+        Of two responses that mirror each other, one is listed.
+        """
+        errors, last = abs(self.step_errors).max(0), self.steps(self.models["full"])
+        listed: list[tuple[int, int]] = []
+        for k in np.argsort(-errors, axis=None, kind="stable"):
+            i, j = divmod(int(k), errors.shape[1])
+            mirrored = (i, j) in listed and np.allclose(
+                last[:, i, j], last[:, j, i], 1e-4, 1e-6 * abs(last).max()
+            )
+            if not (mirrored and np.isclose(errors[i, j], errors[j, i], 1e-2, 1e-7)):
+                listed.append((j, i))
+            if len(listed) == most:
+                break
+        return listed

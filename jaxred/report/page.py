@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxred.errors import listing, printable
+from jaxred.errors import InputError, listing, printable
 from jaxred.io.conversions import cluster_members
 from jaxred.io.files import PathLike, check_destination, staged
 from jaxred.pipeline.result import Result
 from jaxred.report import charts, drawing, words
 from jaxred.report.comparison import Comparison
 from jaxred.report.style import load_matplotlib
+from jaxred.report.verdict import is_poor, verdict
 
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
@@ -90,19 +91,20 @@ def _verdict(text: str, good: bool) -> str:
 
 def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     rows = [("From input to output", "Impulse response", "Step, at worst", "Steady state")]
-    for j, i in compared.strongest(_MOST_ROWS):
-        h2, step, steady = compared.errors_of(j, i)
-        settled = "none" if steady is None else words.share(steady)
+    for j, i in compared.worst(_MOST_ROWS):
+        h2, step = compared.h2_errors(j, i)[0], abs(compared.step_errors[:, i, j]).max()
+        steady = compared.steady_errors
+        settled = "none" if steady is None else words.share(steady[i, j])
         rows.append((compared.channel(j, i), words.share(h2), words.share(step), settled))
     return list(rows)
 
 
 def _response_sections(result: Result) -> list[str]:
     compared, pairs = Comparison(result), result.D.size
-    shown = compared.strongest(_MOST_CHANNELS)
+    shown = compared.worst(_MOST_CHANNELS)
     caption = "A response far weaker than the others at its ports is measured against those."
     if pairs > len(shown):
-        caption += f" Of {pairs:,} pairs, the strongest are listed, and {len(shown)} are drawn."
+        caption += f" Of {pairs:,} pairs, the worst are listed, and {len(shown)} are drawn."
     tracked = range(min(result.D.shape[1], 2) if result.state_surrogate is not None else 0)
     return [
         "<h2>How close it is</h2>",
@@ -127,9 +129,9 @@ def _result_sections(result: Result) -> list[str]:
         for i, (name, nodes) in enumerate(zip(names, cluster_members(result), strict=True))
     ]
     dropped = [f"{names[j]} \u2192 {names[i]}" for j, i in result.dropped_edges]
-    good = result.status.success and words.headline_error(result) <= 0.1
+    good = result.status.success and not is_poor(result)
     return [
-        _verdict(words.verdict(result), good),
+        _verdict(verdict(result), good),
         _table(words.facts(result), header=False),
         _list(result.notes),
         *(_response_sections(result) if result.relative_h2_error < np.inf else []),
@@ -160,6 +162,10 @@ def write_report(
         audit: from `audit_lipschitz`.
         title: the heading of the page.
     """
+    if not (result is None or isinstance(result, Result)):
+        raise InputError(
+            f"write_report takes a Result and then a path, not {type(result).__name__}"
+        )
     check_destination(Path(path))
     sections = [] if result is None else _result_sections(result)
     if derivatives is not None:

@@ -5,7 +5,7 @@ import os
 import sys
 from typing import Any
 
-from jaxred.errors import printable
+from jaxred.text import short
 
 FULL, START, REDUCED, FAINT = "#222222", "#d55e00", "#0072b2", "#999999"
 PROVEN = "#009e73"
@@ -32,12 +32,6 @@ def axes_or_new(ax: Any) -> Any:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
-
-
-def short(name: str, most: int = 14) -> str:
-    """A user's name, cut to fit. Draw it with parse_math=False, or dollar signs are TeX."""
-    name = printable(name)
-    return name if len(name) <= most else name[: most - 1] + "\u2026"
 
 
 def literal(name: str) -> str:

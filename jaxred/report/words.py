@@ -3,30 +3,12 @@
 import math
 from typing import TYPE_CHECKING
 
-from jaxred.methods.status import Status
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import off_diagonal
 
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
     from jaxred.verify.reports import DerivativeReport
-
-_GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))
-_READINGS = {
-    "totals": "Each state follows the total of its cluster",
-    "probabilities": "Each state follows the probability of its cluster",
-    "averages": "Each state follows the average of its cluster",
-    "steady averages": (
-        "A state equals its cluster's average only once every input has long been 1; "
-        "--track-states makes states follow their clusters"
-    ),
-    "unrelated": "The states cannot be read as clusters; --track-states makes them follow those",
-}
-_STRUCTURES = {
-    "reciprocal": "It is a network of capacities and conductances.",
-    "stochastic": "It is a Markov chain.",
-    "laplacian": "It is a Laplacian.",
-}
 
 
 def share(error: float) -> str:
@@ -36,61 +18,6 @@ def share(error: float) -> str:
     if error >= 1e-3:
         return f"{100 * error:.3g}%" if error < 10 else f"a factor of {error:,.0f}"
     return f"under 1 part in {10 ** min(int(-math.log10(error or 1e-9)), 9):,}"
-
-
-def headline_error(result: Result) -> float:
-    """The error that the model was made to have small."""
-    stepped = result.loss == "step" and result.step_error is not None
-    return (result.step_error or 0.0) if stepped else result.relative_h2_error
-
-
-def _about_states(result: Result) -> str:
-    error = (
-        "" if result.state_error is None else f", with an H2 error of {share(result.state_error)}"
-    )
-    return f"{_READINGS[result.states]}{error}."
-
-
-def verdict(result: Result) -> str:
-    if result.status == Status.INFEASIBLE:
-        return "Do not use this model: it breaks the signs, the wiring or the stability."
-    error = headline_error(result)
-    grade = next((words for limit, words in _GRADES if error <= limit), "a poor")
-    source = f"{len(result.clusters):,} nodes" if len(result.clusters) else "The system"
-    errors = [f"the impulse response is off by {share(result.relative_h2_error)}"]
-    if result.step_error is not None:
-        errors.insert(
-            result.loss != "step",
-            f"the step response is off by {share(result.step_error)} at worst",
-        )
-    if result.steady_state_error is not None:
-        errors.append(f"the steady state is off by {share(result.steady_state_error)}")
-    signed = min(result.model.B.min(), result.model.C.min()) < 0
-    signs = "has no negative edge" if signed else "is positive"
-    stability = "is stable" if not result.shift else "is stable once shifted"
-    sentences = [
-        "The target was missed." * (result.status == Status.TARGET_MISSED),
-        f"{source} became {result.order} state{'s' * (result.order != 1)}, with {grade} "
-        f"match: {errors[0]}.",
-        f"{', and '.join(errors[1:]).capitalize()}." * bool(errors[1:]),
-        f"The model {stability}, {signs} and keeps the wiring.",
-        "Its ports keep their negative signs, so an output can be negative." * bool(signed),
-        _STRUCTURES.get(result.structure or "", ""),
-        _about_states(result),
-        _advice(result, error),
-    ]
-    return " ".join(filter(None, sentences))
-
-
-def _advice(result: Result, error: float) -> str:
-    if result.status == Status.TARGET_MISSED:
-        return ""
-    if error > _GRADES[-1][0]:
-        remedy = "other clusters, or more of them (--order)"
-        remedy = remedy if result.method == "gauss-newton" else "the default method"
-        return f"For a better match, try {remedy}."
-    late = result.loss == "h2" and (result.step_error or 0) > max(_GRADES[1][0], 2 * error)
-    return "If step responses matter most, use --loss step." * late
 
 
 def facts(result: Result) -> list[tuple[str, str]]:

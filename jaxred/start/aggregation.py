@@ -30,7 +30,7 @@ class Start(NamedTuple):
 def unchecked_start(
     model: Model, partition: Partition | None = None, readout: sp.csr_array | None = None
 ) -> Start:
-    """A start in its own pattern, which a family of structures has yet to make feasible."""
+    """A start in its own pattern, which a class of models has yet to make feasible."""
     return Start(model, pattern_of(model), partition, readout, np.zeros(len(model.A), bool))
 
 

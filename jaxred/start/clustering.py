@@ -12,14 +12,22 @@ from scipy.sparse import csgraph
 
 from jaxred.errors import import_extra
 from jaxred.linalg.ranks import ALONE, Ranks
-from jaxred.surrogate.compression import Surrogate
-from jaxred.surrogate.quadrature import energy_band
 from jaxred.systems.system import System
 
 _POINTS = 6
 _FEATURES = 48
 _GROUPS = 512
 _LANDMARKS = 4
+
+
+class Probes(NamedTuple):
+    """Where a loss looks: the real s at which nodes are compared by (sE - A)^-1 B."""
+
+    low: float
+    high: float
+    # Whether a slow response counts as much as a fast one, however little energy it has. Each
+    # source and sensor then needs a cluster of its own.
+    relative: bool = False
 
 
 class Responses(NamedTuple):
@@ -31,9 +39,9 @@ class Responses(NamedTuple):
 
 
 def node_responses(
-    resolvent: Any, B: np.ndarray, C: np.ndarray, surrogate: Surrogate, ranks: Ranks = ALONE
+    resolvent: Any, B: np.ndarray, C: np.ndarray, probes: Probes, ranks: Ranks = ALONE
 ) -> Responses:
-    """How the inputs reach each node, and how it reaches the outputs, over the active band."""
+    """How the inputs reach each node, and how it reaches the outputs."""
     unit = partial(_unit_columns, ranks)
     most = _FEATURES // _POINTS
 
@@ -48,9 +56,22 @@ def node_responses(
         solve = resolvent.at(s, B.shape[1] + C.shape[1], tolerance=1e-8)
         return unit(solve(B, False)), unit(solve(C, True))
 
-    pairs = [respond(s) for s in np.geomspace(*energy_band(surrogate), _POINTS)]
+    pairs = [respond(s) for s in np.geomspace(probes.low, probes.high, _POINTS)]
     reached, seen = (np.hstack(side) for side in zip(*pairs, strict=True))
     return Responses(reached, seen, np.hstack([B, C]))
+
+
+def set_apart(
+    features: np.ndarray, groups: np.ndarray | None, order: int, ranks: Ranks = ALONE
+) -> np.ndarray:
+    """With each group of a mask, by node and group, made one cluster, if there are enough."""
+    if groups is None or order <= groups.shape[1]:
+        return features
+    if 2 * ranks.sum(groups.sum(0)).max() > ranks.sum(len(groups)):
+        return features  # one cluster would take most of the network
+    means = ranks.sum(groups.T @ features) / ranks.sum(groups.sum(0))[:, None]
+    alike = np.where(groups.any(1, keepdims=True), groups @ means, features)
+    return np.hstack([alike, 2 * np.linalg.norm(ranks.norms(features)) * groups])
 
 
 def feature_sets(responses: Responses, ranks: Ranks = ALONE) -> Iterator[np.ndarray]:

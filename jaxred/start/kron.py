@@ -9,7 +9,7 @@ from jaxred.linalg.graph import downstream
 from jaxred.linalg.shifted import Resolvent
 from jaxred.start.aggregation import Start, unchecked_start
 from jaxred.start.labels import Partition
-from jaxred.systems.model import Model, off_diagonal
+from jaxred.systems.model import Model
 from jaxred.systems.names import node_names
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
@@ -60,9 +60,14 @@ def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
             tie = fed + solve(out_of[[j]].toarray().T, True)[:, 0]
             owner[rest[tie > strongest]] = j
             strongest = np.maximum(strongest, tie)
-    diagonal = np.diag(reduced) + full.shift
-    model = Model(off_diagonal(reduced) + np.diag(diagonal), system.B[kept], system.C[:, kept])
-    names = node_names(system)
-    readout = sp.eye_array(system.nodes, format="csr")[kept]
+    return kept_start(system, reduced + full.shift * np.eye(len(kept)), system.B[kept], kept, owner)
+
+
+def kept_start(
+    system: System, A: np.ndarray, B: np.ndarray, kept: np.ndarray, owner: np.ndarray
+) -> Start:
+    """One whose states are some of the nodes. `owner` lists every node under one of those."""
+    names, readout = node_names(system), sp.eye_array(system.nodes, format="csr")[kept]
     partition = Partition(owner, tuple(names[i] for i in kept))
-    return unchecked_start(model, partition, readout)._replace(kept_nodes=kept)
+    start = unchecked_start(Model(A, B, system.C[:, kept]), partition, readout)
+    return start._replace(kept_nodes=kept)

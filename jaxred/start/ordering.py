@@ -4,12 +4,14 @@ The restarts draw a random number for each state in turn, so another order acts 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxred.start.aggregation import Start
-from jaxred.start.labels import Partition
+from jaxred.start.labels import Partition, partition_from
 from jaxred.systems.model import Model, permuted, shift_model
+from jaxred.systems.numbering import canonical_order, renumbered
 from jaxred.systems.system import System
 
 
@@ -31,6 +33,15 @@ class Numbering:
         result = np.empty_like(values)
         result[self.nodes] = values
         return result
+
+
+def numbered(system: System, labels: Any, canonical: bool) -> tuple[System, Numbering]:
+    """With `canonical`, the system has its nodes in an order of our own, where that is quick."""
+    partition = None if labels is None else partition_from(labels, system)
+    order = canonical_order(system, partition and partition.states) if canonical else None
+    nodes = np.arange(system.nodes) if order is None else order
+    inner = system if order is None else renumbered(system, order)
+    return inner, Numbering(system, partition, nodes, canonical)
 
 
 def by_first_node(partition: Partition) -> tuple[Partition, np.ndarray]:

@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from jaxred.arrays import norm
 from jaxred.errors import InputError
-from jaxred.methods.blocks import Block, StepInfo
 from jaxred.steps.adaptive import Adaptive
+from jaxred.steps.blocks import Block, StepInfo
 from jaxred.steps.certified import Certified
 from jaxred.steps.lipschitz import Curvature, Paper, Spectral
 from jaxred.steps.searching import Backtracking, BarzilaiBorwein, Inertial

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.arrays import norm
-from jaxred.methods.blocks import Block, StepInfo
+from jaxred.steps.blocks import Block, StepInfo
 from jaxred.steps.searching import first_size
 from jaxred.trees import Module
 

@@ -13,7 +13,7 @@ from jaxred.losses.majorant import (
     tightened,
 )
 from jaxred.losses.operators import own_series
-from jaxred.methods.blocks import Block, StepInfo
+from jaxred.steps.blocks import Block, StepInfo
 from jaxred.trees import Module
 
 _MOST_HALVINGS = 60

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.linalg.curvature import lanczos, random_direction
-from jaxred.methods.blocks import Block, StepInfo
+from jaxred.steps.blocks import Block, StepInfo
 from jaxred.trees import Module
 
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxred.arrays import norm
-from jaxred.methods.blocks import Block, StepInfo
+from jaxred.steps.blocks import Block, StepInfo
 from jaxred.trees import Module
 
 _TRIALS = 50

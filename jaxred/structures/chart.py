@@ -260,15 +260,15 @@ class _Frame:
     def push(self, direction: Array) -> Array:
         return self._outward(self.own.push(direction))
 
-    def bend(self, direction: Array) -> Array:
-        return self._outward(self.own.bend(direction))
+    def curvature(self, direction: Array) -> Array:
+        return self._outward(self.own.curvature(direction))
 
     def pull(self, matrices: Array) -> Array:
         matrices = matrices.mT if self.transposed else matrices
         return self.own.pull(self.by_row * matrices * self.by_column)
 
-    def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def columns(self, left: Array, right: Array, combine: Any) -> Array:
         if self.transposed:
             left, right = right, left
         found = self.own.factors(left * self.by_row.T, right * self.by_column)
-        return found[::-1] if self.transposed else found
+        return combine(*(found[::-1] if self.transposed else found))

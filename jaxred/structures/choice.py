@@ -1,13 +1,12 @@
-"""The families of structures by name."""
+"""The classes of models by name."""
 
 from typing import Any
 
 from jaxred.errors import InputError, check_choice
-from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.structures.conserving import Conserving, is_flow
 from jaxred.structures.custom import Custom
-from jaxred.structures.family import Family
 from jaxred.structures.laplacian import Laplacian
+from jaxred.structures.model_class import ModelClass
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import as_structure
 from jaxred.structures.reciprocal import Reciprocal
@@ -15,7 +14,7 @@ from jaxred.structures.stochastic import Stochastic
 from jaxred.systems.shifted_system import analyze
 from jaxred.systems.system import System
 
-FAMILIES: dict[str, type[Family]] = {
+MODEL_CLASSES: dict[str, type[ModelClass]] = {
     "positive": Positive,
     "laplacian": Laplacian,
     "reciprocal": Reciprocal,
@@ -27,26 +26,31 @@ def _is_chain(system: System) -> bool:
     return bool(system.dt and (abs(system.A.sum(0) - 1) < 1e-12).all())
 
 
-def family_for(
-    system: System,
-    structure: Any,
-    shift: float | None,
-    solver: ShiftedSolver | str | None,
-    **demands: Any,
-) -> Family:
-    """Check a positive system, and give the family that the models of it will belong to."""
-    kind: type[Family] = Positive
+def class_named(structure: Any, options: Any) -> tuple[type[ModelClass], dict[str, Any]]:
+    """The class of a name or of a user's structure, and the arguments that the options give it."""
+    demands = {
+        "keep_edges": float(options.keep_edges or 0),
+        "match_gain": bool(options.match_gain),
+        "tracked": bool(options.track_states),
+    }
     if structure is None:
-        structure = system.structure or ("stochastic" if _is_chain(system) else None)
-    if isinstance(structure, str):
-        check_choice("structure", structure, FAMILIES)
-        kind = FAMILIES[structure]
-    elif structure is not None:
-        kind, demands["given"] = Custom, as_structure(structure)
+        return Positive, demands
+    if not isinstance(structure, str):
+        return Custom, demands | {"given": as_structure(structure)}
+    check_choice("structure", structure, MODEL_CLASSES)
+    return MODEL_CLASSES[structure], demands
+
+
+def model_class_for(system: System, options: Any) -> ModelClass:
+    """Check a positive system, and give the class that its models will belong to."""
+    implied = system.structure or ("stochastic" if _is_chain(system) else None)
+    kind, demands = class_named(
+        implied if options.structure is None else options.structure, options
+    )
     if kind is Positive and demands["tracked"] and is_flow(system):
         kind = Conserving
     every_node = kind.sees_every_node or demands["tracked"]
-    full = analyze(system, shift, solver, every_node=every_node, admit=kind.admit)
+    full = analyze(system, options.shift, options.solver, every_node=every_node, admit=kind.admit)
     if demands["match_gain"] and full.stability.kind != "stable":
         raise InputError(
             f"a {full.stability.kind} system has no steady-state gain to match. "

@@ -10,8 +10,8 @@ from jaxred.errors import InputError
 from jaxred.linalg.stability import is_dominant
 from jaxred.start.aggregation import Start
 from jaxred.structures.equalities import Equality
-from jaxred.structures.family import Family
 from jaxred.structures.laplacian import Laplacian
+from jaxred.structures.model_class import ModelClass
 from jaxred.systems.model import Model, shift_model
 from jaxred.systems.shifted_system import as_generator
 from jaxred.systems.system import System
@@ -44,15 +44,10 @@ class Conserving(Laplacian):
     def adopt(self, model: Model, like: Start | None) -> Start:
         if (model.A.sum(0) > 1e-9 * abs(model.A).max()).any():
             raise InputError("to track totals, no column of the starting model may create mass")
-        return self.settle(Family.adopt(self, model, like))
+        return self.settle(ModelClass.adopt(self, model, like))
 
     def held(self, start: Start, pins: np.ndarray) -> Equality | None:
         gain = self.gain_equality(shift_model(start.model, self.full.shift))
         return gain and replace(gain, target=gain.target.T)
 
-    @property
-    def equality(self) -> str | None:
-        return "steady-state gain" if self.match_gain else None
-
-    def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        return Family.compared(self, model)
+    invariant = ModelClass.invariant

@@ -5,14 +5,14 @@ from typing import ClassVar
 
 from jaxred.errors import InputError
 from jaxred.start.aggregation import Start
-from jaxred.structures.family import Family, Scales
+from jaxred.structures.model_class import ModelClass, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model, as_numpy
 
 
 @dataclass(frozen=True)
-class Custom(Family):
+class Custom(ModelClass):
     given: Structure = field(kw_only=True)
 
     name: ClassVar[str | None] = "custom"

@@ -1,8 +1,8 @@
 """Zero row sums or zero column sums, with the long-run value held."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from jaxred.start.aggregation import Start, aggregate_totals
 from jaxred.start.labels import Partition
 from jaxred.structures.chart import Chart, Rows, table
 from jaxred.structures.equalities import Equality, LongRun
-from jaxred.structures.family import Family, Scales
+from jaxred.structures.model_class import Invariant, ModelClass, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.systems.laplacians import (
@@ -33,6 +33,7 @@ class Laplacian(Positive):
     name: ClassVar[str | None] = "laplacian"
     sees_every_node: ClassVar[bool] = True
     kinds: ClassVar[tuple[str, ...]] = ("consensus", "flow")
+    totals: ClassVar[str] = "totals"  # what the tracked states of a flow are called
 
     @classmethod
     def admit(cls, system: System) -> System:
@@ -47,11 +48,7 @@ class Laplacian(Positive):
     def kind(self) -> str:
         return as_laplacian_system(self.full.system, self.kinds)[1]
 
-    @property
-    def eager(self) -> bool:
-        return True
-
-    def features(self, features: np.ndarray, order: int) -> np.ndarray:
+    def features(self, features: np.ndarray) -> np.ndarray:
         """Nodes that the flow ends in, or that lead the consensus, set the long-run value."""
         closed = self.full.stability.critical[:, None]
         mixed = closed.any() and not closed.all()
@@ -74,7 +71,7 @@ class Laplacian(Positive):
         return start._replace(model=self.repaired(start, start.model), critical=critical)
 
     def adopt(self, model: Model, like: Start | None) -> Start:
-        start = Family.adopt(self, model, like)
+        start = ModelClass.adopt(self, model, like)
         if abs(model.A - as_laplacian(model.A, self.kind)).max() > 1e-9 * abs(model.A).max():
             raise InputError(
                 f"with structure {self.name!r}, the starting model must be a Laplacian too"
@@ -148,14 +145,9 @@ class Laplacian(Positive):
     def repaired(self, start: Start, model: Model) -> Model:
         return model._replace(A=as_laplacian(model.A, self.kind) - np.diag(self.leaks(start)))
 
-    def reading(self, polished: bool) -> str:
-        if not self.tracked:
-            return "unrelated"
-        return "totals" if self.kind == "flow" else "averages"
-
-    @property
-    def reads_steady_state(self) -> bool:
-        return False
+    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+        totals = self.tracked and self.kind == "flow"
+        return super().fields(start, model, False) | ({"states": self.totals} if totals else {})
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         """Zero sums leave one common factor. It is set so that agreement reads the same."""
@@ -171,13 +163,11 @@ class Laplacian(Positive):
         return self.repaired(start, model._replace(A=np.where(edges, 0, model.A)))
 
     @property
-    def equality(self) -> str | None:
-        return "long-run value"
+    def invariant(self) -> Invariant | None:
+        of_model = partial(long_run_value, kind=self.kind)
+        return Invariant("long-run value", self.long_run_value, of_model)
 
     @cached_property
     def long_run_value(self) -> np.ndarray:
         system = self.full.system
         return long_run_value(Model(system.A, system.B, system.C), self.kind, self.full.solver)
-
-    def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        return self.long_run_value, long_run_value(model, self.kind)

@@ -12,7 +12,7 @@ from jaxred.structures.cascade import cascade
 from jaxred.structures.chart import Chart, Layout, Rows, row_scaling, table, typical_sizes
 from jaxred.structures.convex import SignsAndZeros, inside_box, perron_data
 from jaxred.structures.equalities import Equality, Gain
-from jaxred.structures.family import Family, Scales
+from jaxred.structures.model_class import ModelClass, Scales
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.quadrature import energy_band
 from jaxred.systems.laplacians import pinned_rates
@@ -34,12 +34,7 @@ _TOO_FAST = 100
 
 
 @dataclass(frozen=True)
-class Positive(Family):
-    @property
-    def eager(self) -> bool:
-        # Tracked states have units of their own to fit, and those derivatives come from autodiff.
-        return not self.tracked
-
+class Positive(ModelClass):
     def settle(self, start: Start) -> Start:
         """Lower the diagonal until the model is as stable as the system."""
         full, A, critical, notes = self.full, start.model.A, start.critical, start.notes
@@ -181,10 +176,6 @@ class Positive(Family):
         reliable = (averages > 1e-7 * abs(averages).max()) & (own > 0)
         return np.where(reliable, averages, np.maximum(own, 0))
 
-    @property
-    def reads_steady_state(self) -> bool:
-        return True
-
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         """Rescale the states so that, with every input at 1, each settles at its cluster's mean."""
         if self.keep_edges:
@@ -200,8 +191,10 @@ class Positive(Family):
                 return scaled
         return model
 
-    def reading(self, polished: bool) -> str:
-        return "steady averages" if polished and not self.tracked else super().reading(polished)
+    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+        return super().fields(start, model, rescaled) | (
+            {"states": "steady averages"} if rescaled else {}
+        )
 
     def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
         if self.keep_edges:

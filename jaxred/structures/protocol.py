@@ -17,13 +17,50 @@ if TYPE_CHECKING:
     Coordinates = Float[Array, " size"]
 
 
-class Structure(Module):
+class _Shortcuts(Module):
+    """What a structure may add to help the methods. The defaults do without, or use autodiff."""
+
+    name: ClassVar[str] = "custom"
+
+    def alternatives(self) -> Float[Array, "count size"] | None:
+        """More places to descend from, if the start may mislead. Last rows of NaN are ignored."""
+        return None
+
+    def convex(self) -> SignsAndZeros | None:
+        """For methods that project: the set, if only signs, zeros and stability define it."""
+        return None
+
+    def output_coordinates(self) -> Array | None:
+        """A mask of the coordinates to which adding log(k) multiplies C by k, if there are such."""
+        return None
+
+    def in_any_units(self) -> Any:
+        """The same set, with every scaling of the states that it allows."""
+        return self
+
+    def within(self, pattern: Model) -> Structure:
+        """The same kind of structure, on another pattern."""
+        raise InputError(
+            f"the pattern of a problem with the structure {self.name!r} cannot be replaced. "
+            "Give prepare a start with the zeros that you want"
+        )
+
+    def frame(self: Any, coordinates: Coordinates) -> Frame:
+        return _ByAutodiff(self, coordinates)
+
+    def normals(self: Any, coordinates: Coordinates) -> Float[Array, "count size"]:
+        """The Jacobian of `equalities`."""
+        import jax
+
+        return jax.jacrev(self.equalities)(coordinates)
+
+
+class Structure(_Shortcuts):
     """The feasible models, as the image of a vector of coordinates.
 
     A change of 1 in a coordinate should be a large but sensible one, as it is for a logarithm.
     """
 
-    name: ClassVar[str] = "custom"
     # How many kinds of restart `disturb` knows.
     kicks: ClassVar[int] = 2
 
@@ -52,38 +89,6 @@ class Structure(Module):
         base = best + (kick == 1) * (origin - best)
         return base + 3 * (uniform[: len(best)] - 0.5)
 
-    def alternatives(self) -> Float[Array, "count size"] | None:
-        """More places to descend from, if the start may mislead. Last rows of NaN are ignored."""
-        return None
-
-    def convex(self) -> SignsAndZeros | None:
-        """For methods that project: the set, if only signs, zeros and stability define it."""
-        return None
-
-    def output_coordinates(self) -> Array | None:
-        """A mask of the coordinates to which adding log(k) multiplies C by k, if there are such."""
-        return None
-
-    def in_any_units(self) -> Structure:
-        """The same set, with every scaling of the states that it allows."""
-        return self
-
-    def within(self, pattern: Model) -> Structure:
-        """The same kind of structure, on another pattern."""
-        raise InputError(
-            f"the pattern of a problem with the structure {self.name!r} cannot be replaced. "
-            "Give prepare a start with the zeros that you want"
-        )
-
-    def frame(self, coordinates: Coordinates) -> Frame:
-        return _ByAutodiff(self, coordinates)
-
-    def normals(self, coordinates: Coordinates) -> Float[Array, "count size"]:
-        """The Jacobian of `equalities`."""
-        import jax
-
-        return jax.jacrev(self.equalities)(coordinates)
-
 
 class _ByAutodiff:
     rank_one = False
@@ -97,7 +102,7 @@ class _ByAutodiff:
 
         return jax.jvp(self.block, (self.at,), (direction,))[1]
 
-    def bend(self, direction: Array) -> Array:
+    def curvature(self, direction: Array) -> Array:
         import jax
 
         return jax.jacfwd(jax.jacfwd(lambda t: self.block(self.at + t * direction)))(0.0)
@@ -108,7 +113,7 @@ class _ByAutodiff:
         back = jax.vjp(self.block, self.at)[1]
         return jax.numpy.vectorize(lambda x: back(x)[0], signature="(i,j)->(k)")(matrices)
 
-    def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def columns(self, left: Array, right: Array, combine: Any) -> Array:
         raise NotImplementedError
 
 

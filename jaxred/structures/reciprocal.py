@@ -1,7 +1,6 @@
 """RC networks: E x' = -K x + B u, with capacities E > 0 and K of conductances and leaks."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,16 +8,26 @@ import numpy as np
 from jaxred.arrays import namespace
 from jaxred.errors import InputError
 from jaxred.linalg.stability import is_dominant
-from jaxred.start.aggregation import Start
+from jaxred.start.aggregation import Start, aggregate
+from jaxred.start.elimination import eliminated
 from jaxred.start.labels import Partition
 from jaxred.structures.chart import Chart, Layout, Rows, table
-from jaxred.structures.family import Scales
+from jaxred.structures.model_class import Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.systems.laplacians import pinned_rates
-from jaxred.systems.model import Model, as_block, off_diagonal, rescale, shift_model, signs_of
-from jaxred.systems.reciprocity import has_terminals, with_capacities
+from jaxred.systems.model import (
+    Model,
+    as_block,
+    off_diagonal,
+    pattern_of,
+    rescale,
+    shift_model,
+    signs_of,
+)
+from jaxred.systems.reciprocity import with_capacities
 from jaxred.systems.system import System
+from jaxred.systems.terminals import as_plain_circuit, terminal_nodes
 
 # A capacity may grow to this many times the whole network's.
 _HEADROOM = 1e3
@@ -96,6 +105,7 @@ class _Circuit(Chart):
 @dataclass(frozen=True)
 class Reciprocal(Positive):
     name: ClassVar[str | None] = "reciprocal"
+    has_terminals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.keep_edges:
@@ -111,33 +121,40 @@ class Reciprocal(Positive):
             raise InputError("structure 'reciprocal' is a circuit, and so needs continuous time")
         return with_capacities(system)
 
-    @cached_property
-    def _has_terminals(self) -> bool:
+    def own_starts(self, order: int) -> list[Start]:
+        start = None if self.tracked else eliminated(self.full.system, order)
+        return [] if start is None else [self.settle(start)]
+
+    def _terminals(self, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
+        """From masks, the state of each terminal, if each has one that is left to it alone."""
         system = self.full.system
-        return has_terminals(system) and (is_dominant(system.A) or not system.is_positive)
-
-    @property
-    def eager(self) -> bool:
-        return True
-
-    def features(self, features: np.ndarray, order: int) -> np.ndarray:
-        """Each port gets a cluster of its own, so that the model can be plain R and C."""
-        ports = self.full.system.B != 0
-        if not self._has_terminals or order <= ports.shape[1]:
-            return features
-        means = (ports.T @ features) / ports.sum(0)[:, None]
-        alike = np.where(ports.any(1, keepdims=True), ports @ means, features)
-        return np.hstack([alike, 2 * np.linalg.norm(features) * ports])
+        if min(system.B.min(), system.C.min()) < 0:
+            return None
+        if system.is_positive and not is_dominant(system.A):
+            return None  # some leak would be negative
+        nodes = terminal_nodes(B, C, self.full.own_ports)
+        return None if nodes is None or (nodes.sum(0) > 1).any() else nodes.argmax(0)
 
     def _is_plain(self, start: Start) -> bool:
-        """Whether each port is one state of its own, so that B and C can be held."""
+        """Whether each terminal is one state of its own, so that B and C can be held."""
         B, C = start.pattern.B, start.pattern.C
-        return (
-            self._has_terminals
-            and (B.sum(0) == 1).all()
-            and B.sum(1).max() == 1
-            and np.array_equal(B, C.T)
-        )
+        single = (B.sum(0) == 1).all() and (C.sum(1) == 1).all()
+        return single and self._terminals(B, C) is not None
+
+    def aggregate(self, partition: Partition) -> Start:
+        start = aggregate(self.full.system, partition)
+        (A, B, C), own = start.model, self.full.own_ports
+        if (states := self._terminals(B != 0, C != 0)) is not None:
+            # A source gives up what it has in the cluster of a sensor that lies inside it.
+            m, sensors = B.shape[1], ~own.any(1)
+            outputs = states[own.argmax(1)]
+            outputs[sensors] = states[m:]
+            identity, masses = np.eye(len(A)), self._masses(partition, len(A))[:, None]
+            if (identity[:, states[:m]] != (B != 0)).any() or (identity[outputs] != (C != 0)).any():
+                B = identity[:, states[:m]] * self.full.system.loads.sum(0) / masses
+                model = Model(A, B, identity[outputs] * C.sum(1, keepdims=True))
+                start = start._replace(model=model, pattern=pattern_of(model))
+        return self.settle(start)
 
     def _masses(self, partition: Partition | None, r: int) -> np.ndarray:
         system = self.full.system
@@ -148,11 +165,7 @@ class Reciprocal(Positive):
 
     def _inflows(self, start: Start) -> np.ndarray:
         """E B, where it is held."""
-        system = self.full.system
-        totals = (system.B * (1 if system.capacities is None else system.capacities[:, None])).sum(
-            0
-        )
-        return start.pattern.B * totals * self._is_plain(start)
+        return start.pattern.B * self.full.system.loads.sum(0) * self._is_plain(start)
 
     def capacities(self, start: Start, model: Model) -> np.ndarray:
         return np.asarray(
@@ -217,10 +230,6 @@ class Reciprocal(Positive):
             layout, *weights, np.ones(r), equality, fixed_units=True, label="reciprocal"
         )
 
-    @property
-    def reads_steady_state(self) -> bool:
-        return False
-
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         """Only a common factor leaves the leaks as they are. It is set by the size of C."""
         ratio = abs(model.C).sum() / abs(start.model.C).sum()
@@ -230,8 +239,16 @@ class Reciprocal(Positive):
         cut = model.A * (edges | edges.T)
         return model._replace(A=np.where(cut != 0, 0, model.A) + np.diag(cut.sum(1)))
 
-    def reading(self, polished: bool) -> str:
-        return "averages" if self.tracked else "unrelated"
-
-    def fields(self, start: Start, model: Model) -> dict[str, Any]:
-        return super().fields(start, model) | {"capacities": self.capacities(start, model)}
+    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+        capacities, full = self.capacities(start, model), self.full
+        circuit = as_plain_circuit(model, capacities, full.own_ports, full.system.D)
+        notes = []
+        if isinstance(circuit, str):
+            notes = [
+                f"A netlist of this model needs controlled sources, because {circuit}. Plain "
+                "resistors and capacitors need a cluster for each source and each sensor, as "
+                "--order chooses when it is above their number."
+            ]
+        elif not full.system.is_paired:
+            notes = ["For a netlist of plain resistors and capacitors, give --pins nodes."]
+        return super().fields(start, model, False) | {"capacities": capacities, "notes": notes}

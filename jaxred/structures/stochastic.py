@@ -8,8 +8,8 @@ import numpy as np
 from jaxred.errors import InputError
 from jaxred.start.aggregation import Start
 from jaxred.structures.chart import Layout, Rows
-from jaxred.structures.family import Scales
 from jaxred.structures.laplacian import Laplacian
+from jaxred.structures.model_class import Scales
 from jaxred.systems.model import Model
 from jaxred.systems.system import System
 from jaxred.trees import replace
@@ -21,6 +21,7 @@ class Stochastic(Laplacian):
 
     name: ClassVar[str | None] = "stochastic"
     kinds: ClassVar[tuple[str, ...]] = ("flow",)
+    totals: ClassVar[str] = "probabilities"
 
     @classmethod
     def admit(cls, system: System) -> System:
@@ -47,6 +48,3 @@ class Stochastic(Laplacian):
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         return model
-
-    def reading(self, polished: bool) -> str:
-        return "probabilities" if self.tracked else super().reading(polished)

@@ -72,8 +72,6 @@ class Weights(Module):
 class WeightsAt:
     """The block matrix at some coordinates, and its derivatives there."""
 
-    rank_one = True
-
     def __init__(self, weights: Weights, coordinates: Array) -> None:
         self.table, self.size = weights, len(coordinates)
         self.slopes = weights.moves * namespace(coordinates).exp(coordinates)
@@ -90,7 +88,7 @@ class WeightsAt:
             return change
         return (change - self.matrix * self.table.division(values)) / self.divisors
 
-    def bend(self, direction: Array) -> Array:
+    def curvature(self, direction: Array) -> Array:
         curve = self.push(direction**2)
         if self.divisors is None:
             return curve

@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from jaxred.surrogate.balanced import truncate, truncations
 from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space, seeds_both_sides
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
 from jaxred.systems.model import Model, dual, permuted
-from jaxred.systems.time_domain import CONTINUOUS, Time
+from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
 
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
@@ -40,6 +40,13 @@ class Surrogate:
     error: float  # the estimated relative H2 distance from the full system
     route: str
     time: Time = CONTINUOUS
+
+    @staticmethod
+    def of_native(native: Model, time: Time) -> "Surrogate":
+        """For one that is asked about again and again: the latest few keep their Schur forms."""
+        A, B, C = (np.asarray(x, float) for x in native)
+        step = float(time.step) if time.discrete else None
+        return _remembered(step, len(A), A.tobytes(), B.tobytes(), C.tobytes())
 
     @cached_property
     def native(self) -> Model:
@@ -65,6 +72,14 @@ class Surrogate:
         at = truncations(self.time.equivalent(self.native))
         orders = range(1, len(self.model.A))
         return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
+
+
+@lru_cache(8)
+def _remembered(step: float | None, order: int, A: bytes, B: bytes, C: bytes) -> Surrogate:
+    time = CONTINUOUS if step is None else Discrete(step)
+    shapes = (order, order), (order, -1), (-1, order)
+    native = Model(*(np.frombuffer(x).reshape(s) for x, s in zip((A, B, C), shapes, strict=True)))
+    return Surrogate(time.generator(native), 0.0, "", time)
 
 
 class Compression:

@@ -1,19 +1,28 @@
 """Step responses of small systems, and the error between two of them.
 
-Models here are generators for the system as given, and in discrete time a time counts steps.
+Models here are generators for the system as given. In discrete time the functions count steps,
+and `Steps` takes times.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.systems.model import Model
+from jaxred.arrays import namespace
+from jaxred.systems.model import Model, as_numpy, shift_model
+from jaxred.trees import Module, replace
 
 _PER_DECADE = 20
-# The default window runs from when a response has this share of its final value, until each lacks
-# only this share of it.
+# The default window runs from when a response has this share of its size, until each lacks only
+# this share of it.
 _BEGUN, _SETTLED = 1e-2, 1e-3
-# A response below this share of the strongest at either of its ports counts as that large.
+# A response below this share of the strongest at both of its ports counts as that large.
 _WEAK = 1e-2
+# Below this share of the strongest of all, a response is lost in the error of the surrogate.
+_UNRESOLVED = 1e-6
+# Shifting back multiplies the surrogate's error by exp(shift t), so it serves up to this shift t.
+HORIZON = 10
 
 
 def step_times(window: tuple[float, float], discrete: bool) -> np.ndarray:
@@ -54,54 +63,89 @@ def _change_over(Z: np.ndarray, time: float, discrete: bool) -> np.ndarray:
     return change
 
 
-def channel_scales(sizes: np.ndarray) -> np.ndarray:
+def channel_scales(sizes: Any) -> Any:
     """What the error from each input to each output is measured against."""
-    nearest = np.minimum(sizes.max(0), sizes.max(1, keepdims=True))
-    return np.asarray(np.maximum(sizes, _WEAK * np.maximum(nearest, _WEAK * sizes.max() + 1e-300)))
+    xp = namespace(sizes)
+    nearest = xp.minimum(sizes.max(0), sizes.max(1, keepdims=True))
+    return xp.maximum(xp.maximum(sizes, _WEAK * nearest), _UNRESOLVED * sizes.max() + 1e-300)
 
 
-def step_scales(responses: np.ndarray, paired: bool) -> np.ndarray:
-    """A port's own response counts against its value at the time, any other against its peak."""
-    peaks = channel_scales(abs(responses).max(0))
-    own = np.eye(len(peaks), peaks.shape[1]) * paired > 0
-    return np.where(own, np.maximum(abs(responses), 1e-9 * peaks), peaks)
+def gain_errors(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.asarray(abs(found - wanted) / channel_scales(abs(wanted)))
 
 
-def step_errors(
-    system: Model, model: Model, window: tuple[float, float], discrete: bool, paired: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Times in the window, and the relative error at each, by output and input."""
-    times = step_times(window, discrete)
-    full, reduced = (step_responses(x, times, discrete) for x in (system, model))
-    return times, (reduced - full) / step_scales(full, paired)
+class Steps(Module):
+    """The step responses of the system as it was given, and a model's errors against them."""
 
+    system: Any  # a dense generator
+    shift: Any  # at which that was compressed
+    own: Any  # a mask, by output and input: where the output is the input's own
+    dt: Any  # None in continuous time
 
-def worst_step_error(
-    system: Model, model: Model, window: tuple[float, float], discrete: bool, paired: bool
-) -> float:
-    errors = abs(step_errors(system, model, window, discrete, paired)[1])
-    return float(errors.max()) if np.isfinite(errors).all() else np.inf
+    def responses(self, times: np.ndarray, model: Model | None = None) -> np.ndarray:
+        """The system's, or a model's."""
+        discrete = self.dt is not None
+        counts = np.round(times / self.dt) if discrete else times
+        return step_responses(as_numpy(model or self.system), np.asarray(counts), discrete)
 
+    def times(self, window: tuple[float, float]) -> np.ndarray:
+        dt = float(self.dt or 1)
+        return dt * step_times((window[0] / dt, window[1] / dt), self.dt is not None)
 
-def steady_error(found: np.ndarray, wanted: np.ndarray) -> float:
-    """The worst relative error of a gain."""
-    return float((abs(found - wanted) / channel_scales(abs(wanted))).max())
+    def scales(self, responses: Any) -> Any:
+        """A port's own response counts against its value at the time, another against its peak."""
+        xp, peaks = namespace(responses), channel_scales(abs(responses).max(0))
+        return xp.where(self.own, xp.maximum(abs(responses), 1e-9 * peaks), peaks)
 
+    def errors(self, model: Model, window: tuple[float, float]) -> np.ndarray:
+        """The relative error at each of `times(window)`, by output and input."""
+        times = self.times(window)
+        full = self.responses(times)
+        errors = (self.responses(times, model) - full) / self.scales(full)
+        return np.where(np.isfinite(errors), errors, np.inf)
 
-def default_window(stable: Model, discrete: bool) -> tuple[float, float]:
-    """The times over which a stable system's step response moves."""
-    rates = abs(np.linalg.eigvals(stable.A))
-    span = (
-        (1.0 if discrete else 1e-3 / rates.max()),
-        30 / max(rates.min(), 1e-16 * rates.max()) + 30 * len(rates) * discrete,
-    )
-    times = step_times(span, discrete)[:: 1 if discrete else 4]
-    responses = step_responses(stable, times, discrete)
-    scales = channel_scales(abs(responses).max(0))
-    begun = (abs(responses) / scales).max((1, 2)) >= _BEGUN
-    moving = (abs(responses - responses[-1]) / scales).max((1, 2)) > _SETTLED
-    first, last = (
-        times[max(begun.argmax() - 1, 0)],
-        times[min(len(times) - moving[::-1].argmax(), len(times) - 1)],
-    )
-    return float(first), float(max(last, 10 * first))
+    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, and a mask of those that die out."""
+        rates = np.linalg.eigvals(np.asarray(self.system.A))
+        return rates, rates.real < -1e-3 * float(self.shift) if self.shift else rates == rates
+
+    def _horizon(self) -> float:
+        """A time, or a number of steps, by which all that can settle has done so."""
+        rates, fading = self._rates()
+        slowest = max(abs(rates[fading].real).min(initial=np.inf), 1e-16 * abs(rates).max())
+        if self.dt is not None:
+            slowest = min(slowest, (1 - abs(1 + rates[fading])).min(initial=1) / len(rates))
+        known = HORIZON / float(self.shift) if self.shift else np.inf
+        return float(min(30 / slowest, known) if 0 < slowest < np.inf else known)
+
+    def ramp(self) -> np.ndarray:
+        """The slope at which each response of a semi-stable system rises for ever; else zero."""
+        rates, fading = self._rates()
+        if fading.all() or rates.real.max() > 1e-3 * self.shift:
+            return np.zeros(self.own.shape)
+        last = max(self._horizon(), 4 * bool(self.dt)) * float(self.dt or 1)
+        times = self.times((last / 2, last))[[0, -1]]
+        return np.asarray(np.diff(self.responses(times), axis=0)[0] / np.diff(times))
+
+    def default_window(self) -> tuple[float, float]:
+        """The times over which the responses move, apart from a steady ramp."""
+        rates, dt = self._rates()[0], float(self.dt or 1)
+        if rates.real.max() > 1e-3 * self.shift > 0:
+            # A system that grows never settles, so the window is that of the shifted one.
+            discounted = shift_model(self.system, self.shift)
+            if self.dt is not None:
+                discounted = discounted._replace(A=discounted.A / (1 + self.shift))
+            return replace(self, system=discounted, shift=0.0).default_window()
+        first = 1.0 if self.dt is not None else 1e-3 / (abs(rates).max() or float(self.shift))
+        times = self.times((first * dt, max(self._horizon(), 10 * first) * dt))
+        times = times[:: 4 if self.dt is None else 1]
+        moving = self.responses(times) - self.ramp() * times[:, None, None]
+        peaks = abs(moving).max(0)
+        begun = (abs(moving) / channel_scales(peaks)).max((1, 2)) >= _BEGUN
+        # However weak a response is, the window waits for it.
+        left = abs(moving - moving[-1]) / np.maximum(
+            peaks, 100 * _UNRESOLVED * peaks.max() + 1e-300
+        )
+        settled = len(times) - (left.max((1, 2)) > _SETTLED)[::-1].argmax()
+        first, last = times[max(begun.argmax() - 1, 0)], times[min(settled, len(times) - 1)]
+        return float(first), float(max(last, 10 * first))

@@ -1,4 +1,4 @@
-"""Whether a system is a network of conductances, and whether its ports are terminals."""
+"""Whether a system is a network of conductances."""
 
 import copy
 
@@ -11,14 +11,6 @@ from jaxred.linalg.graph import is_symmetric
 from jaxred.systems.finite_elements import SYMMETRY, unfolded
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
-
-
-def has_terminals(system: System) -> bool:
-    """Whether each output is its input's own potential, and no two ports share a node."""
-    B, C = system.B * (1 if system.capacities is None else system.capacities[:, None]), system.C.T
-    if not system.is_paired or min(B.min(), C.min()) < 0 or (B != 0).sum(1).max() > 1:
-        return False
-    return bool(np.allclose(B / B.sum(0), C / C.sum(0), rtol=1e-6, atol=0))
 
 
 def with_capacities(system: System) -> System:

@@ -22,6 +22,7 @@ from jaxred.systems.finite_elements import SYMMETRY, symmetric_stability, unfold
 from jaxred.systems.model import Model, shift_model
 from jaxred.systems.shifts import default_shift, shift_advice
 from jaxred.systems.system import System
+from jaxred.systems.terminals import own_ports
 from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
 
 
@@ -34,6 +35,7 @@ class ShiftedSystem:
     shift: float
     solver: ShiftedSolver | str | None
     given_time: Time = CONTINUOUS
+    shift_was_given: bool = False
 
     @property
     def time(self) -> Time:
@@ -56,6 +58,17 @@ class ShiftedSystem:
     def resting_shift(self) -> float:
         """The shift at which the system has a steady state: none if it is stable as it is."""
         return 0.0 if self.stability.kind == "stable" else self.shift
+
+    @cached_property
+    def least_shift(self) -> float:
+        """The shift that it would get by default, unless the one given is less or is needed."""
+        if self.stability.kind != "semi-stable" or not self.shift_was_given:
+            return self.resting_shift
+        return min(self.shift, default_shift(self.system, self.solver))
+
+    @cached_property
+    def own_ports(self) -> np.ndarray:
+        return own_ports(self.system.loads, self.system.C)
 
     def rest(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
         """The steady state under the constant forcing `rhs`."""
@@ -155,11 +168,10 @@ def analyze(
     if stability.kind == "growing" and not shift:
         advice = shift_advice(system.A, solver)
         raise InputError(f"the system is unstable: its response grows. {advice}")
+    time, given = Discrete() if system.dt else CONTINUOUS, shift is not None
     if shift is None:
         shift = 0.0 if stability.kind == "stable" else default_shift(system, solver)
-    full = ShiftedSystem(
-        system, stability, float(shift), solver, Discrete() if system.dt else CONTINUOUS
-    )
+    full = ShiftedSystem(system, stability, float(shift), solver, time, given)
     certain = stability.kind == "stable" or (
         shift and (system.E is not None or not is_metzler(system.A))
     )

@@ -89,6 +89,11 @@ class System:
         return bool(np.array_equal(self.B != 0, self.C.T != 0) and self.B.any(0).all())
 
     @property
+    def loads(self) -> np.ndarray:
+        """B as it was given, before a diagonal E was folded in."""
+        return self.B if self.capacities is None else self.B * self.capacities[:, None]
+
+    @property
     def masses(self) -> np.ndarray:
         """The capacity of each node. The rows of a mass matrix can sum to zero, so it is lumped
         in proportion to its diagonal."""

@@ -13,10 +13,10 @@ from jaxred.arrays import require_x64
 from jaxred.errors import InputError, check_count
 from jaxred.linalg.curvature import lanczos, random_direction
 from jaxred.losses.majorant import majorant, proven_bound, tightened
-from jaxred.methods.blocks import BLOCKS
 from jaxred.methods.compiled import begin, iterate_once
 from jaxred.methods.palm import Palm, block_at
 from jaxred.methods.problem import Problem
+from jaxred.steps.blocks import BLOCKS
 from jaxred.systems.model import Model
 
 # Below this ratio of its extreme eigenvalues, a Gramian cannot be told from a singular one.

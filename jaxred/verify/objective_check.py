@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from jaxred.errors import InputError
 from jaxred.losses.gramians import Objective
-from jaxred.methods.blocks import BLOCKS
+from jaxred.steps.blocks import BLOCKS
 from jaxred.systems.model import Model, as_numpy, is_stable
 from jaxred.verify.reports import (
     EPS,

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import jaxred
 from jaxred.io import records
+from jaxred.report.comparison import Comparison
+from jaxred.report.verdict import verdict
 from tests.support import assert_close, dense, frequency_error
 
 SUFFIXES = [".mat", ".npz", ".mtx", ".graphml"]
@@ -64,6 +66,21 @@ def test_files_of_format_version_1_still_open(suffix, tmp_path):
     assert_same(jaxred.load(tmp_path / f"again{suffix}").model, result.model)
     jaxred.save(result, tmp_path / "net.cir")
     assert jaxred.reduce(system, start=result, iterations=1).relative_h2_error <= 1.001 * error
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).with_name("version2").iterdir()), ids=lambda x: x.name
+)
+def test_files_of_format_version_2_still_open(path, tmp_path):
+    result = jaxred.load(path)
+    tracked = path.stem == "tracked"
+    assert (result.state_surrogate is not None, result.capacities is None) == (tracked, tracked)
+    jaxred.save(result, tmp_path / "again.npz")
+    again = jaxred.load(tmp_path / "again.npz")
+    assert_same(again.model, result.model)
+    assert np.array_equal(again.own_ports, np.eye(*result.D.shape) * result.paired)
+    assert abs(Comparison(again).step_errors).max() == pytest.approx(result.step_error, rel=0.01)
+    assert "match" in verdict(again)
 
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):

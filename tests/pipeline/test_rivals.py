@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import jaxred
-from jaxred.pipeline.assembly import Assembler
+from jaxred.pipeline.assembly import SystemTask
 from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
-from jaxred.pipeline.rivals import fit_best_start
 from jaxred.start.labels import partition_from
 from tests.support import assert_feasible, frequency_error, random_system
 
@@ -17,10 +16,10 @@ CRAMPED = np.array([0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0])
 
 
 def race(system, partitions, progress=None):
-    assembler = Assembler.of(system, Options().settled())
-    starts = (assembler.family.aggregate(partition_from(x, system)) for x in partitions)
-    fit = Fitter(assembler, jaxred.GaussNewton(), 300, progress)
-    return fit_best_start((fit, start) for start in starts).result
+    task = SystemTask.of(system, Options(method=jaxred.GaussNewton()).settled())
+    parts = (task.numbering.inward(partition_from(x, system)) for x in partitions)
+    trials = (task.trial(x, x.model) for x in map(task.model_class.aggregate, parts))
+    return Fitter(jaxred.GaussNewton(), 300, progress)(trials).result
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -57,9 +56,8 @@ def test_one_rival_sets_the_ports_apart():
     W = np.eye(n, k=1) + np.eye(n, k=-1)
     A = W - np.diag(W.sum(1) + 1e-4)
     system = jaxred.System(A, np.eye(n)[:, [98, 101]], np.eye(n)[[40, 160]])
-    starts = Assembler.of(system, Options().settled()).starts
-    first = starts.first(9)[0]
-    states = [start.partition.states for start in (first, *starts.rivals(first, 9))]
+    starts = SystemTask.of(system, Options().settled()).starts
+    states = [start.partition.states for start, _ in starts.of_order(9)]
     assert [x[98] != x[101] for x in states[:2]] == [False, True]
 
 

@@ -1,9 +1,11 @@
 import dataclasses
 
+import numpy as np
 import pytest
 
 import jaxred
-from jaxred.report.words import verdict
+from jaxred.report.verdict import verdict
+from tests.support import chain, dense
 
 
 def with_errors(result, h2, step=None, steady=None, **more):
@@ -24,3 +26,21 @@ def test_an_infeasible_model_gets_a_warning_and_no_grade(result):
     words = verdict(with_errors(result, 1e-9, status=jaxred.Status.INFEASIBLE))
     assert words.startswith("Do not use this model")
     assert "match" not in words
+
+
+@pytest.mark.parametrize("loss", ["h2", "step"])
+def test_a_wrong_steady_state_is_never_praised(result, loss):
+    words = verdict(with_errors(result, 1e-5, steady=0.21, loss=loss))
+    assert "with a poor match: the steady state is off by 21%" in words
+    assert "run it again with" in words
+
+
+def test_it_names_the_ports_of_the_worst_error():
+    A = chain(30).A
+    B, C = np.eye(30)[:, [0, 12]], np.eye(30)[[0, 29]]
+    system = jaxred.System(A, B, C, input_names=["p", "q"], output_names=["near", "far"])
+    result = jaxred.reduce(system, order=3, iterations=30)
+    full, own = (-x.C @ np.linalg.solve(x.A, x.B) for x in (dense(system), result.model))
+    i, j = np.unravel_index(abs(own / full - 1).argmax(), (2, 2))
+    words = verdict(with_errors(result, 1e-3, steady=0.5))
+    assert f"from {'pq'[j]} to {['near', 'far'][i]}." in words

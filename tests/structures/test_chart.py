@@ -51,7 +51,7 @@ def test_the_written_derivatives_match_autodiff(problem):
     assert_close(fit.jacobian(frame), J, 1e-9)
     assert_close(fit.push(frame.push(v)), J @ v, 1e-9)
     assert_close(frame.pull(fit.pull(fit.residual)), fit.residual @ J, 1e-9)
-    assert_close(fit.bend(frame.push(v), frame.bend(v)), bent, 1e-7)
+    assert_close(fit.curvature(frame.push(v), frame.curvature(v)), bent, 1e-7)
     if normals is not None:
         assert_close(chart.normals(theta), normals, 1e-8)
 

@@ -1,8 +1,9 @@
-"""The host's work for one kind of structure: before a fit, and after it.
+"""A class of models, such as RC networks: the host's work for it, before a fit and after.
 
 Here models are generators for the system as given, in NumPy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,32 +33,41 @@ class Scales(NamedTuple):
     padded: bool  # whether it will be compiled, so that sizes should be shared
 
 
+class Invariant(NamedTuple):
+    """A matrix that the model must share with the system."""
+
+    name: str
+    wanted: np.ndarray
+    of: Callable[[Model], np.ndarray]
+
+
 @dataclass(frozen=True)
-class Family:
+class ModelClass:
     full: ShiftedSystem
     keep_edges: float = 0.0
     match_gain: bool = False
     tracked: bool = False  # whether the states are to follow their clusters
-    # False once a fit has failed to hold the equality, which then only costs accuracy.
+    # False once a fit has failed to hold the invariant, which then only costs accuracy.
     enforced: bool = True
 
     name: ClassVar[str | None] = None
     # Whether nodes count even if they lie on no path from an input to an output.
     sees_every_node: ClassVar[bool] = False
+    # Whether each source and each sensor needs a cluster of its own.
+    has_terminals: ClassVar[bool] = False
 
     @classmethod
     def admit(cls, system: System) -> System:
         """Refuse a system that cannot have this structure, and mend its rounding."""
         return system
 
-    @property
-    def eager(self) -> bool:
-        """Whether its structures run on NumPy's arrays."""
-        return False
-
-    def features(self, features: np.ndarray, order: int) -> np.ndarray:
-        """What clusters are chosen by, with whatever this structure needs kept apart."""
+    def features(self, features: np.ndarray) -> np.ndarray:
+        """What clusters are chosen by, with whatever this class needs kept apart."""
         return features
+
+    def own_starts(self, order: int) -> list[Start]:
+        """Starts of this order that come from no clustering."""
+        return []
 
     def aggregate(self, partition: Partition) -> Start:
         return self.settle(aggregate(self.full.system, partition))
@@ -85,40 +95,26 @@ class Family:
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         return model
 
-    @property
-    def reads_steady_state(self) -> bool:
-        """Whether `in_cluster_units` will need it, so that it is worth finding in advance."""
-        return False
-
     def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
         """The model without the edges of a mask; None if this structure must keep them."""
         return None
 
     @property
-    def equality(self) -> str | None:
-        """What the fit holds, in words."""
-        return "steady-state gain" if self.match_gain else None
+    def invariant(self) -> Invariant | None:
+        return Invariant("steady-state gain", self.full.gain, gain_of) if self.match_gain else None
 
     def second_start(self, start: Start) -> Start | None:
-        """One from which the equality may be held, after a fit from this one could not hold it."""
+        """One from which the invariant may be held, after a fit from this one could not hold it."""
         return None
 
-    def compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        """The value of the equality for the system, and for the model."""
-        return self.full.gain, gain_of(model)
+    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+        """What it adds to the `Result`. `rescaled`: whether the model is `in_cluster_units`."""
+        return {"structure": self.name, "states": "averages" if self.tracked else "unrelated"}
 
-    def mismatch(self, model: Model) -> float:
-        """How far the model is from the equality, relative to the system's value."""
-        if self.equality is None:
-            return 0.0
-        wanted, found = self.compared(model)
-        scale = abs(wanted).max() or abs(model.C).max() * abs(model.B).max()
-        return float(abs(found - wanted).max() / scale)
 
-    def reading(self, polished: bool) -> str:
-        """What the states can be read as; see `Result.states`."""
-        return "averages" if self.tracked else "unrelated"
-
-    def fields(self, start: Start, model: Model) -> dict[str, Any]:
-        """What it adds to the `Result`."""
-        return {"structure": self.name}
+def mismatch(model_class: ModelClass, model: Model) -> float:
+    """How far the model is from the invariant, relative to the system's value."""
+    if (invariant := model_class.invariant) is None:
+        return 0.0
+    scale = abs(invariant.wanted).max() or abs(model.C).max() * abs(model.B).max()
+    return float(abs(invariant.of(model) - invariant.wanted).max() / scale)

@@ -1,0 +1,61 @@
+"""The Jacobian of step responses from the model's eigenvectors, where those can be trusted.
+
+With A = V diag(l) V^-1 and h(l) = (exp(l t) - 1) / l, the step response is C V diag(h) V^-1 B. A
+change of A enters through the divided differences of h. Each coordinate changes the model by a
+matrix of rank one, so all of them take a few matrix products.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from jaxred.arrays import inverse
+from jaxred.losses.linearization import Frame
+from jaxred.systems.model import Model
+
+# Of the eigenvectors. A chain of equal rates has no basis of them.
+_WORST_CONDITION = 1e4
+# Eigenvalues this close are taken as one, which keeps ten digits either way.
+_SAME = 1e-5
+
+
+def _divided_differences(rates: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of h, by time and pair of rates; and h itself."""
+    t = times[:, None]
+    x = t * rates
+    near_zero = abs(x) < 1e-4
+    safe = np.where(near_zero, 1, x)
+    h = t * np.where(near_zero, 1 + x / 2 + x**2 / 6, np.expm1(safe) / safe)
+    slopes = t**2 * np.where(near_zero, 1 / 2 + x / 3, (np.exp(safe) - h / t) / safe)
+    gaps = rates[:, None] - rates
+    same = abs(gaps) <= _SAME * np.maximum(abs(rates), 1 / t)[:, None]
+    quotients = (h[:, :, None] - h[:, None]) / np.where(gaps == 0, 1, gaps)
+    return np.where(same, (slopes[:, :, None] + slopes[:, None]) / 2, quotients), h
+
+
+def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> Any:
+    """By time, output, input and coordinate; None if the eigenvectors are poor."""
+    (A, B, C), (r, m), p = model, model.B.shape, len(model.C)
+    if not np.isfinite(A).all():
+        return None
+    rates, V = np.linalg.eig(A)
+    duals = inverse(V)
+    if not np.einsum("ij,ji->i", abs(duals), abs(V)).max() < _WORST_CONDITION:
+        return None
+    inner, h = _divided_differences(rates, times)
+    kernel = np.zeros((len(times), r + p, r + m), inner.dtype)
+    kernel[:, :r, :r], kernel[:, :r, r:], kernel[:, r:, :r] = inner, h[:, :, None], h[:, None]
+    seen, reached = np.hstack([C @ V, np.eye(p)]), np.vstack([duals @ B, np.eye(m)])
+
+    def combine(u: Any, v: Any) -> Any:
+        sides = (v[:, None] * reached[:, :, None]).reshape(r + m, -1)
+        J = np.empty((len(times), p, m, u.shape[1]))
+        # One time after another, so that the products stay in the cache.
+        for k, matrix in enumerate(kernel):
+            middle = (matrix @ sides).reshape(r + p, m, -1)
+            middle *= u[:, None]
+            J[k] = (seen @ middle.reshape(r + p, -1)).real.reshape(p, m, -1)
+        return J
+
+    return frame.columns(la.block_diag(duals, np.eye(p)), la.block_diag(V.T, np.eye(m)), combine)
