@@ -14,8 +14,12 @@ from jaxred.distributed.matrix import RowMatrix
 from jaxred.errors import InputError
 from jaxred.io.files import PathLike, reading
 from jaxred.io.petsc_binary import is_petsc_binary, read_rows, stored_objects
+from jaxred.io.reading import read_system
 from jaxred.linalg.graph import row_indices
+from jaxred.start.labels import partition_from
 from jaxred.systems.examples import example_shape, example_variables, is_example
+from jaxred.systems.finite_elements import unfolded
+from jaxred.systems.system import System
 
 
 class DistributedSystem:
@@ -71,6 +75,8 @@ class DistributedSystem:
     def read(cls, source: PathLike, clusters: PathLike | None = None) -> "DistributedSystem":
         """From an example's name, or a PETSc binary file of A, B, C and perhaps clusters.
 
+        Any other file is read whole by every process, which then keeps its own rows.
+
         Args:
             source: the name or the file.
             clusters: a PETSc binary vector, a .npy file, or a text file with a number a line.
@@ -94,13 +100,28 @@ def _variables(job: Job, source: PathLike) -> dict[str, Any]:
     if is_example(str(source)):
         return example_variables(str(source), job.share(math.prod(example_shape(str(source)))))
     if not is_petsc_binary(Path(source)):
-        raise InputError(
-            f"the PETSc backend reads PETSc binary files and the examples, and {source} is neither"
-        )
+        return _own_share(job, read_system(source))
     found = read_rows(Path(source), job.share)
     if "C" not in found:
         raise InputError(f"{source} must hold A, B and C in that order, but it ends before C")
     return found
+
+
+def _own_share(job: Job, system: System) -> dict[str, Any]:
+    """Of a system that every process has read whole."""
+    if system.dt or system.E is not None or system.D.any():
+        raise InputError("the PETSc backend needs continuous time, a diagonal E and no D")
+    share, labels = job.share(system.nodes), system.clusters
+    own = slice(share.start, share.stop)
+    return {
+        "A": unfolded(system)[own],
+        "B": system.loads[own],
+        "C": system.C[:, own],
+        "E": None if system.capacities is None else system.capacities[own],
+        "clusters": None if labels is None else partition_from(labels, system).states[own],
+        "input_names": system.input_names,
+        "output_names": system.output_names,
+    }
 
 
 def _labels(path: Path, rows: range, nodes: int) -> np.ndarray:

@@ -136,36 +136,38 @@ class StepLinearization(Linearization):
         return self._left(by_Z, (seeds @ self._states.mT).sum((0, 1)))
 
     def jacobian(self, frame: Frame) -> Array:
-        J, r = None, self.C.shape[1]
-        if frame.rank_one and namespace(self.residual) is np and not self.discrete:
+        xp, (p, r) = namespace(self.residual), self.C.shape
+        J: Any = None
+        if frame.rank_one and xp is np and not self.discrete:
             Z = self.small[0] / self.starts[0]
             times = 2.0 ** np.arange(self._skipped, len(self.changes))[:, None] * self.starts
             J = modal_jacobian(Model(Z[:r, :r], Z[:r, r:], self.C), times.ravel(), frame)
-        J = self._jacobian_by_squaring(frame) if J is None else J
+        if J is None:
+            # One output after another, to bound the memory.
+            rows = scan(lambda _, x: (None, self._by_squaring(frame, x[0])), None, xp.eye(p))[1]
+            J = xp.moveaxis(rows, 0, 2)
         return self.weights.reshape(-1, 1) * J.reshape(-1, frame.size)
 
-    def _jacobian_by_squaring(self, frame: Frame) -> Array:
+    def _by_squaring(self, frame: Frame, output: Array) -> Array:
         """The gradient of one response is the derivative of D' along one matrix, for all times."""
-        xp, (p, r), m = namespace(self.C), self.C.shape, self.weights.shape[-1]
-        seen, driven = xp.pad(self.C, ((0, 0), (0, m))), xp.eye(m, r + m, r)
-        along = self.starts[:, None, None, None, None] * seen[:, None, :, None] * driven[:, None, :]
+        xp, (r, m) = namespace(self.C), self._states.shape[2:]
+        seen, driven = xp.pad(output @ self.C, (0, m)), xp.eye(m, r + m, r)
+        along = self.starts[:, None, None, None] * seen[:, None] * driven[:, None, :]
 
         def double(F: Array, D: tuple[Array]) -> tuple[Array, Array]:
-            turned = D[0].mT[:, None, None]
+            turned = D[0].mT[:, None]
             return 2 * F + turned @ F + F @ turned, F
 
-        first = self._first(self.small.mT[:, None, None], along)
-        first = (
-            scan(lambda F, D: (double(F, D)[0], None), first, self.changes[: self._skipped])[0]
-            if self._skipped
-            else first
-        )
+        first = self._first(self.small.mT[:, None], along)
+        if self._skipped:
+            first = scan(
+                lambda F, D: (double(F, D)[0], None), first, self.changes[: self._skipped]
+            )[0]
         by_Z = scan(double, first, self.changes[self._skipped :])[1]
-        by_C = xp.eye(p)[:, None, :, None] * self._states.mT[:, :, None, :, None, :]
-        return frame.pull(self._left(by_Z, by_C))
+        return frame.pull(self._left(by_Z, output[:, None] * self._states.mT[..., None, :]))
 
     def jacobian_entries(self, frame: Frame) -> int:
-        return len(self.residual) * max(frame.size, self.small[0].size)
+        return len(self.residual) * max(frame.size, self.small[0].size // len(self.C))
 
     def gain_terms(self) -> tuple[Any, Any]:
         return (self.own * self.target).sum(), (self.own**2).sum()

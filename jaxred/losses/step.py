@@ -21,6 +21,11 @@ from jaxred.systems.model import Model, as_numpy, shift_model
 
 # Each octave of time is sampled this often, by as many ladders of squarings side by side.
 _LADDERS = 2
+# Behind a driver, the delays of a floating circuit are small differences between the late parts of
+# its responses. So those parts count this many times as much; chosen on generated RC trees.
+_DELAY_WEIGHT = 300.0
+# The slowest time constant, as a share of the default window.
+_LATE = 0.15
 
 
 class Step(Unbound):
@@ -79,7 +84,7 @@ class Step(Unbound):
         target, weights = np.zeros((2, *times.shape, *steps.own.shape))
         target[counted] = steps.responses(times[counted])
         ramp = steps.ramp()
-        scales = step_scales(steps, ramp, times[counted], target[counted])
+        scales = step_scales(steps, ramp, times[counted], target[counted], _DELAY_WEIGHT)
         if not abs(target).max() > 0:
             raise InputError("the outputs do not move within the window; end it later")
         weights[counted] = 1 / scales / scales.size**0.5
@@ -89,11 +94,12 @@ class Step(Unbound):
         )
 
 
-def step_scales(steps: Steps, ramp: Any, times: Any, responses: Any) -> Any:
+def step_scales(steps: Steps, ramp: Any, times: Any, responses: Any, weight: float) -> Any:
     """A ramp would hide the delays of a floating network, so they are judged without it."""
-    xp, scales = namespace(responses), steps.scales(responses)
-    delays = channel_scales(abs(responses - ramp * times[:, None, None]).max(0))
-    return xp.where(ramp.any(), xp.minimum(scales, delays), scales)
+    xp, scales, times = namespace(responses), steps.scales(responses), times[:, None, None]
+    delays = channel_scales(abs(responses - ramp * times).max(0))
+    late = times / (times + _LATE * times.max()) * steps.own.any(0).all()
+    return xp.where(ramp.any(), xp.minimum(scales, delays / (1 + weight * late)), scales)
 
 
 class StepMisfit(Misfit):
@@ -130,10 +136,18 @@ class _StepFit(StepMisfit):
         return self.source.bind(problem)
 
     def measure(self, model: Model) -> float:
+        return self._worst(model, _DELAY_WEIGHT)
+
+    def target_errors(self, model: Model) -> dict[str, float]:
+        return {self.name: self._worst(model, 0.0)}
+
+    def _worst(self, model: Model, weight: float) -> float:
         """The worst error in the window, on a finer grid than the fit's."""
         times = self.steps.times(self.window)
         full, own = (
             self.steps.responses(times, x) for x in (None, as_numpy(self.unshifted(model)))
         )
-        errors = abs(own - full) / step_scales(self.steps, np.asarray(self.ramp), times, full)
+        errors = abs(own - full) / step_scales(
+            self.steps, np.asarray(self.ramp), times, full, weight
+        )
         return float(errors.max()) if np.isfinite(errors).all() else np.inf

@@ -20,7 +20,7 @@ from jaxred.linalg.shifted import Resolvent, ShiftedSolver, shifted
 from jaxred.linalg.stability import Stability, classify, growth_rate, is_dominant
 from jaxred.systems.finite_elements import SYMMETRY, symmetric_stability, unfolded
 from jaxred.systems.model import Model, shift_model
-from jaxred.systems.shifts import default_shift, shift_advice
+from jaxred.systems.shifts import default_shift, settling_shift, shift_advice
 from jaxred.systems.system import System
 from jaxred.systems.terminals import own_ports
 from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
@@ -35,7 +35,6 @@ class ShiftedSystem:
     shift: float
     solver: ShiftedSolver | str | None
     given_time: Time = CONTINUOUS
-    shift_was_given: bool = False
 
     @property
     def time(self) -> Time:
@@ -61,10 +60,10 @@ class ShiftedSystem:
 
     @cached_property
     def least_shift(self) -> float:
-        """The shift that it would get by default, unless the one given is less or is needed."""
-        if self.stability.kind != "semi-stable" or not self.shift_was_given:
+        """One that hides nothing of the step responses, unless the system needs more."""
+        if self.stability.kind != "semi-stable":
             return self.resting_shift
-        return min(self.shift, default_shift(self.system, self.solver))
+        return settling_shift(self.system, self.solver, self.shift)
 
     @cached_property
     def own_ports(self) -> np.ndarray:
@@ -168,10 +167,10 @@ def analyze(
     if stability.kind == "growing" and not shift:
         advice = shift_advice(system.A, solver)
         raise InputError(f"the system is unstable: its response grows. {advice}")
-    time, given = Discrete() if system.dt else CONTINUOUS, shift is not None
+    time = Discrete() if system.dt else CONTINUOUS
     if shift is None:
         shift = 0.0 if stability.kind == "stable" else default_shift(system, solver)
-    full = ShiftedSystem(system, stability, float(shift), solver, time, given)
+    full = ShiftedSystem(system, stability, float(shift), solver, time)
     certain = stability.kind == "stable" or (
         shift and (system.E is not None or not is_metzler(system.A))
     )

@@ -11,6 +11,10 @@ from jaxred.systems.system import System
 
 # Of the median rate. Below the last, the shifted matrix could not be told from a singular one.
 _FRACTIONS = 10.0 ** -np.arange(2, 10)
+# This is about the shift times the slowest time constant, so the horizon is 50 of those.
+_SETTLED = 0.2
+# Many inputs are added up in so many groups, to bound the time.
+_GROUPS = 8
 
 
 def sufficient_shift(A: sp.csr_array, solver: ShiftedSolver | str | None = None) -> float:
@@ -29,18 +33,22 @@ def shift_advice(A: sp.csr_array, solver: ShiftedSolver | str | None) -> str:
     )
 
 
+def _median_rate(system: System) -> float:
+    rates = abs(system.A.diagonal())
+    if system.E is not None:
+        rates = np.divide(rates, system.masses, np.zeros(system.nodes), where=system.masses > 0)
+    return float(np.median(rates[rates > 0])) if rates.any() else 0.0
+
+
 def default_shift(system: System, solver: ShiftedSolver | str | None) -> float:
     """For a semi-stable system: a shift small enough that it cuts off no part of the transient.
 
     A fixed share of the nodes' own rates would not do: on a wide network it discounts the
     response away before that has reached the outputs.
     """
-    rates = abs(system.A.diagonal())
-    if system.E is not None:
-        rates = np.divide(rates, system.masses, np.zeros(system.nodes), where=system.masses > 0)
-    if not rates.any():
+    candidates = _median_rate(system) * _FRACTIONS
+    if not candidates[0]:
         raise InputError("A has no time scale to take a shift from; give --shift (shift=)")
-    candidates = np.median(rates[rates > 0]) * _FRACTIONS
     if not between_ports(system.wiring, system.B, system.C).any():
         return float(candidates[0])
     resolvent = Resolvent(system.A, solver, system.E)
@@ -59,3 +67,22 @@ def _has_settled(system: System, resolvent: Resolvent, shift: float) -> bool:
         state = state if system.E is None else system.E @ state
     level = 0 < max(means) <= 2 * min(means)
     return level or abs(means[-1]) < 1e-3 * means[0]
+
+
+def settling_shift(system: System, solver: ShiftedSolver | str | None, most: float) -> float:
+    """For a semi-stable system: a shift that hides nothing between any two ports, however weak."""
+    resolvent, m = Resolvent(system.A, solver, system.E), system.B.shape[1]
+    B = np.stack([abs(system.B[:, k::_GROUPS]).sum(1) for k in range(min(m, _GROUPS))], axis=1)
+
+    def response(shift: float) -> np.ndarray:
+        return np.asarray(abs(system.C) @ resolvent.at(shift, B.shape[1], 1e-8)(B, False))
+
+    shift, before = most, response(most)
+    while shift > 10 * _FRACTIONS[-1] * (_median_rate(system) or most):
+        after = response(shift / 10)
+        # The transfer function is level if a response dies out, and grows tenfold if it stays.
+        slack = _SETTLED * abs(after) + 1e-7 * abs(after).max()
+        if (np.minimum(abs(after - before), abs(after - 10 * before)) <= slack).all():
+            break
+        shift, before = shift / 10, after
+    return shift

@@ -10,10 +10,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 
 import jaxred
 from jaxred.cli.main import main
-from tests.support import ROOT, assert_close, dense, frequency_error, petsc_binary, random_system
+from tests.support import (
+    ROOT,
+    assert_close,
+    dense,
+    frequency_error,
+    petsc_binary,
+    random_system,
+    step_states,
+)
 
 WORKER = Path(__file__).with_name("worker.py")
 
@@ -66,6 +75,22 @@ def test_two_ranks_find_what_one_process_does(line, tmp_path):
     assert result.relative_h2_error < result.initial_relative_h2_error / 5
     # Both scale the states to settle at their clusters' averages.
     assert_close(*(np.linalg.solve(x.model.A, x.model.B.sum(1)) for x in (result, local)), 1e-6)
+
+
+def test_a_circuit_from_a_mat_file(tmp_path):
+    stack = jaxred.example("stack:6")
+    variables = {"A": stack.A * stack.capacities[:, None], "B": stack.loads, "C": stack.C}
+    scipy.io.savemat(tmp_path / "x.mat", variables | {"E": stack.capacities})
+    done = reduced(
+        tmp_path, "x.mat --order 9 --structure reciprocal --window 1e-4,100 --iterations 80"
+    )
+    assert done.returncode == 0, done.stderr
+    result, times = jaxred.load(tmp_path / "out.npz"), np.geomspace(1e-4, 100, 40)
+    full, own = (x.C @ step_states(x, times) for x in (dense(stack), result.model))
+    worst = (abs(own - full) / np.where(np.eye(2), full, full[-1])).max()
+    assert result.step_error == pytest.approx(worst, rel=0.1)
+    assert worst < 0.05
+    jaxred.save(result, tmp_path / "net.cir", pins="nodes")
 
 
 def test_petsc_objects_and_the_files_that_petsc_writes(tmp_path):

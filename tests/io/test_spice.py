@@ -121,3 +121,32 @@ def test_an_include_beside_the_file_is_read(tmp_path):
     (tmp_path / "more.inc").write_text("R2 a 0 2\n")
     system = read(tmp_path, "x.cir", ".subckt x a\nR1 a 0 2\nC1 a 0 4\n.include more.inc\n.ends\n")
     assert system.A.toarray().item() == -0.25
+
+
+def with_a_sensor(**options):
+    stack = jaxred.example("stack:4")
+    C = np.vstack([np.eye(stack.nodes)[-1], stack.C[::-1]])
+    system = jaxred.System(stack.A * stack.capacities[:, None], stack.loads, C, E=stack.capacities)
+    return jaxred.reduce(system, structure="reciprocal", iterations=20, **options)
+
+
+def test_with_nodes_for_pins_a_sensor_is_plain_too(tmp_path):
+    result = with_a_sensor(order=6)
+    assert "--pins nodes" in result.notes[-1]
+    jaxred.save(result, tmp_path / "net.cir", pins="nodes")
+    assert {x[0] for x in (tmp_path / "net.cir").read_text().splitlines()} == {*"*.RC"}
+    f, found = ngspice(
+        tmp_path, "a b s 0 net", "I1 0 b ac 1", "ac dec 3 1e-3 1e4", "v(s) v(b) v(a)"
+    )
+    expected = response(result.model, 2j * np.pi * f)[..., 1]
+    assert_close(found[:, ::2] + 1j * found[:, 1::2], expected, 1e-8)
+
+
+def test_pins_that_cannot_be_nodes_are_refused_with_the_reason(tmp_path):
+    result = with_a_sensor(order=2)
+    assert "needs controlled sources, because two ports share a state" in result.notes[-1]
+    with pytest.raises(jaxred.InputError, match="two ports share a state"):
+        jaxred.save(result, tmp_path / "net.cir", pins="nodes")
+    with pytest.raises(jaxred.InputError, match="is for a netlist"):
+        jaxred.save(result, tmp_path / "net.mat", pins="nodes")
+    assert not list(tmp_path.iterdir())

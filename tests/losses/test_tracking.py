@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.sparse import csgraph
@@ -16,9 +17,11 @@ from tests.support import (
 TIMES = np.geomspace(0.1, 100, 12)
 
 
-def misplaced(system, result):
-    totals = np.eye(4)[system.clusters].T @ step_states(dense(system), TIMES)
-    return (abs(step_states(result.model, TIMES) - totals).sum(1) / totals.sum(1) / 2).max()
+def misplaced(system, result, model=None):
+    totals = np.eye(result.order)[result.clusters].T @ step_states(dense(system), TIMES)
+    return (
+        abs(step_states(model or result.model, TIMES) - totals).sum(1) / totals.sum(1) / 2
+    ).max()
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +79,18 @@ def test_connected_clusters_of_an_acyclic_network_make_no_cycle(seed):
     assert csgraph.connected_components(result.pattern.A, connection="strong")[0] == 7
     for members in np.eye(7, dtype=bool)[:, result.clusters]:
         assert csgraph.connected_components(system.A[members][:, members])[0] == 1
+
+
+@pytest.mark.parametrize("graph", [nx.karate_club_graph(), nx.barabasi_albert_graph(40, 2, seed=1)])
+def test_tracking_never_does_much_worse_than_its_start(graph):
+    groups = nx.community.greedy_modularity_communities(graph)
+    clusters = {node: k for k, group in enumerate(groups) for node in group}
+    system = jaxred.from_networkx(graph, [len(graph) - 1], [len(graph) - 1], leak=0.2)
+    result = jaxred.reduce(system, clusters, track_states=True, iterations=100)
+    before, after = (misplaced(system, result, x) for x in (result.initial, result.model))
+    assert after <= max(1.25 * before, 0.1)
+    full = system.C @ step_states(dense(system), TIMES)
+    before, after = (
+        abs(x.C @ step_states(x, TIMES) - full).max() for x in (result.initial, result.model)
+    )
+    assert after <= 1.05 * before
