@@ -100,22 +100,34 @@ def add_at(index: Any, values: Any, size: int) -> Any:
 def inverse(matrices: Any) -> Any:
     """NaN where a matrix is singular, in both libraries."""
     if is_jax(matrices):
-        from jaxred import inversion
+        from jaxred import lapack
 
-        return inversion.inverse(matrices)
+        return lapack.inverse(matrices)
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.full_like(matrices, np.nan)
 
 
+def solve(matrix: Any, rhs: Any) -> Any:
+    return inverse(matrix) @ rhs if is_jax(matrix) or is_jax(rhs) else np.linalg.solve(matrix, rhs)
+
+
+def svd(matrix: Any) -> Any:
+    if not is_jax(matrix):
+        return np.linalg.svd(matrix, full_matrices=False)
+    from jaxred import lapack
+
+    return lapack.svd(matrix)
+
+
 def positive_definite_solver(matrix: Any) -> Callable[[Any], Any]:
     """Solves by one Cholesky factorisation. The solutions are NaN if that fails."""
     if is_jax(matrix):
-        from jax.scipy.linalg import cho_factor, cho_solve
+        from jaxred import lapack
 
-        factors = cho_factor(matrix, lower=True)
-        return lambda rhs: cho_solve(factors, rhs)
+        lower = lapack.cholesky(matrix)
+        return lambda rhs: lapack.cholesky_solve(lower, rhs)
     factor, failed = la.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
     return lambda rhs: rhs * np.nan if failed else la.lapack.dpotrs(factor, rhs, lower=True)[0]
 

@@ -8,6 +8,8 @@ PORTS = 256
 DENSE_ENTRIES = 1_000_000_000
 DECOMPRESSED_BYTES = 8 * 2**30
 ITERATIONS = 10_000_000
+# Python holds each cell of a text file as an object, which takes about this much for each byte.
+_MEMORY_PER_TEXT_BYTE = 40
 _ALWAYS_PLAUSIBLE = 1_000_000
 
 
@@ -33,4 +35,20 @@ def check_declared(name: str, nodes: int, entries: int) -> None:
         raise InputError(
             f"{name} declares {nodes:,} nodes, but mentions at most {2 * entries:,} of them. "
             "If that size is meant, remove the nodes that have no entries"
+        )
+
+
+def check_text(name: str, size: int) -> None:
+    """Refuse text that this process has not the memory to parse."""
+    import psutil
+
+    memory = psutil.virtual_memory().total
+    for kind in ("RLIMIT_DATA", "RLIMIT_AS"):
+        if hasattr(psutil, kind) and (cap := psutil.Process().rlimit(getattr(psutil, kind))[0]) > 0:
+            memory = min(memory, cap)
+    if size * _MEMORY_PER_TEXT_BYTE > memory:
+        raise InputError(
+            f"the size of {name} is {size / 1e6:,.0f} MB of text, above the limit of "
+            f"{memory / _MEMORY_PER_TEXT_BYTE / 1e6:,.0f} MB for the memory at hand. Give so large "
+            "a network as MAT, .npz, Matrix Market or PETSc binary"
         )

@@ -52,6 +52,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         choices=["rows", "columns", "no"],
         help="a Markov chain, in which each row or each column holds the moves out of a state",
     )
+    add("--mirror", action="store_const", const=True, help="A and E hold one triangle each")
+    add("--struct", metavar="NAME", help="the struct of a MAT file that holds the system")
+    add("--subcircuit", metavar="NAME", help="the subcircuit of a netlist")
     add("--negate", action="store_true", help="take -A, for a Laplacian or admittance matrix")
     add = parser.add_argument_group(
         "ambiguous text files (a COLUMN is a header, or a number from 1)"
@@ -68,6 +71,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHAR", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--comments", metavar="MARK", help="what starts a comment line, or none")
+    add("--encoding", metavar="NAME", help="such as shift_jis (default: Unicode or Windows-1252)")
     add("--format", choices=["edges", "matrix", "spice", "prism"])
 
 

@@ -48,7 +48,12 @@ def layout_of(args: Namespace) -> Layout:
 
 def input_files(args: Namespace) -> list[Path]:
     sources = [args.system, args.clusters, None if args.start == "kron" else args.start]
-    return [file for source in sources if source is not None for file in source_files(source)]
+    return [
+        file
+        for source in sources
+        if source is not None
+        for file in source_files(source, args.encoding)
+    ]
 
 
 def read_content(args: Namespace) -> Any:
@@ -67,7 +72,12 @@ def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
     options = given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
         options["clusters"], notes = read_cluster_file(
-            Path(args.clusters), system, args.cluster_column, args.node_column, args.comments
+            Path(args.clusters),
+            system,
+            args.cluster_column,
+            args.node_column,
+            args.comments,
+            args.encoding,
         )
         system.notes += tuple(notes)
         for note in notes:

@@ -91,6 +91,19 @@ def is_transition_matrix(M: sp.csr_array) -> bool:
     return bool((M.data >= 0).all() and (M.data != 1).any() and _fitting_sides(M, True))
 
 
+def near_transition_matrix(M: sp.csr_array) -> list[str]:
+    """A note, if only a few rows or columns keep it from being one."""
+    for axis, side in ((1, "row"), (0, "column")):
+        off = abs((sums := M.sum(axis)) - 1)
+        if (M.data != 1).any() and 0 < (off > 1e-3).sum() <= max(1, len(off) / 4):
+            k = off.argmax()
+            return [
+                f"It is nearly a transition matrix, but {side} {k} (from 0) sums to {sums[k]:.6g}. "
+                f"If it is a Markov chain, mend that {side} and give --chain {side}s."
+            ]
+    return []
+
+
 def generator_as_A(M: sp.csr_array) -> tuple[sp.csr_array, list[str]]:
     """A lone matrix is the A of a system, even if it could be a generator. This says what else."""
     fitting = _fitting_sides(M, False)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxred.errors import InputError, listing
-from jaxred.io.files import PathLike, read_bytes
+from jaxred.io.files import PathLike, in_utf8, read_bytes
 from jaxred.io.foreign import refuse_foreign
 from jaxred.io.matrices import binary_variables, pick
 from jaxred.io.numbers import is_integer, is_number, whole_ids
@@ -41,6 +41,7 @@ def read_clusters(
     *,
     column: str | int | None = None,
     node_column: str | int | None = None,
+    encoding: str | None = None,
 ) -> np.ndarray:
     """One label per node of `system`, in its order. It warns of labels that look alike.
 
@@ -48,8 +49,9 @@ def read_clusters(
         path: a table, or a matrix file.
         system: whose nodes the file labels.
         column, node_column: of the labels and of the nodes, by header or by number from 1.
+        encoding: of a table, if it is neither Unicode nor Windows-1252.
     """
-    labels = read_cluster_file(Path(path), system, column, node_column)[0]
+    labels = read_cluster_file(Path(path), system, column, node_column, None, encoding)[0]
     for note in lookalikes(map(str, np.unique(labels)), "clusters"):
         warnings.warn(note, stacklevel=2)
     return labels
@@ -61,6 +63,7 @@ def read_cluster_file(
     column: str | int | None,
     node_column: str | int | None,
     comments: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[np.ndarray, list[str]]:
     """The labels, and how they were read."""
     data, names = read_bytes(path), node_names(system)
@@ -71,7 +74,7 @@ def read_cluster_file(
         if stored is None:
             raise InputError(f"{path} has no variable 'clusters', only {listing(list(variables))}")
         return stored, [f"Read the clusters from {path.name}."]
-    table = read_table(path, data, None, comments)
+    table = read_table(path, in_utf8(data, path, encoding), None, comments)
     if len(table.rows) == 1 and len(table.rows[0]) == len(names) > 2:
         table.rows, table.lines = [[cell] for cell in table.rows[0]], table.lines * len(names)
     if len(table.rows) == 1 < len(names) and all(map(_is_heading, table.rows[0])):

@@ -9,7 +9,7 @@ from jaxred import limits
 from jaxred.errors import InputError, import_extra
 from jaxred.linalg.pencil import folded
 from jaxred.pipeline.result import Result
-from jaxred.systems.finite_elements import check_pencil
+from jaxred.systems.finite_elements import check_pencil, without_held_nodes
 from jaxred.systems.model import Model, as_numpy, off_diagonal
 from jaxred.systems.system import System
 
@@ -25,6 +25,7 @@ def _matrices(system: Linear, *, dense: bool) -> tuple[Any, ...]:
         return A, B, C, np.zeros((len(C), B.shape[1]))
     if not dense:
         return sp.csc_matrix(system.A), system.B.copy(), system.C.copy(), system.D.copy()
+    system = without_held_nodes(system)
     limits.check_shape("A", system.A.shape, dense=True)
     A, B, C = system.A.toarray(), system.B.copy(), system.C.copy()
     if system.E is not None:
@@ -73,7 +74,7 @@ def to_pymor(system: Linear) -> Any:
     return iosys.LTIModel.from_matrices(
         *_matrices(system, dense=False),
         None if E is None else sp.csc_matrix(E),
-        sampling_time=getattr(system, "dt", None) or 0,
+        sampling_time=float(getattr(system, "dt", None) or 0),
     )
 
 

@@ -244,9 +244,30 @@ def read_edge_list(table: Table, layout: Layout) -> Network:
     ]
     if len(edges) < count:
         notes.append(f"{count - len(edges):,} rows name one node and no edge.")
-    if layout.directed is None:
+    directed, arcs = layout.directed, _stated_arcs(table, edges)
+    if arcs is not None and directed is None:
+        directed = bool(arcs.any())
+        notes.append(f"By the column 'Type', {arcs.sum():,} of {len(arcs):,} edges are directed.")
+        back = ~arcs & directed
+        sources, targets = np.append(sources, targets[back]), np.append(targets, sources[back])
+        weights = np.append(weights, weights[back])
+    elif arcs is not None and (arcs != directed).any():
+        notes.append(f"--{'un' * (not directed)}directed overrides the column 'Type'.")
+    elif directed is None:
         weights = _fold_reverse_edges(table, sources, targets, weights, len(names), notes)
-    return network_from_edges(names, sources, targets, weights, bool(layout.directed), notes)
+    return network_from_edges(names, sources, targets, weights, bool(directed), notes)
+
+
+def _stated_arcs(table: Table, edges: list[int]) -> np.ndarray | None:
+    """Which edges are directed, if a column says so, as Gephi's does."""
+    for column in _matching(table.header or [], re.compile("type")):
+        kinds = np.array([plain(x) for x in table.cells(column)])[edges]
+        if len(known := kinds[np.isin(kinds, ("directed", "undirected", "mutual"))]) == len(kinds):
+            return np.asarray(kinds == "directed")
+        if len(known):
+            row = edges[np.isin(kinds, known).argmin()]
+            raise table.error(row, "this edge's Type is neither Directed nor Undirected")
+    return None
 
 
 def _drop_footer(table: Table) -> None:

@@ -1,6 +1,5 @@
 """Opening files within the limits, and writing them whole or not at all."""
 
-import codecs
 import errno
 import gzip
 import io
@@ -17,6 +16,8 @@ from jaxred import limits
 from jaxred.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# In the wide encodings every separator has a zero byte, and in the narrow ones no text has.
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @contextmanager
@@ -77,28 +78,30 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
+def in_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
+    """Text in an encoding that the user has named, in one that `decode` knows."""
+    try:
+        return data if encoding is None else data.decode(encoding).encode()
+    except (LookupError, ValueError) as error:
+        raise InputError(f"--encoding (encoding=) does not fit {path}: {error}") from error
+
+
 def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
     """The text, and a note if its encoding had to be assumed."""
-    notes = []
-    with reading(path, "text"):
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            text = data.decode("utf-32")
-        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = data.decode("utf-16")
-        elif 0 in data[:2] and data[:200].count(0) > 0.4 * len(data[:200]):
-            text = data.decode("utf-16-le" if data[0] else "utf-16-be")
-        else:
-            try:
-                text = data.decode("utf-8")
-            except UnicodeDecodeError:
-                text = data.decode("cp1252", errors="replace")
-                notes.append("The file is not UTF-8; it was read as Windows-1252.")
-    if "\0" in text:
-        if text.count("\0") > 2 or "\ufffd" in text or not text[:1].isprintable():
-            raise InputError(f"{path} is a binary file of a kind that jaxred does not read")
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: a NUL character; the file is damaged or binary")
-    return text.replace("\ufeff", "").rstrip("\x1a"), notes
+    from charset_normalizer import from_bytes
+
+    # The library's own ranking goes by language, and misreads short lists of names. So it is
+    # given no limit on oddness, and what is valid UTF-8 is taken as that.
+    known = _WIDE if data.count(0) > 2 else _NARROW
+    found = from_bytes(data, threshold=1e9, cp_isolation=known, preemptive_behaviour=False)
+    best = next((x for x in found if x.encoding == "utf_8"), found.best())
+    if best is None or "\0" in (text := str(best)):
+        raise InputError(
+            f"{path} is binary, damaged, or text in none of UTF-8, UTF-16, UTF-32 and "
+            "Windows-1252. If it is text, name its encoding with --encoding (encoding=)"
+        )
+    note = "The file is not UTF-8. It was read as Windows-1252; --encoding names another."
+    return text.replace("\ufeff", "").rstrip("\x1a"), [note] * (best.encoding == "cp1252")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ def read_gml(path: Path, data: bytes) -> Graph:
     def spelled_out(token: re.Match[str]) -> str:
         """networkx would read 2e-05 as 2, and then a key e with the value -5."""
         if _KEPT.fullmatch(token[0]):
-            return token[0]
+            return re.sub(r"\s*\n\s*", " ", token[0])  # networkx stops at a blank line
         real = _REAL.fullmatch(token[0])
         if not (real and re.search(r"\d", real[1] + real[2])):
             line = token.string.count("\n", 0, token.start()) + 1

@@ -16,7 +16,7 @@ from jaxred.io.files import decode, read_bytes, reading
 # A.mtx, base.A, base.A.mtx or base_A.mtx; outputs may be split over C1, C2 and so on.
 _MEMBER = re.compile(
     r"(?:(?P<base>.+)[._](?=\w+\.mtx)|(?P<bare>.+)\.|(?=\w+\.mtx))"
-    r"(?P<role>[abde]|c\d*|clusters|ts)(?:\.mtx)?(?:\.gz)?",
+    r"(?P<role>[abdem]|c\d*|clusters|ts)(?:\.mtx)?(?:\.gz)?",
     re.IGNORECASE,
 )
 _FIELDS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}

@@ -27,7 +27,7 @@ class Unreadable(NamedTuple):
 
 
 def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
-    """Every variable by name. Those not `wanted` are not loaded, and are None."""
+    """Every variable by name, with a dict for a struct. Those not `wanted` are None."""
     if HDF5_SIGNATURE in (data[:8], data[512:520]):
         return _read_hdf5(data, wanted)
     objects: list[str] = []
@@ -37,26 +37,21 @@ def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
         _check_elements(memoryview(data)[128:], order, [0])
     listed = scipy.io.whosmat(io.BytesIO(data))
     names = [name for name, _, _ in listed]
-    # SuiteSparse and many scripts keep the matrices in one struct.
-    nested = not any(name.lower() == "a" for name in names)
     chosen = []
     for name, shape, kind in listed:
-        if wanted(name) or (nested and kind == "struct" and shape == (1, 1)):
+        if wanted(name) or (kind == "struct" and shape == (1, 1)):
             if kind != "char":
                 limits.check_shape(name, shape, dense=kind not in ("sparse", "logical"))
             chosen.append(name)
     loaded = scipy.io.loadmat(io.BytesIO(data), variable_names=chosen) if chosen else {}
-    variables: dict[str, Any] = dict.fromkeys(names) | dict.fromkeys(
-        objects, Unreadable("a MATLAB object")
-    )
-    for name in chosen:
-        value = loaded[name]
-        fields = getattr(value.dtype, "names", None) or ()
-        if nested and "a" in map(str.lower, fields):
-            variables |= {key: _plain(key, value[0, 0][key]) for key in fields if wanted(key)}
-        elif wanted(name):
-            variables[name] = _plain(name, value)
-    return variables
+
+    def variable(name: str, value: Any) -> Any:
+        if (fields := value.dtype.names) and value.shape == (1, 1):
+            return {key: variable(key, value[0, 0][key]) for key in fields}
+        return _plain(name, value) if wanted(name) else None
+
+    unread = dict.fromkeys(names) | dict.fromkeys(objects, Unreadable("a MATLAB object"))
+    return unread | {name: variable(name, loaded[name]) for name in chosen}
 
 
 def _without_objects(data: bytes, order: str) -> tuple[bytes, list[str]]:
@@ -178,16 +173,18 @@ def _read_hdf5(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
             return np.array(["".join(map(chr, row)).rstrip() for row in values])
         return values
 
+    def members(group: Any, depth: int = 0) -> dict[str, Any]:
+        found: dict[str, Any] = dict.fromkeys(name for name in group if not name.startswith("#"))
+        for name in found:
+            linked = not isinstance(group.get(name, getlink=True), h5py.HardLink)
+            node = None if linked else group[name]
+            if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs and depth < 2:
+                found[name] = members(node, depth + 1)
+            elif wanted(name):
+                found[name] = variable(name, member(group, name))
+        return found
+
     with h5py.File(io.BytesIO(data), "r") as file:
         if data[:8] == HDF5_SIGNATURE:
             raise InputError("this is a plain HDF5 file; save it as MAT (v7.3 will do) or .npz")
-        names = [name for name in file if not name.startswith("#")]
-        owners = dict.fromkeys(names, file)
-        if "a" not in map(str.lower, names):
-            groups = (x for name in names if isinstance(x := member(file, name), h5py.Group))
-            holder: Any = next((x for x in groups if "a" in map(str.lower, x)), {})
-            owners |= dict.fromkeys(holder, holder)
-        return {
-            name: variable(name, member(owner, name)) if wanted(name) else None
-            for name, owner in owners.items()
-        }
+        return members(file)

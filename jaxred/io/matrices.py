@@ -14,26 +14,11 @@ from jaxred.io.files import reading, suffix_of
 from jaxred.io.market import is_market, read_market
 from jaxred.io.matlab import HDF5_SIGNATURE, Unreadable, read_mat
 
-SYSTEM_VARIABLES = {
-    "a",
-    "b",
-    "c",
-    "d",
-    "e",
-    "w",
-    "p",
-    "q",
-    "adjacency",
-    "ts",
-    "dt",
-    "clusters",
-    "node_names",
-    "jaxred",
-}
+_SYSTEM_VARIABLES = {*"abcdemwpq", "adjacency", "ts", "dt", "clusters", "node_names", "jaxred"}
 
 
 def _of_a_system(name: str) -> bool:
-    return name.lower() in SYSTEM_VARIABLES
+    return name.lower() in _SYSTEM_VARIABLES
 
 
 def binary_variables(
@@ -63,6 +48,7 @@ def pick(variables: dict[str, Any], name: str) -> Any:
     """A variable by name, preferring the exact case; None if it is absent or empty."""
     spellings = [name, *(key for key in variables if key.lower() == name.lower())]
     value = next((variables[key] for key in spellings if variables.get(key) is not None), None)
+    value = Unreadable("a struct") if isinstance(value, dict) else value
     if isinstance(value, Unreadable):
         if name in variables and name in ("A", "B", "C", "D", "E", "clusters"):
             raise InputError(f"the variable {name} is {value.kind}; save it as a plain array")

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.io.adjacency import adjacency_network
-from jaxred.io.chains import as_chain, generator_as_A, is_transition_matrix
+from jaxred.io.chains import as_chain, generator_as_A, is_transition_matrix, near_transition_matrix
 from jaxred.io.matlab import Unreadable
 from jaxred.io.matrices import pick
 from jaxred.io.options import Layout
+from jaxred.io.structs import chosen_struct
 from jaxred.systems.networks import Network
 from jaxred.systems.system import square_matrix
 
@@ -27,7 +28,7 @@ class Matrices:
     variables: dict[str, Any]
     notes: list[str]
     labels: dict[str, list[int]] = field(default_factory=dict)  # sets of nodes that can be ports
-    any_case: bool = False  # whether names of nodes match in either case
+    is_netlist: bool = False
 
 
 def _sampling_time(variables: dict[str, Any], layout: Layout, notes: list[str]) -> float | None:
@@ -44,24 +45,39 @@ def _sampling_time(variables: dict[str, Any], layout: Layout, notes: list[str]) 
     return layout.dt
 
 
-def _select(path: Path, variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """The variables that make up a system, under their proper names."""
-    spellings = (pick(variables, name) for name in (*_NAMES_OF_A, *_NAMES_OF_CHAINS))
-    A = next((matrix for matrix in spellings if matrix is not None), None)
-    if A is None:
+def _name_of_A(path: Path, variables: dict[str, Any], notes: list[str]) -> str:
+    """A script leaves numbers with such names too, so a matrix comes before a number."""
+    found = {x: pick(variables, x) for x in (*_NAMES_OF_A, *_NAMES_OF_CHAINS)}
+    found = {name: x for name, x in found.items() if x is not None}
+    if not found:
         present = listing(list(variables), 12) or "none"
         raise InputError(f"{path} has no matrix A. Its variables are: {present}")
+    square = [x for x, M in found.items() if M.ndim == 2 and M.shape[0] == M.shape[1] > 1]
+    name = next(iter(found if "A" in variables and "B" in variables else square or found))
+    if others := [
+        key for key in variables for x in found if x != name and x.lower() == key.lower()
+    ]:
+        notes.append(f"The matrix is {name!r}; ignored {listing(others)}.")
+    return name
+
+
+def _select(path: Path, variables: dict[str, Any], main: str, notes: list[str]) -> dict[str, Any]:
+    """The variables that make up a system, under their proper names."""
+    A = pick(variables, main)
     found = {name: pick(variables, name) for name in ("B", "C", "D", "E", "clusters")}
     found["A"] = square_matrix("A", A)
     n = found["A"].shape[0]
     for name in "BCDE":
         # Beside a capital A, a lower-case name of the wrong shape is some script's leftover.
-        stray = "A" in variables and name not in variables and found[name] is not None
+        stray = main in variables and name not in variables and found[name] is not None
         if stray and not {"D": False, "E": found[name].shape == (n, n)}.get(
             name, n in found[name].shape
         ):
             notes.append(f"Ignored the variable {name.lower()!r}; call it {name!r} to use it.")
             found[name] = None
+    mass = pick(variables, "M")
+    if found["E"] is None and mass is not None and n in mass.shape:
+        notes.append("Ignored the variable 'M'. If it is the mass matrix, call it 'E'.")
     if found["clusters"] is not None and found["clusters"].size != n:
         # A saved result lists the nodes of the system that it came from.
         if "jaxred" not in variables and not os.path.exists(path / "result.json"):
@@ -93,12 +109,15 @@ def interpret(
 ) -> Network | Matrices:
     """`as_graph`: whether the user has given an option that only a graph takes."""
     layout.refuse(f"{path} is a matrix, with no columns to choose", "weight")
-    found = _select(path, variables, notes)
+    variables = chosen_struct(variables, layout.struct, notes)
+    main = _name_of_A(path, variables, notes)
+    found = _select(path, variables, main, notes)
     A, names, dt = found["A"], found["node_names"], _sampling_time(variables, layout, notes)
     lone, negative = all(found[name] is None for name in "BCE"), (A.data < 0).any()
     guessing = layout.chain is None and not (as_graph or layout.invert_weights)
-    named_so = all(pick(variables, name) is None for name in _NAMES_OF_A)
-    chain = guessing and (named_so or (lone and dt != 0 and is_transition_matrix(A)))
+    chain = guessing and (
+        main in _NAMES_OF_CHAINS or (lone and dt != 0 and is_transition_matrix(A))
+    )
     if chain or layout.chain in ("rows", "columns"):
         return chain_matrices(found, layout.chain, dt, notes)
     if not lone or negative or dt:
@@ -107,6 +126,7 @@ def interpret(
             found["A"], said = generator_as_A(A)
             notes += said
         return Matrices(found | {"dt": dt}, notes)
+    notes += near_transition_matrix(A) * guessing
     if layout.invert_weights:
         A.data = 1 / A.data
     if names is None:

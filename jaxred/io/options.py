@@ -23,8 +23,12 @@ class Layout:
     invert_weights: bool | None = None
     chain: str | None = None
     dt: float | None = None
+    encoding: str | None = None
+    subcircuit: str | None = None
+    struct: str | None = None
+    mirror: bool | None = None
 
-    # --comments is not among these, since it applies to the file of clusters too.
+    # --comments and --encoding are not among these, since they apply to the file of clusters too.
     FOR_TABLES: ClassVar[tuple[str, ...]] = ("source", "target", "header", "delimiter", "decimal")
 
     def refuse(self, reason: str, *names: str) -> None:

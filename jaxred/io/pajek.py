@@ -9,6 +9,8 @@ from jaxred.io.files import decode
 from jaxred.io.graphs import Edge, Graph
 
 _SECTIONS = ("*network", "*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
+_DRAWING = {*"wcpsalh", "ap", "lp", "lr", "lphi", "lc", "la", "fos", "font"}
+_DRAWING |= {f"{key}{end}" for key in "hak" for end in "12"}
 
 
 def read_pajek(path: Path, data: bytes) -> Graph:
@@ -46,8 +48,9 @@ def read_pajek(path: Path, data: bytes) -> Graph:
                 arc = section == "*arcslist"
                 graph.edges += [Edge(node(cells[0]), node(x), arc, {}) for x in cells[1:]]
             elif section in ("*arcs", "*edges"):
-                # After the weight come only keys and values of the drawing.
-                weight = {"weight": float(cells[2])} if cells[2:] else {}
+                # The keys and values of the drawing come after the weight, if there is one.
+                weighted = cells[2:] and cells[2].lower() not in _DRAWING
+                weight = {"weight": float(cells[2])} if weighted else {}
                 graph.edges.append(Edge(node(cells[0]), node(cells[1]), section == "*arcs", weight))
             else:
                 raise ValueError("this comes before *Vertices")

@@ -26,11 +26,15 @@ def _index_type(head: bytes) -> str | None:
     return None
 
 
+def is_petsc_data(data: bytes) -> bool:
+    return _index_type(data[:8]) is not None
+
+
 def is_petsc_binary(path: Path) -> bool:
     if not os.path.isfile(path):
         return False
     with reading(path, "a PETSc binary file"), path.open("rb") as file:
-        return _index_type(file.read(8)) is not None
+        return is_petsc_data(file.read(8))
 
 
 class Stored(NamedTuple):
@@ -70,9 +74,9 @@ class Stored(NamedTuple):
         return result
 
 
-def stored_objects(path: Path) -> list[Stored]:
+def stored_objects(path: Path, content: bytes = b"") -> list[Stored]:
     """Sizes are checked against the file's, and nothing large is read."""
-    data, found = np.memmap(path, mode="r"), []
+    data, found = np.frombuffer(content, np.uint8) if content else np.memmap(path, mode="r"), []
     index, at = _index_type(bytes(data[:8])) or ">i4", 0
 
     def take(code: str, count: int) -> np.ndarray:
@@ -102,10 +106,10 @@ def stored_objects(path: Path) -> list[Stored]:
     return found
 
 
-def read_rows(path: Path, share: Any = range) -> dict[str, Any]:
+def read_rows(path: Path, share: Any = range, data: bytes = b"") -> dict[str, Any]:
     """A, and B, C and the clusters as far as the file has them: the nodes of `share(n)` only."""
     with reading(path, "a PETSc binary file"):
-        A, *others = stored_objects(path)
+        A, *others = stored_objects(path, data)
         n, shapes = A.shape[0], [x.shape for x in (A, *others)]
         sides = [x.shape[axis] for x, axis in zip(others, (0, -1, 0), strict=False)]
         if (

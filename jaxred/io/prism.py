@@ -27,12 +27,27 @@ def _lines(path: Path, data: bytes) -> Iterator[tuple[int, str]]:
     )
 
 
+def _transitions(line: str) -> list[str]:
+    """In the form by rows, a state is followed by all its moves, each as value:target."""
+    source, *moves = line.split()
+    if moves and not all(1 <= x.count(":") <= 2 for x in moves):
+        return [line]
+    return [f"{source} {x.split(':')[1]} {x.split(':')[0]}" for x in moves]
+
+
 def read_transitions(
     path: Path, data: bytes, discrete: bool | None
 ) -> tuple[sp.csr_array, list[str]]:
     """The transition matrix or the generator, by rows. `discrete` is the user's word, if any."""
     rows = list(_lines(path, data))
     header = rows.pop(0)[1].lower() if rows else ""
+    # PRISM names the kind of model in a comment.
+    stated = re.search(
+        rb"(?im)^#\s*transitions\s*\((\w+)\)",
+        data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe"),
+    )
+    kind = stated[1].decode().lower() if stated else header
+    rows = [(number, x) for number, line in rows for x in _transitions(line)]
     sizes = re.fullmatch(rf"({_STATE})\s+([0-9]{{1,12}})", header)
     if not (sizes or header in ("dtmc", "ctmc")):
         choices = re.fullmatch(r"mdp|ma|\d+\s+\d+\s+\d+", header)
@@ -61,10 +76,10 @@ def read_transitions(
     limits.check_declared(path.name, n, len(rows))
     M = sp.csr_array((table[:, 2], tuple(table[:, :2].T.astype(int))), shape=(n, n))
     sums, notes = M.sum(1), []
-    if not sizes:
-        if discrete not in (None, header == "dtmc"):
-            raise InputError(f"{path} says that it is a {header}, so leave out --dt")
-        discrete = header == "dtmc"
+    if kind in ("dtmc", "ctmc"):
+        if discrete not in (None, kind == "dtmc"):
+            raise InputError(f"{path} says that it is a {kind}, so leave out --dt")
+        discrete = kind == "dtmc"
     elif discrete is None:
         off = abs(sums - 1)[sums > 0]
         if (off > 1e-2).any() and (off < 1e-2).mean() > 0.8:

@@ -12,7 +12,7 @@ from jaxred.errors import InputError, check_choice, check_number, listing
 from jaxred.io.adjacency import square_table
 from jaxred.io.chains import CHAINS
 from jaxred.io.edge_lists import read_edge_list
-from jaxred.io.files import PathLike, read_bytes, reading, suffix_of
+from jaxred.io.files import PathLike, in_utf8, read_bytes, reading, suffix_of
 from jaxred.io.foreign import refuse_foreign
 from jaxred.io.gml import read_gml
 from jaxred.io.graphs import graph_network
@@ -21,12 +21,13 @@ from jaxred.io.matrices import binary_variables
 from jaxred.io.meaning import Matrices, chain_matrices, interpret
 from jaxred.io.options import Layout
 from jaxred.io.pajek import read_pajek
-from jaxred.io.petsc_binary import is_petsc_binary, read_rows
+from jaxred.io.petsc_binary import is_petsc_binary, is_petsc_data, read_rows
 from jaxred.io.prism import labels_beside, read_labels, read_transitions
 from jaxred.io.records import from_json
 from jaxred.io.spice_cards import read_cards
-from jaxred.io.spice_reading import read_netlist
+from jaxred.io.spice_reading import read_netlist, within_reach
 from jaxred.io.tables import read_table
+from jaxred.io.triangles import whole_matrices
 from jaxred.io.xml_graphs import read_xml_graph
 from jaxred.systems.examples import example_variables, is_example
 from jaxred.systems.names import listed
@@ -46,7 +47,7 @@ _NETLISTS = (".cir", ".sp", ".spi", ".spice", ".ckt", ".subckt", ".sub", ".lib")
 _NETLIST = rb"(?im)^\s*\.(subckt|ends?|tran|ac|op|include)\b|^c\w* +\S+ +\S+ +[\d.]+[munpf]f?\s*$"
 
 
-def source_files(source: PathLike) -> list[Path]:
+def source_files(source: PathLike, encoding: str | None) -> list[Path]:
     """The files that reading `source` opens."""
     if is_example(str(source)):
         return []
@@ -55,12 +56,21 @@ def source_files(source: PathLike) -> list[Path]:
     if suffix_of(path) == ".tra":
         others += filter(None, [labels_beside(path)])
     if suffix_of(path) in _NETLISTS and os.path.isfile(path):
-        others += read_cards(path, read_bytes(path))[1]
+        others += read_cards(path, in_utf8(read_bytes(path), path, encoding), encoding)[1]
     return [path, *others]
 
 
 def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Network | Matrices:
     """`as_graph`: whether the user has given an option that only a graph takes."""
+    content = _content(source, layout, as_graph)
+    if isinstance(content, Network):
+        layout.refuse("this is a graph", "mirror", "subcircuit")
+    elif not content.is_netlist:
+        layout.refuse("this is no netlist", "subcircuit")
+    return content
+
+
+def _content(source: PathLike, layout: Layout, as_graph: bool) -> Network | Matrices:
     if layout.format is not None:
         check_choice("--format", layout.format, FORMATS)
     if layout.chain is not None:
@@ -69,7 +79,9 @@ def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Net
         check_number("--dt (dt=)", layout.dt, 0, np.inf, closed=True)
     as_graph |= layout.directed is not None
     if is_example(str(source)):
-        layout.refuse("an example is what it is", "dt", "chain", "weight", *Layout.FOR_TABLES)
+        layout.refuse(
+            "an example is what it is", "dt", "chain", "weight", "struct", *Layout.FOR_TABLES
+        )
         return Matrices(example_variables(str(source)), [])
     path = Path(source)
     if files := market_set(path):
@@ -79,16 +91,19 @@ def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Net
         raise InputError(
             f"{str(path)[:200]} does not exist, and is not an example such as heat:100"
         )
-    if is_petsc_binary(path):
+    # A PETSc file is mapped, unless it is gzipped or piped.
+    data = b"" if is_petsc_binary(path) else read_bytes(path)
+    if not data or is_petsc_data(data):
         layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
-        return interpret(path, read_rows(path), [], layout, as_graph)
-    data = read_bytes(path)
+        return interpret(path, read_rows(path, data=data), [], layout, as_graph)
     if layout.format is None:
         refuse_foreign(path, data)
     if (variables := binary_variables(path, data, "A")) is not None:
         layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
         return interpret(path, variables, [], layout, as_graph)
-    return _read_text(path, data, layout, as_graph)
+    layout.refuse(f"{path} is no MAT file", "struct")
+    limits.check_text(str(path), len(data))
+    return _read_text(path, in_utf8(data, path, layout.encoding), layout, as_graph)
 
 
 def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Network | Matrices:
@@ -96,7 +111,8 @@ def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Netwo
     suffix, head = suffix_of(path), data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     for read, suffixes, start in _GRAPH_FORMATS:
         if suffix in suffixes or re.search(start, head):
-            graph = read(path, data)
+            # XML names its own encoding, which no longer holds once it has been changed.
+            graph = read(path, re.sub(rb"\A<\?xml.*?>", b"", data) if layout.encoding else data)
             if "jaxred" not in graph.data:
                 return graph_network(graph, layout)
             with reading(path, "a result saved by jaxred"):
@@ -108,8 +124,10 @@ def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Netwo
         layout.refuse(
             "this is a SPICE netlist", "dt", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
         )
-        return Matrices(*read_netlist(path, data), any_case=True)
-    if kind == "prism" or (not kind and (suffix == ".tra" or re.match(rb"[dc]tmc\s", head))):
+        return Matrices(*read_netlist(path, data, layout), is_netlist=True)
+    if kind == "prism" or (
+        not kind and (suffix == ".tra" or re.match(rb"[dc]tmc\s|# Transitions \(", head))
+    ):
         return _read_prism(path, data, layout)
     table = read_table(path, data, layout.delimiter, layout.comments)
     square = square_table(table, layout)
@@ -168,6 +186,9 @@ def build_system(
             found[name] = matrix if name == "B" else matrix.T
     if negate:
         found["A"] = -found["A"]
+    if content.is_netlist and found.get("node_names"):
+        found = within_reach(found, notes)
+    found = whole_matrices(found, bool(layout.mirror), notes)
     return System(**found, notes=notes)
 
 
@@ -181,7 +202,7 @@ def _ports(content: Matrices, role: str, wanted: Any) -> tuple[np.ndarray, list[
     found, labels = content.variables, content.labels
     names = tuple(map(str, found.get("node_names") or range(found["A"].shape[0])))
     wanted = default_ports(content, role) if wanted is None else wanted
-    if wanted is not None and content.any_case:
+    if wanted is not None and content.is_netlist:
         spelled = {name.lower(): name for name in names}
         wanted = [spelled.get(x.lower(), x) for x in listed(wanted, names)]
     if not labels or wanted is None:
@@ -216,7 +237,8 @@ def read_system(
         negate: take -A, for a Laplacian or an admittance matrix.
         layout: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
             `source`, `target`, `weight`, `invert_weights`, `header`, `delimiter`, `decimal`,
-            `comments`, `cluster_attribute`, `chain`, `dt`.
+            `comments`, `cluster_attribute`, `chain`, `dt`, `encoding`, `subcircuit`, `struct`,
+            `mirror`.
 
     The result's `notes` say how the file was read.
     """

@@ -44,7 +44,7 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         if (members := getattr(result, group)) is not None:
             arrays |= {_key(group, k): x for k, x in members._asdict().items()}
     if result.dt:
-        arrays["Ts"] = np.array([[result.dt]])
+        arrays["Ts"] = np.array([[result.dt]], float)
     settings = {name: getattr(result, name) for name in (*_SETTINGS, *_SINCE_VERSION_2)}
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 

@@ -1,28 +1,18 @@
-"""The lines of a SPICE netlist: joined, split, with includes read and numbers understood."""
+"""The lines of a SPICE netlist: joined, split, and with includes read."""
 
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.files import decode, read_bytes
+from jaxred.io.files import decode, in_utf8, read_bytes
+from jaxred.io.spice_numbers import Scope
 
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(meg|mil|[tgkmu\u00b5\u03bcnpfa]|)[a-z\u03c9]*",
-    re.ASCII,
-)
-_SUFFIXES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "": 1, "m": 1e-3, "mil": 25.4e-6}
-_SUFFIXES |= {
-    "u": 1e-6,
-    "\u00b5": 1e-6,
-    "\u03bc": 1e-6,
-    "n": 1e-9,
-    "p": 1e-12,
-    "f": 1e-15,
-    "a": 1e-18,
-}
+_WORD = re.compile(r""""[^"]*"|(?:\{[^}]*\}|'[^']*'|[^\s,()])+""")
+_ASSIGNMENT = re.compile(r"[\s,]([a-z_]\w*)=")
 _MOST_INCLUDES = 200
 
 
@@ -32,6 +22,7 @@ class Card(NamedTuple):
     path: Path
     line: int
     spelled: list[str]
+    text: str
 
     @property
     def words(self) -> list[str]:
@@ -40,13 +31,22 @@ class Card(NamedTuple):
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}, line {self.line} of a SPICE netlist: {message}")
 
-    def number(self, word: str, parameters: dict[str, str]) -> float:
-        bare = word.strip("{}' ")
-        found = _NUMBER.fullmatch(parameters.get(bare, bare).strip("{}' "))
-        # 4k7 is 4.7k to some simulators and 4k to others, so it is no number here.
-        if not found or abs(value := float(found[1]) * _SUFFIXES[found[2]]) > 1e100:
-            raise self.error(f"{word[:40]!r} is not a number. Write out its value, as in 4.7k")
-        return value
+    @property
+    def assignments(self) -> dict[str, str]:
+        """Each name=expression. An expression runs up to the next name."""
+        parts = _ASSIGNMENT.split(re.sub(r"\s\$.*", "", self.text.lower()).replace("params:", " "))
+        return {name: x.strip(" ,") for name, x in zip(parts[1::2], parts[2::2], strict=True)}
+
+    @property
+    def leading(self) -> list[str]:
+        """The words before any assignment, as they are spelled."""
+        return list(takewhile(lambda x: "=" not in x and x.lower() != "params:", self.spelled))
+
+    def number(self, word: str, scope: Scope | None = None) -> float:
+        try:
+            return (scope or Scope({})).value(word)
+        except ValueError as error:
+            raise self.error(f"{word[:40]!r} is not a number: {error}") from error
 
 
 def _statements(path: Path, data: bytes) -> Iterator[Card]:
@@ -58,8 +58,11 @@ def _statements(path: Path, data: bytes) -> Iterator[Card]:
         elif line and not line.startswith("*"):
             statements.append((number, line))
     for number, line in statements:
-        if words := re.findall(r'"[^"]*"|[^\s,()]+', re.sub(r"\s*=\s*", "=", line)):
-            yield Card(path, number, words)
+        line = re.sub(r"\s*=\s*", "=", line)
+        # Some programs begin the names of nodes with $, so it starts a comment only after them.
+        line = re.sub(r"(?i)^([rcv]\S*(?:\s+\S+){3,}?)\s+\$.*", r"\1", line)
+        if words := _WORD.findall(line):
+            yield Card(path, number, words, line)
 
 
 def included_path(card: Card, root: Path) -> Path:
@@ -77,7 +80,7 @@ def included_path(card: Card, root: Path) -> Path:
     return target
 
 
-def read_cards(root: Path, data: bytes) -> tuple[list[Card], list[Path]]:
+def read_cards(root: Path, data: bytes, encoding: str | None) -> tuple[list[Card], list[Path]]:
     """The statements, and the other files that they came from."""
     cards: list[Card] = []
     files: list[Path] = []
@@ -85,7 +88,7 @@ def read_cards(root: Path, data: bytes) -> tuple[list[Card], list[Path]]:
     while waiting:
         card = next(waiting[-1], None)
         word = card and card.words[0]
-        if card is None or word == ".end":
+        if card is None or (word == ".end" and len(waiting) == 1):
             waiting.pop()
         elif word == ".control" or controlling:
             controlling = word != ".endc"
@@ -95,11 +98,9 @@ def read_cards(root: Path, data: bytes) -> tuple[list[Card], list[Path]]:
                 raise card.error(
                     f"more than {_MOST_INCLUDES} files are included; does one include itself?"
                 )
-            content = read_bytes(files[-1])
-            limits.check_limit(
-                "the size of the netlist", size := size + len(content), limits.DECOMPRESSED_BYTES
-            )
+            content = in_utf8(read_bytes(files[-1]), files[-1], encoding)
+            limits.check_text("the netlist", size := size + len(content))
             waiting.append(_statements(files[-1], content))
-        else:
+        elif word != ".end":
             cards.append(card)
     return cards, files

@@ -158,16 +158,16 @@ def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
             and nodes[1] in rows
             and nodes[2] in columns
         ):
-            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value, {})
+            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value)
         elif name[0] == "c" and grounded:
-            capacities[states] += card.number(value, {})
+            capacities[states] += card.number(value)
         elif (
             name[0] == "r"
             and (grounded or len(states) == len(nodes) == 2)
-            and card.number(value, {}) > 0
+            and card.number(value) > 0
         ):
             signs = np.array([1.0, -1.0])[: len(states)]
-            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value, {})
+            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value)
         else:
             raise card.error(f"{card.spelled[0][:40]} is no part of a model as jaxred exports it")
     if not (r and m and p and len(pads) == (1 + paired) * m + 2 * p):

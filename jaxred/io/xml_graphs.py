@@ -119,14 +119,18 @@ def _gexf(path: Path, root: Element, top: Element) -> Graph:
         ]
         if len(dict(cells)) < len(cells):
             raise InputError(f"{path} has values that change over time. Export one moment of it")
-        found = {}
-        for key, text in (values | dict(cells)).items():
-            column = declared.get((element.tag, key), Element("attribute"))
-            found[column.get("title") or str(key)] = _typed(text, column.get("type"))
-        own = {"label": None, "weight": "double"}
-        return {
-            k: _typed(element.attrib[k], t) for k, t in own.items() if k in element.attrib
-        } | found
+
+        def titled(texts: dict[Any, str]) -> Iterator[tuple[str, Any]]:
+            for key, text in texts.items():
+                column = declared.get((element.tag, key), Element("attribute"))
+                title = column.get("title") or str(key)
+                yield title, _typed(text, column.get("type"))
+
+        kinds = {"label": None, "weight": "double"}
+        own = {k: _typed(element.attrib[k], t) for k, t in kinds.items() if k in element.attrib}
+        # A default stands in only for what the element does not say itself.
+        defaults = {title: own.get(title.lower(), x) for title, x in titled(values)}
+        return own | defaults | dict(titled(dict(cells)))
 
     default = top.get("defaultedgetype", "undirected")
     graph = Graph(directed=default == "directed", labelled=True)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxred import lapack
 from jaxred.linalg.equations import left_side
 from jaxred.linalg.schur import schur
 from jaxred.trees import Module
@@ -48,7 +49,7 @@ class Triangular(Module):
                 matrix = lower + pole * identity
             # Posed from the right, this reaches LAPACK without a transposed copy of the matrix.
             b = (rhs[j] - known)[None]
-            x = lax.linalg.triangular_solve(matrix, b, left_side=False, lower=True)
+            x = lapack.solve_from_right(matrix, b)
             return solved.at[j].set(x[0])
 
         solved = lax.fori_loop(0, len(right.T), column, jnp.zeros_like(rhs))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxred import lapack
 from jaxred.arrays import norm
 
 
@@ -49,7 +50,7 @@ def lanczos(product: Callable[[Array], Array], mask: Array, start: Array, steps:
 
 def _top_pair(T: Array) -> tuple[Array, Array]:
     """With the derivative of this pair alone: that of eigh is NaN if any two eigenvalues meet."""
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(T))
+    values, vectors = lapack.eigh(lax.stop_gradient(T))
     top = abs(values).argmax()
     change, gaps = (
         (T + T.T - lax.stop_gradient(T + T.T)) / 2 @ vectors[:, top],

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
+from jaxred import lapack
+
 
 class Schur(NamedTuple):
     """A matrix as U T U^H, with T upper triangular and U unitary."""
@@ -21,12 +23,8 @@ def schur(A: Inexact[Array, "n n"]) -> Schur:
     matrix = lax.stop_gradient(A).astype(jnp.result_type(A, 1j))
     finite = jnp.isfinite(matrix).all()
     # LAPACK iterates to its limit on NaN, so it gets zeros and the NaN is put back.
-    form = lax.platform_dependent(jnp.where(finite, matrix, 0), cpu=_lapack, default=qr_algorithm)
+    form = Schur(*lapack.schur(jnp.where(finite, matrix, 0), qr_algorithm))
     return form._replace(T=jnp.where(finite, form.T, jnp.nan))
-
-
-def _lapack(A: Complex[Array, "n n"]) -> Schur:
-    return Schur(*lax.linalg.schur(A))
 
 
 def _hessenberg(A: Complex[Array, "n n"]) -> Schur:

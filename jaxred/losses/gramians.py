@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxred.arrays import is_traced, require_x64
 from jaxred.errors import InputError
+from jaxred.lapack import matrix_norm
 from jaxred.linalg.equations import lyapunov
 from jaxred.linalg.graph import row_indices
 from jaxred.linalg.shifted import Resolvent
@@ -214,13 +215,13 @@ class GramianExpansion(Expansion):
 
     def lipschitz(self, name: str, norm: str | int, c1: Any, c2: Any) -> Array:
         if name != "A":
-            return jnp.linalg.norm(self.known.Q if name == "B" else self.known.P, norm)
+            return matrix_norm(self.known.Q if name == "B" else self.known.P, norm)
         if self.loss.time.discrete:
             raise InputError(
                 "the paper's L_A is a formula for continuous time. In discrete time, use a rule "
                 'that measures or bounds the curvature, such as "backtracking" or "certified"'
             )
-        b = jnp.linalg.norm(self.model.B, norm) * jnp.linalg.norm(self.model.C, norm)
+        b = matrix_norm(self.model.B, norm) * matrix_norm(self.model.C, norm)
         return (c1 + c2 * b) * b
 
 

@@ -13,7 +13,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxred.arrays import select
+from jaxred import lapack
+from jaxred.arrays import select, solve
 from jaxred.errors import InputError
 from jaxred.methods.lbfgs import Memory
 from jaxred.methods.problem import Problem
@@ -98,9 +99,9 @@ class Ralm(Method):
         A, B, C = (matrix / scale for matrix, scale in zip(start, scales, strict=True))
         ones = jnp.ones(len(A))
         # A stable Metzler matrix has a diagonal Lyapunov function, which serves as M.
-        M = jnp.linalg.solve(-A.T, ones) / jnp.linalg.solve(-A, ones)
+        M = solve(-A.T, ones) / solve(-A, ones)
         K = A / M
-        point = _Point((K - K.T) / 2, jnp.linalg.cholesky(-(K + K.T) / 2), jnp.diag(M**0.5), B, C)
+        point = _Point((K - K.T) / 2, lapack.cholesky(-(K + K.T) / 2), jnp.diag(M**0.5), B, C)
         one = jnp.array(1.0)
         multipliers = jnp.ones_like(ravel_pytree(start)[0])
         state = _State(point, scales, multipliers, one, one, jnp.array(0))
@@ -143,7 +144,7 @@ class Ralm(Method):
 
         flat, unflatten = ravel_pytree(point.model())
         rounded = unflatten(flat + signs * active(values))
-        stable = (jnp.linalg.solve(-rounded.A, jnp.ones(len(rounded.A))) > 0).all()
+        stable = (solve(-rounded.A, jnp.ones(len(rounded.A))) > 0).all()
         feasible = stable & (abs(active(values)).max() <= self.feasibility)
         model = unscaled(select(feasible, rounded, point.model()))
         solves, converged = iterate.solves + 4 * calls + 2, feasible & (slope <= 1e-6)

@@ -74,6 +74,8 @@ def checked_fit(trial: Any, run: Run) -> Fit:
     error, initial_error = compressor.error_of(model), compressor.error_of(initial)
     notes = [*full.system.notes, *start.notes, *diagnosis.about_shift(full)]
     notes += method.explain(problem, run)
+    if (earlier := getattr(options.start, "method", method.name)) != method.name:
+        notes.append(f"The earlier run used {earlier}, and this one {method.name} (--method).")
     if full.shift and not method.polished:
         notes += diagnosis.about_repair(float(run.relative_h2_error), error, initial_error)
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.arrays import is_traced, namespace, scan
+from jaxred.arrays import cond, is_traced, namespace, scan
 from jaxred.errors import InputError, check_choice
 from jaxred.pipeline.dense_forms import as_real, dense_form
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
 from jaxred.systems.system import System
 
-# JAX's exponential gives NaN beyond its default of 16, which a stiff model soon needs.
-_MOST_SQUARINGS = 48
+# A stiff model needs many. With the norm brought below a quarter, so many terms leave rounding.
+_MOST_SQUARINGS, _TERMS = 64, 13
 
 
 def simulate(
@@ -99,9 +99,7 @@ def _transitions(joined: Any, n: int, steps: Any, *, discrete: bool) -> Any:
             return xp.linalg.matrix_power(joined, int(step))[:n]
         if xp is np:
             return la.expm(joined * step)[:n]
-        from jax.scipy.linalg import expm
-
-        return expm(joined * step, max_squarings=_MOST_SQUARINGS)[:n]
+        return _exponential(joined * step)[:n]
 
     if xp is np:
         known = [np.nan, None]
@@ -119,6 +117,24 @@ def _transitions(joined: Any, n: int, steps: Any, *, discrete: bool) -> Any:
         matrices = xp.stack([over(length) for length in lengths])
         return lambda index: matrices[xp.asarray(which)[index]]
     return lambda index: over(xp.asarray(steps)[index])
+
+
+def _exponential(M: Any) -> Any:
+    """From products alone, since JAX's own calls LAPACK in a way that can hang."""
+    import jax
+
+    xp, size = namespace(M), jax.lax.stop_gradient(abs(M).sum(0).max())
+    count = xp.ceil(xp.log2(xp.maximum(4 * size, 1)))
+    small = xp.where(count <= _MOST_SQUARINGS, M / 2**count, np.nan)
+    # Leaving out the identity keeps the digits of the slow modes.
+    change = scan(lambda X, k: ((small + small @ X) / k[0], None), 0 * M, xp.arange(_TERMS, 0, -1))[
+        0
+    ]
+
+    def square(D: Any, k: tuple[Any]) -> tuple[Any, None]:
+        return cond(k[0] < count, lambda: 2 * D + D @ D, lambda: D), None
+
+    return xp.eye(len(M)) + scan(square, change, xp.arange(_MOST_SQUARINGS))[0]
 
 
 def _samples(inputs: Any, times: Any, m: int) -> Any:

@@ -42,7 +42,7 @@ def cluster_readout(system: System, partition: Partition, *, totals: bool) -> sp
 def aggregate(system: System, partition: Partition) -> Start:
     """The states are the clusters' averages, which keeps the row sums of A."""
     members, readout = partition.membership(), cluster_readout(system, partition, totals=False)
-    gather = readout
+    gather, masses = readout, np.bincount(partition.states, system.masses)
     if system.E is not None:
         E = (members.T @ system.E @ members).toarray()
         # A row sum can vanish: at the corners of quadratic elements, or with coupling capacitors.
@@ -51,13 +51,14 @@ def aggregate(system: System, partition: Partition) -> Start:
         gather = sp.csr_array(members.T / masses[:, None])
     A = (gather @ system.A @ members).toarray()
     if not system.is_positive:
-        A = _with_positive_edges(A, _coupled_only(system, members))
+        A = _with_positive_edges(A, masses, _coupled_only(system, members))
     return unchecked_start(Model(A, gather @ system.B, system.C @ members), partition, readout)
 
 
-def _with_positive_edges(A: np.ndarray, more: np.ndarray) -> np.ndarray:
+def _with_positive_edges(A: np.ndarray, masses: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Negative edges become faint ones, and the row sums are kept. A stays definite."""
-    edges, rates = off_diagonal(A), abs(np.diag(A))[:, None]
+    edges, totals = off_diagonal(A), masses * abs(np.diag(A))
+    rates = np.minimum.outer(totals, totals) / masses[:, None]  # as a conductance, both ways alike
     edges = np.where(edges < 0, -_FAINT * edges, edges) + _FAINT * rates * (more & (edges == 0))
     return np.asarray(edges + np.diag(A.sum(1) - edges.sum(1)))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import namespace, solve
 from jaxred.linalg.graph import strong_components
 from jaxred.systems.model import Model, part_roots, rescale
 from jaxred.systems.time_domain import Time
@@ -177,7 +177,7 @@ class SignsAndZeros(Module):
         With `rescaling`, the start is given in those units. Otherwise it keeps its own.
         """
         xp, r = namespace(start.A), len(start.A)
-        v = xp.linalg.solve(-self.time.generator(start).A, xp.ones(r))
+        v = solve(-self.time.generator(start).A, xp.ones(r))
         floor, units = 1e-6 / v.max(), v / v.max()
         if rescaling:
             start, units = rescale(start, v.max() / v), xp.ones(r)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxred.arrays import inverse, namespace, while_loop
+from jaxred.arrays import inverse, namespace, svd, while_loop
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.trees import Module
@@ -103,7 +103,7 @@ class LongRun(Equality):
 def _normal_svd(structure: Structure, coordinates: Array) -> tuple[Array, Array, Array]:
     """The SVD of the equalities' Jacobian, without the directions that are rounding."""
     xp, normals = namespace(coordinates), structure.normals(coordinates)
-    U, s, Vt = xp.linalg.svd(xp.where(xp.isfinite(normals), normals, 0), full_matrices=False)
+    U, s, Vt = svd(xp.where(xp.isfinite(normals), normals, 0))
     return U, s, Vt * (s > 1e-9 * s[0])[:, None]
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import namespace, solve
 from jaxred.errors import InputError
 from jaxred.linalg.stability import is_dominant
 from jaxred.start.aggregation import Start, aggregate
@@ -46,7 +46,7 @@ def capacities_of(model: Model, near: Any, inflows: Any) -> Any:
     matrix = xp.diag(linked.sum(1) + fed.sum(1) + 0.0) - linked
     regular, x = matrix + 1e-8 * xp.eye(len(A)), 0 * near
     for _ in range(3):
-        x = x + xp.linalg.solve(regular, wanted - matrix @ x)
+        x = x + solve(regular, wanted - matrix @ x)
     return near * xp.exp(x)
 
 

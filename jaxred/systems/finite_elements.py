@@ -1,9 +1,11 @@
 """Systems with a mass matrix. Their signs may be wrong, but the physics is still diffusion."""
 
+import copy
+
 import numpy as np
 import scipy.sparse as sp
 
-from jaxred.errors import InputError
+from jaxred.errors import InputError, listing
 from jaxred.linalg.graph import between_ports, is_symmetric
 from jaxred.linalg.pencil import is_definite, null_basis
 from jaxred.linalg.stability import Stability
@@ -12,6 +14,8 @@ from jaxred.systems.system import System
 
 # Assembly adds up an entry and its mirror image in different orders, and files round them.
 SYMMETRY = 1e-9
+# Of the mean mass and leak: too little to move the average of a cluster.
+_FAINT = 1e-6
 
 
 def unfolded(system: System) -> sp.csr_array:
@@ -65,3 +69,34 @@ def symmetric_stability(A: sp.csr_array) -> Stability:
             f"If it is a stiffness matrix, {remedy}"
         )
     return Stability("semi-stable" if insulated else "stable", np.full(len(scale), insulated))
+
+
+def without_held_nodes(system: System) -> System:
+    """A node is held at zero by replacing its row, which spoils the symmetry. Its column goes too.
+
+    It keeps its number, so that clusters and ports still fit, with next to no mass and no edge.
+    """
+    if not system.has_mass or system.dt:
+        return system
+    K = unfolded(system)
+    held = (np.diff(K.indptr) == 1) & (K.diagonal() != 0) & ~system.B.any(1)
+    if not 0 < held.sum() < len(held) or is_symmetric(K, SYMMETRY):
+        return system
+    E = sp.diags_array(system.masses, format="csr") if system.E is None else system.E
+
+    def cut(M: sp.csr_array) -> sp.csr_array:
+        free = sp.diags_array(1.0 * ~held)
+        return sp.csr_array(
+            free @ M @ free + sp.diags_array(_FAINT * M.diagonal()[~held].mean() * held)
+        )
+
+    K, E = cut(K), cut(E)
+    if not (is_symmetric(K, SYMMETRY) and is_symmetric(E, SYMMETRY)):
+        return system
+    names = np.array(node_names(system), object)[held]
+    note = f"Removed the nodes {listing([*names])}, whose rows hold them at zero."
+    result = copy.copy(system)
+    free = System(K, system.loads, system.C * ~held, E=E)
+    vars(result).update({x: getattr(free, x) for x in ("A", "B", "C", "E", "capacities")})
+    result.notes += (note,)
+    return result

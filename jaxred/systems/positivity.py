@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.linalg.graph import is_symmetric, row_indices
-from jaxred.systems.finite_elements import check_pencil, is_symmetric_with_mass
+from jaxred.systems.finite_elements import check_pencil, is_symmetric_with_mass, without_held_nodes
 from jaxred.systems.system import System
 
 # Relative to its row, what assembling a matrix in floating point can leave of a zero.
@@ -17,6 +17,7 @@ def require_positive(system: System) -> System:
     """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
     if not isinstance(system, System):
         raise InputError(f"expected a jaxred.System, not {type(system).__name__}")
+    system = without_held_nodes(system)
     if system.E is not None:
         check_pencil(system)
     try:

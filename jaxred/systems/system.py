@@ -226,7 +226,7 @@ def _sampling_time(dt: Any) -> float | None:
     # SciPy and python-control write True for a sampling time that is not given.
     if dt is not None:
         check_number("--dt (dt=)", dt, 0, np.inf, closed=True)
-    return float(dt) if dt else None
+    return True if dt is True else float(dt) if dt else None
 
 
 def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:

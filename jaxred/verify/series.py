@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array
 
+from jaxred import lapack
 from jaxred.linalg.shifted import Resolvent
 from jaxred.losses.gramians import Objective
 from jaxred.losses.operators import SparseOperator
@@ -70,7 +71,7 @@ class _Series(Module):
     def __call__(self, model: Model) -> Array:
         """Analytic in the model, so it takes a complex step too."""
         A, B, C = self.time.equivalent(model)
-        inverses = jnp.linalg.inv(self.poles[:, None, None] * jnp.eye(len(A)) - A)
+        inverses = lapack.inverse(self.poles[:, None, None] * jnp.eye(len(A)) - A)
 
         def term(rest: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
             index, full = given

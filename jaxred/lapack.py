@@ -1,14 +1,18 @@
-"""The inverse in JAX, in a form that cannot hang on a CPU.
+"""Every call of LAPACK from JAX, in a form that cannot hang on a CPU.
 
 jaxlib splits a large batch of LAPACK calls over XLA's threads, and waits for them on one of those
 threads. With as many such batches at once as there are cores, every thread waits for good. So on
 a CPU the matrices go in groups that are too small to be split.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
 # Of the order cubed, summed over a group. jaxlib splits from a few times as much.
@@ -40,3 +44,27 @@ def inverse(matrices: Array) -> Array:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     X = inverse(*primals)
     return X, -X @ tangents[0] @ X
+
+
+def _one_at_a_time(kernel: Callable[..., Any], elsewhere: Any = None) -> Callable[..., Any]:
+    """It has derivatives in forward mode only."""
+    return partial(lax.platform_dependent, cpu=sequential_vmap(kernel), default=elsewhere or kernel)
+
+
+cholesky = _one_at_a_time(jnp.linalg.cholesky)
+cholesky_solve = _one_at_a_time(lambda L, b: jax.scipy.linalg.cho_solve((L, True), b))
+eigh = _one_at_a_time(lambda M: tuple(jnp.linalg.eigh(M)))
+svd = _one_at_a_time(lambda M: tuple(jnp.linalg.svd(M, full_matrices=False)))
+solve_from_right = _one_at_a_time(lambda L, b: lax.linalg.triangular_solve(L, b, lower=True))
+
+
+def schur(A: Array, elsewhere: Callable[[Array], Any]) -> Any:
+    """JAX has it for the CPU only."""
+    return _one_at_a_time(lambda M: tuple(lax.linalg.schur(M)), lambda M: tuple(elsewhere(M)))(A)
+
+
+def matrix_norm(M: Array, kind: str | int) -> Array:
+    if kind != 2:
+        return jnp.linalg.norm(M, kind)
+    U, _, Vt = svd(lax.stop_gradient(M))
+    return U[:, 0] @ M @ Vt[0]
