@@ -8,7 +8,6 @@ from common import arguments, least_seconds, load, publish, stable_matrices
 
 import jaxred
 
-jax.config.update("jax_enable_x64", True)
 args = arguments(
     __doc__,
     batches={"type": int, "nargs": "+", "default": [1, 16, 128]},
@@ -35,19 +34,22 @@ def errors(problem: jaxred.Problem, method: Any, keys: jax.Array, iterations: in
 
 rows = []
 solve = partial(jaxred.solve_lyapunov, method="doubling")
-for order in solver_orders:
-    matrices = (jax.device_put([stable_matrices(k, x, order) for k in (0, 1)]) for x in batches)
-    rates = [len(A) / least_seconds(solve, A, Q, repeats=3) for A, Q in matrices]
-    rows.append(["Lyapunov solves", order, *rates])
-for order in model_orders:
-    problem = jax.device_put(jaxred.prepare(load("heat:20"), order=order))
-    for name, method in METHODS.items():
-        keys = (jax.random.split(jax.random.key(0), x) for x in batches)
-        run = partial(errors, problem, method, iterations=args.iterations)
-        rates = [len(x) / least_seconds(run, x, repeats=1) for x in keys]
-        rows.append([f"starts of {name}, {args.iterations} iterations", order, *rates])
+for bits in (32,) if args.quick else (64, 32):
+    jax.config.update("jax_enable_x64", bits == 64)
+    for order in solver_orders:
+        matrices = (jax.device_put([stable_matrices(k, x, order) for k in (0, 1)]) for x in batches)
+        rates = [len(A) / least_seconds(solve, A, Q, repeats=3) for A, Q in matrices]
+        rows.append(["Lyapunov solves", bits, order, *rates])
+    for order in model_orders:
+        problem = jax.device_put(jaxred.prepare(load("heat:20"), order=order))
+        for name, method in METHODS.items():
+            keys = (jax.random.split(jax.random.key(0), x) for x in batches)
+            run = partial(errors, problem, method, iterations=args.iterations)
+            rates = [len(x) / least_seconds(run, x, repeats=1) for x in keys]
+            rows.append([f"starts of {name}, {args.iterations} iterations", bits, order, *rates])
 header = [
     f"Per second on {jax.devices()[0].device_kind}",
+    "Bits",
     "Order",
     *(f"Batch {x}" for x in batches),
 ]

@@ -33,6 +33,7 @@ from .methods.restarts import Restarts as Restarts
 from .methods.solving import solve as solve
 from .methods.status import Run as Run
 from .methods.status import Status as Status
+from .pipeline.floor import error_floor as error_floor
 from .pipeline.lifting import lift as lift
 from .pipeline.norms import h2_norm as h2_norm
 from .pipeline.preparation import objective as objective
@@ -49,6 +50,7 @@ from .systems.system import System as System
 from .verify.bounds import lipschitz_bound as lipschitz_bound
 from .verify.derivatives import check_derivatives as check_derivatives
 from .verify.lipschitz import audit_lipschitz as audit_lipschitz
+from .verify.optimality import check_optimality as check_optimality
 from .verify.racing import race as race
 
 __version__: str

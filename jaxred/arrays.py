@@ -31,15 +31,20 @@ def namespace(*values: Any) -> Any:
     return sys.modules["jax.numpy"] if any(map(is_jax, values)) else np
 
 
-def require_x64() -> None:
+def require_x64(what: str) -> None:
     import jax
 
     register_modules()
     if not jax.enable_x64.value:
         raise RuntimeError(
-            "jaxred needs double precision. Add this line at the start of your program:\n"
+            f"{what} needs double precision. Add this line at the start of your program:\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
+
+
+def rounding(value: Any) -> float:
+    """The relative rounding of an array's type."""
+    return float(np.finfo(np.result_type(getattr(value, "dtype", float), np.float32)).eps)
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
@@ -144,4 +149,4 @@ def uniform(xp: Any, seed: Any, stream: Any, count: int) -> Any:
     state = xp.zeros(1, np.uint32)
     for word in (seed, stream, xp.arange(count)):
         state = scrambled(state + np.uint32(0x9E3779B9) + xp.asarray(word).astype(np.uint32))
-    return (state + 0.5) / 2**32
+    return (state + 0.5) / 2.0**32

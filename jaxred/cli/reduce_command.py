@@ -24,6 +24,8 @@ from jaxred.report.words import facts
 _JSON_FIELDS = (
     "relative_h2_error",
     "initial_relative_h2_error",
+    "error_floor",
+    "peak_gain_error",
     "steady_state_error",
     "step_error",
     "window",

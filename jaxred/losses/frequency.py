@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxred.arrays import namespace
 from jaxred.errors import InputError
 from jaxred.losses.protocol import Loss, Setting, Unbound
 from jaxred.losses.response import Response
@@ -39,7 +40,11 @@ class _Weighted(Response):
     name: ClassVar[str] = "weighted"
 
     def bind(self, problem: Setting) -> Loss:
-        return self.source.bind(problem)
+        if not problem.objective.keeps_grid:
+            return self.source.bind(problem)
+        target = problem.objective.on_grid.target
+        size = namespace(target).linalg.norm((self.weights * target).ravel())
+        return replace(self, weights=self.weights / size, target=target)
 
 
 class Sampled(Unbound):

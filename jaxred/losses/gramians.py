@@ -27,6 +27,9 @@ from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.time_domain import CONTINUOUS
 from jaxred.trees import replace
 
+# In single precision, a slow rate must show beside a fast one, and fourth powers must not overflow.
+_SINGLE_SPREAD, _SINGLE_DECADES = 1e6, 9
+
 
 class Gramians(NamedTuple):
     """The solutions of the paper's four equations."""
@@ -97,7 +100,8 @@ class Objective(QuadratureH2):
         )
 
     def checked(self, model: Model) -> Model:
-        require_x64()
+        if self.exact:
+            require_x64("the exact route")
         model = real_model(model)
         r = len(model.A)
         expected = ((r, r), (r, self.system.B.shape[1]), (len(self.system.C), r))
@@ -263,12 +267,22 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array
 _evaluate.defjvp(_tangent, symbolic_zeros=True)
 
 
+def _check_single(quadrature: QuadratureH2) -> None:
+    rates = abs(np.linalg.eigvals(quadrature.time.generator(quadrature.system).A))
+    if (spread := max(rates.max(), quadrature.time.discrete) / rates.min()) > _SINGLE_SPREAD:
+        require_x64(f"a system whose rates span a factor of {spread:.1g}")
+    if abs(np.log10([quadrature.norm, rates.min(), rates.max()])).max() > _SINGLE_DECADES:
+        require_x64("a system whose norm or rates are so far from 1")
+
+
 def surrogate_objective(quadrature: QuadratureH2) -> Objective:
     """The objective on a surrogate, padded with states that no port touches."""
     (A, B, C), time = quadrature.system, quadrature.time
     extra = padded_size(len(A)) - len(A)
     rates = abs(np.linalg.eigvals(A))
     rate = np.sqrt(rates.min() * rates.max())
+    if not jax.enable_x64.value:
+        _check_single(quadrature)
     filler = np.eye(extra) * (0.0 if time.discrete else -rate)
     system = Model(
         la.block_diag(A, filler), np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra)))
@@ -279,6 +293,7 @@ def surrogate_objective(quadrature: QuadratureH2) -> Objective:
 
 
 def exact_objective(full: ShiftedSystem, norm: Any = None) -> Objective:
+    require_x64("the exact route")
     system, A = full.system, full.resolvent.A
     if system.dt or system.E is not None or not system.is_positive:
         raise InputError(

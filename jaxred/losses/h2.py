@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxred.arrays import is_traced
 from jaxred.errors import InputError
 from jaxred.losses.linearization import Linearization
 from jaxred.losses.protocol import Loss, Setting, Sum, Unbound
@@ -13,6 +14,7 @@ from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import Grid
 from jaxred.surrogate.steps import Steps
 from jaxred.systems.model import Model, as_numpy, shift_model
+from jaxred.systems.time_domain import Discrete
 from jaxred.trees import replace
 
 
@@ -39,6 +41,7 @@ class QuadratureH2(Misfit):
     positive: bool  # whether the full impulse response is known to be nonnegative
     steps: Steps  # without its system, if that is the surrogate shifted back
     misfit_is_h2: bool = True  # False in a loss of a problem that has another objective
+    keeps_grid: bool = False  # whether a loss that is bound again must keep its sampling too
 
     @staticmethod
     def of(full: Compressor, grid: Grid) -> "QuadratureH2":
@@ -75,8 +78,15 @@ class QuadratureH2(Misfit):
     def in_time(self) -> Steps:
         if self.steps.system is not None:
             return self.steps
-        generator = self.on_grid.time.generator(self.system)
-        return replace(self.steps, system=shift_model(generator, -self.shift))
+        # Under jit, JAX would trace even the sums of arrays that are known.
+        known = not any(map(is_traced, (*self.system, self.shift)))
+        system, shift = (
+            (as_numpy(self.system), float(self.shift)) if known else (self.system, self.shift)
+        )
+        time = (
+            Discrete(float(self.time.step)) if known and self.time.discrete else self.on_grid.time
+        )
+        return replace(self.steps, system=shift_model(time.generator(system), -shift))
 
     @property
     def has_residuals(self) -> bool:

@@ -7,17 +7,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import is_traced, namespace
 from jaxred.errors import InputError, check_number
 from jaxred.losses.linearization import Linearization
 from jaxred.losses.protocol import Loss, Setting, Unbound
 from jaxred.losses.response import Misfit
-from jaxred.losses.squaring import FIRST, step_linearization
+from jaxred.losses.squaring import FIRST, ladders, step_linearization
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import REACH
 from jaxred.surrogate.steps import HORIZON, Steps, channel_scales
 from jaxred.systems.model import Model, as_numpy, shift_model
+from jaxred.trees import replace
 
 # Each octave of time is sampled this often, by as many ladders of squarings side by side.
 _LADDERS = 2
@@ -70,8 +71,18 @@ class Step(Unbound):
 
     def bind(self, problem: Setting) -> Loss:
         time, steps = problem.objective.time, problem.objective.in_time
+        if is_traced(steps.system.A):
+            raise InputError(
+                "Step chooses its times on the host; call with_loss before tracing the system"
+            )
+        steps = replace(
+            steps,
+            shift=float(steps.shift),
+            own=np.asarray(steps.own),
+            dt=None if steps.dt is None else float(steps.dt),
+        )
         first, last = self._window_for(steps)
-        rates = np.append(np.linalg.eigvals(steps.system.A), np.diag(problem.start.A))
+        rates = np.append(np.linalg.eigvals(steps.system.A), np.diag(np.asarray(problem.start.A)))
         below = max(0, np.ceil(np.log2(first * REACH * abs(rates).max() / FIRST))) + 1
         starts = first * 2 ** (np.arange(_LADDERS) / _LADDERS - below)
         starts = np.ones(1) if time.discrete else starts
@@ -133,7 +144,20 @@ class _StepFit(StepMisfit):
         return float(self.span[0]), float(self.span[1])
 
     def bind(self, problem: Setting) -> Loss:
-        return self.source.bind(problem)
+        if not (problem.objective.keeps_grid or is_traced(problem.objective.system.A)):
+            return self.source.bind(problem)
+        steps, counted = problem.objective.in_time, self.weights.any((2, 3), keepdims=True)
+        (r, m), octaves = steps.system.B.shape, self.skipped + len(self.target)
+        changes = ladders(steps.system, self.starts, octaves, self.time.discrete)[1]
+        target = counted * (steps.system.C @ changes[self.skipped :, :, :r, r:])
+        times = self.starts * 2.0 ** np.arange(self.skipped, octaves)[:, None] * counted[..., 0, 0]
+        times, flat = (
+            times.ravel() * (1 if steps.dt is None else steps.dt),
+            target.reshape(-1, *target.shape[2:]),
+        )
+        scales = step_scales(steps, self.ramp, times, flat, _DELAY_WEIGHT).reshape(target.shape)
+        weights = counted / scales / (counted.sum() * m * target.shape[2]) ** 0.5
+        return replace(self, weights=weights, target=target, steps=steps)
 
     def measure(self, model: Model) -> float:
         return self._worst(model, _DELAY_WEIGHT)

@@ -6,7 +6,7 @@ geodesic acceleration (Transtrum and Sethna).
 
 from typing import Any, ClassVar, NamedTuple
 
-from jaxred.arrays import cond, namespace
+from jaxred.arrays import cond, namespace, rounding
 from jaxred.errors import check_setting
 from jaxred.losses.linearization import Linearization, with_best_gain
 from jaxred.losses.protocol import value_at
@@ -28,6 +28,8 @@ _HOPELESS_DAMPING = 1e10
 # A sweep over the frequencies is a Sylvester equation with one diagonal side. An iteration makes
 # three: for the states, for what the outputs see of them, and for the acceleration.
 _SOLVES = 3
+# A misfit of this many roundings is as small as the precision can tell.
+_ROUNDINGS = 30
 
 
 class _Point(NamedTuple):
@@ -101,6 +103,7 @@ class LevenbergMarquardt(Method):
         model, cost = Model(*problem.structure.decode(coordinates)), fit.cost
         misfit, gradient = (cost / state.unit) ** 0.5, state.equations.gradient / state.unit
         reached = feasible & ((misfit <= self.tolerance) | (misfit <= loss.resolution))
+        reached |= feasible & (misfit <= _ROUNDINGS * rounding(cost))
         return Iterate(
             model,
             f=value_at(loss, model, cost),

@@ -51,7 +51,8 @@ class NormalEquations(Module):
 
 def _metric(diagonal: Array, cost: Any) -> Array:
     """From the diagonal of J'J: 1, or less for a coordinate that moves little of the residual."""
-    return namespace(diagonal).minimum(diagonal / (cost + 1e-300) + 1e-60, 1) ** _WEAK_POWER
+    least = max(1e-60, float(np.finfo(diagonal.dtype).tiny))
+    return namespace(diagonal).minimum(diagonal / (cost + least**5) + least, 1) ** _WEAK_POWER
 
 
 def _damped(gram: Array, damping: Any) -> Solver:

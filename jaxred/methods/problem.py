@@ -95,6 +95,21 @@ class Problem(Module):
             return replace(self, _loss=None)
         return with_bound_loss(self, loss.bind(self))
 
+    def with_system(self, full: Model) -> Problem:
+        """The same problem for another full system, small and dense. It may be traced.
+
+        The frequencies, the times, the start and the pattern stay, so the system should be near
+        the problem's own. One that is not stable or too far is refused, or if traced gives NaN.
+        """
+        from jaxred.losses.retargeting import retargeted
+
+        if self.structure.equalities(self.structure.encode(self.start)) is not None:
+            raise InputError(
+                "this structure holds a gain or another equality of the old system, so it cannot "
+                "follow a new one"
+            )
+        return self._following(retargeted(self.objective, full))
+
     def with_structure(self, structure: Any) -> Problem:
         """The problem on another feasible set, from the nearest start that it has."""
         structure = as_structure(structure)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import namespace, rounding
 from jaxred.errors import InputError
 from jaxred.losses.protocol import misfit_at
 from jaxred.methods.problem import Problem
@@ -46,6 +46,11 @@ def completed(problem: Problem, iterate: Iterate) -> Iterate:
         raise InputError("init and advance must each return (jaxred.Iterate(model), state)")
     model, f, error, misfit = Model(*iterate.model), iterate.f, iterate.error, iterate.misfit
     f = problem.loss(model) if f is None else f
+    if rounding(model.A) > np.finfo(float).eps and error is None:
+        # In single precision f leaves too few digits, and the residuals do not cancel.
+        own = misfit is not None and problem.loss.misfit_is_h2
+        error = misfit if own else problem.objective.linearize(model).cost ** 0.5
+        misfit = error if problem.loss.misfit_is_h2 else misfit
     misfit = misfit_at(problem.loss, f) if misfit is None else misfit
     if error is None and problem.loss.misfit_is_h2:
         error = misfit

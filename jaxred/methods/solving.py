@@ -35,6 +35,7 @@ def solve(
     *,
     start: Model | None = None,
     iterations: int | None = None,
+    adjoint: str = "unrolled",
 ) -> Run:
     """Run a method on a prepared problem. Pure: jit it, vmap it, or differentiate through it.
 
@@ -43,8 +44,14 @@ def solve(
         method: a name, or any object with `init` and `advance`.
         start: a feasible model to begin at, in place of the problem's.
         iterations: the most to take. It sets the length of the history, so it is static under jit.
+        adjoint: how derivatives are found. "unrolled" goes through the iterations. "implicit"
+            gives those of the minimum itself, for any method and in memory that does not grow
+            with the iterations. They are NaN unless the run has reached one. Only what depends
+            on the model's transfer function has such a derivative, not its single entries; and
+            of the history, only the last loss and error.
     """
     from jaxred.methods.compiled import whole_run
+    from jaxred.methods.implicit import implicit_run
 
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem from prepare, not {type(problem).__name__}")
@@ -54,4 +61,6 @@ def solve(
     if start.A.shape != problem.start.A.shape:
         raise InputError(f"the start has {len(start.A)} states, not {len(problem.start.A)}")
     method.check(problem)
-    return whole_run(problem, method, start, iteration_limit(method, iterations))
+    adjoints = {"unrolled": whole_run, "implicit": implicit_run}
+    check_choice("adjoint", adjoint, adjoints)
+    return adjoints[adjoint](problem, method, start, iteration_limit(method, iterations))

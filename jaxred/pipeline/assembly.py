@@ -25,6 +25,7 @@ from jaxred.structures.choice import model_class_for
 from jaxred.structures.model_class import EXACT, ModelClass, Scales, mismatch
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.compressor import Compressor
+from jaxred.surrogate.floor import floors
 from jaxred.surrogate.quadrature import REACH, build_grid
 from jaxred.systems.model import Model, part_roots, permuted
 from jaxred.systems.positivity import require_positive
@@ -94,7 +95,9 @@ def orders_for(problem: Problem, target: float, least: int, most: int) -> Orders
     if "h2" not in errors or not objective.has_residuals:
         return Orders(least, least, most)
     surrogate = Surrogate.of_native(objective.system, objective.time)
-    return Orders(least, surrogate.likely_order(target), most)
+    # The floor is for the shifted system, as the target is.
+    possible = int(np.argmax(floors(replace(surrogate, error=float(objective.error))) <= target))
+    return Orders(max(least, possible), surrogate.likely_order(target), most)
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,9 @@ def search(task: Task, fit: Fitter, options: Options) -> Result:
         return fit(task.trials(options.order)).result
     met: Result | None = None
     tried: dict[int, Fit] = {}
-    least, likely, most = task.orders(target)
+    possible, likely, most = task.orders(target)
     most = min(most, options.max_order)
-    least = min(least, most)
+    least = min(possible, most)
     order: int | None = min(max(likely, least), most)
     while order is not None:
         try:
@@ -62,6 +62,7 @@ def search(task: Task, fit: Fitter, options: Options) -> Result:
         order = _next_order(tried, None if met is None else met.order, target, least, most)
     orders = ", ".join(f"{x.result.order} ({x.error:.2g})" for x in tried.values())
     note = f"Orders tried, with their errors: {orders}."
+    note += f" No model of an order below {possible} can meet the target." * (possible > 1)
     if met is not None:
         return dataclasses.replace(met, notes=(*met.notes, note))
     best = min(tried.values(), key=lambda x: (not x.result.status.success, x.error)).result

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from jaxred.arrays import require_x64
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
 from jaxred.losses.h2 import QuadratureH2
@@ -49,7 +48,6 @@ def prepare(
     choices that `reduce` tries.
     """
     options = Options.among(locals()).settled()
-    require_x64()
     task = SystemTask.of(system, options)
     problem = next(task.trials(order)).problem
     _warn_of_shortfall(task.compressor)
@@ -73,7 +71,6 @@ def objective(
         shift, tolerance, solver: as in `reduce`.
     """
     options = Options.among(locals()).settled()
-    require_x64()
     # An order stands in for the system's own clusters, which f has no use for.
     compressor = SystemTask.of(system, dataclasses.replace(options, order=1)).compressor
     if exact:

@@ -1,13 +1,16 @@
 """What `reduce` returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError
 from jaxred.methods.status import History, Status
 from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.floor import floor_at
 from jaxred.surrogate.steps import Steps
 from jaxred.systems.model import Model, off_diagonal, shift_model
 from jaxred.systems.system import System
@@ -77,6 +80,20 @@ class Result:
     def peak_error_bound(self) -> float:
         """The paper's bound on max |y - yr| over time, for any input of unit energy."""
         return self.relative_h2_error * self.h2_norm
+
+    @cached_property
+    def error_floor(self) -> float:
+        """A relative H2 error that no stable model of this order can get below."""
+        with threadpool_limits(1, "blas"):
+            return floor_at(surrogate_of(self), self.order)
+
+    @cached_property
+    def peak_gain_error(self) -> float | None:
+        """The largest output error for inputs within [-1, 1]; None if there is no steady state."""
+        if self.steady_state_error is None:
+            return None
+        with threadpool_limits(1, "blas"):
+            return steps_of(self).peak_gain_error(generator_of(self, self.model))
 
     @property
     def dropped_edges(self) -> list[tuple[int, int]]:

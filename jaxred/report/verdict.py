@@ -10,6 +10,8 @@ from jaxred.report.comparison import Comparison
 from jaxred.report.words import share
 
 _GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))
+# The best models with free signs come to about four times the floor.
+_NEAR_FLOOR = 8
 _MOST_PAIRS = 400  # whose H2 errors are worked out one by one
 _READINGS = {
     "totals": "Each state follows the total of its cluster",
@@ -85,6 +87,32 @@ def _advice(result: Result, worst: _Error) -> str:
     return f"For a better match, run it again with {more}."
 
 
+def _about_floor(result: Result) -> str:
+    """Whether it is the order that limits an H2 fit."""
+    error = result.relative_h2_error
+    if result.loss != "h2" or error <= _GRADES[0][0]:
+        return ""
+    if error <= _NEAR_FLOOR * (floor := result.error_floor):
+        return (
+            f"No model of this order has an impulse error below about {100 * floor:.2g}%, "
+            "so a much better one needs more states."
+        )
+    least = f"about {100 * floor:.2g}%" if floor >= 1e-5 else "far less"
+    return (
+        f"The order alone would allow an impulse error of {least}. The rest is the cost of the "
+        "signs, the clusters and the fit."
+    )
+
+
+def _about_peak(result: Result) -> str:
+    if (peak := result.peak_gain_error) is None:
+        return ""
+    return (
+        f"While every input stays between -1 and 1, no output is off by more than {peak:.2g}; "
+        "multiply that by your largest input."
+    )
+
+
 def _about_states(result: Result) -> str:
     error = result.state_error
     return _READINGS[result.states] + (
@@ -108,6 +136,8 @@ def verdict(result: Result) -> str:
         f"match: {worst.words}{_place(result, worst.kind)}.",
         f"{', and '.join(x.words for x in others).capitalize()}." * bool(others),
         "Do not rely on it for changes faster than the start of that window." * unseen,
+        _about_peak(result),
+        _about_floor(result),
         _advice(result, worst),
         f"The model {stability}, {signs} and keeps the wiring.",
         "Its ports keep their negative signs, so an output can be negative." * bool(signed),

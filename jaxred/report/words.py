@@ -30,12 +30,15 @@ def facts(result: Result) -> list[tuple[str, str]]:
         step = (
             f"{result.step_error:.3e}, from time {result.window[0]:.3g} to {result.window[1]:.3g}"
         )
+    peak = result.peak_gain_error
     rows = [
         ("Relative H2 error", f"{result.relative_h2_error:.3e}{shifted}"),
+        ("Floor at this order", f"{result.error_floor:.3e}"),
         ("At the start", f"{result.initial_relative_h2_error:.3e}"),
         ("Worst step error", step),
         ("Steady-state error", "there is no steady state" if steady is None else f"{steady:.3e}"),
         ("Peak output error", bound + shifted),
+        *([] if peak is None else [("", f"at most {peak:.3e} for inputs between -1 and 1")]),
         ("Edges", f"{allowed:,} allowed, {len(result.dropped_edges):,} driven to zero"),
         ("Method", f"{method}, {result.iterations:,} iterations, on the {result.loss} loss"),
         ("Status", result.status.message),

@@ -18,6 +18,7 @@ import numpy as np
 from jaxred.arrays import inverse, namespace
 from jaxred.structures.convex import SignsAndZeros
 from jaxred.structures.kicks import KICKS, kicked
+from jaxred.structures.linear import InWeights
 from jaxred.structures.protocol import Structure
 from jaxred.structures.rescaled import Rescaled
 from jaxred.structures.weights import Weights, WeightsAt
@@ -226,6 +227,9 @@ class Chart(Structure):
 
     def in_any_units(self) -> Structure:
         return self if self.fixed_units else Rescaled(self)
+
+    def in_weights(self) -> tuple[Structure, list[str | None]]:
+        return (linear := InWeights(self)), linear.names()
 
     def within(self, pattern: Model) -> Structure:
         rows = self.layout.rows

@@ -38,6 +38,10 @@ class _Shortcuts(Module):
         """The same set, with every scaling of the states that it allows."""
         return self
 
+    def in_weights(self) -> tuple[Any, list[str | None]]:
+        """The same set, whose first coordinates are weights that may be zero; and their names."""
+        return self, []
+
     def within(self, pattern: Model) -> Structure:
         """The same kind of structure, on another pattern."""
         raise InputError(

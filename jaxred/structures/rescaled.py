@@ -50,6 +50,10 @@ class Rescaled(Structure):
     def convex(self) -> Any:
         return self.chart.convex()
 
+    def in_weights(self) -> tuple[Structure, list[str | None]]:
+        linear, names = self.chart.in_weights()
+        return Rescaled(linear), names
+
     def within(self, pattern: Model) -> Structure:
         return Rescaled(self.chart.within(pattern))
 

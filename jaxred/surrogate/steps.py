@@ -13,7 +13,9 @@ from jaxred.arrays import namespace
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.trees import Module, replace
 
-_PER_DECADE = 20
+_PER_OCTAVE = 6
+# An error turns at times of its own, so its variation needs more of them; or else every step.
+_FOR_VARIATION, _SINGLE_STEPS = 16, 500
 # The default window runs from when a response has this share of its size, until each lacks only
 # this share of it.
 _BEGUN, _SETTLED = 1e-2, 1e-3
@@ -25,8 +27,13 @@ _UNRESOLVED = 1e-6
 HORIZON = 10
 
 
-def step_times(window: tuple[float, float], discrete: bool) -> np.ndarray:
-    times = np.geomspace(*window, 1 + int(np.ceil(_PER_DECADE * np.log10(window[1] / window[0]))))
+def step_times(
+    window: tuple[float, float], discrete: bool, density: int = _PER_OCTAVE
+) -> np.ndarray:
+    """Most are twice an earlier one, so that a squaring leads from that to them."""
+    octaves = 2.0 ** np.arange(np.log2(window[1] / window[0]))[:, None]
+    times = (octaves * (window[0] * 2 ** (np.arange(density) / density))).ravel()
+    times = np.append(times[times < 0.999 * window[1]], window[1])
     return np.unique(np.maximum(np.round(times), 1)) if discrete else times
 
 
@@ -44,7 +51,14 @@ def step_responses(model: Model, times: np.ndarray, discrete: bool) -> np.ndarra
             return np.asarray((((C @ V) * risen[:, None]) @ np.linalg.solve(V, B)).real)
         # A chain has no basis of eigenvectors, and a stiff model loses its slow ones.
         joined = np.block([[A, B], [np.zeros((m, r + m))]])
-        return np.array([C @ _change_over(joined, t, discrete)[:r, r:] for t in times])
+        doubled: dict[float, np.ndarray] = {}
+        found, wanted = [], {*times}
+        for t in times:
+            half = doubled.pop(t, None)
+            change = _change_over(joined, t, discrete) if half is None else 2 * half + half @ half
+            doubled |= {2 * t: change} if 2 * t in wanted else {}
+            found.append(C @ change[:r, r:])
+        return np.array(found)
 
 
 def _change_over(Z: np.ndarray, time: float, discrete: bool) -> np.ndarray:
@@ -104,6 +118,17 @@ class Steps(Module):
         errors = (self.responses(times, model) - full) / self.scales(full)
         return np.where(np.isfinite(errors), errors, np.inf)
 
+    def peak_gain_error(self, model: Model) -> float:
+        """For inputs within [-1, 1]: the total variation of the step error, over the inputs."""
+        both, discrete = (self, replace(self, system=model)), self.dt is not None
+        first = 1.0 if discrete else 1e-2 / max(abs(x._rates()[0]).max() for x in both)
+        window = first, max(2 * first, *(x._horizon() for x in both))
+        counts = step_times(window, discrete, _FOR_VARIATION)
+        if discrete:
+            counts = np.union1d(counts, np.arange(1, min(window[1], _SINGLE_STEPS)))
+        full, own = (x.responses(counts * float(self.dt or 1)) for x in both)
+        return float(abs(np.diff(own - full, axis=0, prepend=0)).sum((0, 2)).max())
+
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, and a mask of those that die out."""
         rates = np.linalg.eigvals(np.asarray(self.system.A))
@@ -138,7 +163,7 @@ class Steps(Module):
             return replace(self, system=discounted, shift=0.0).default_window()
         first = 1.0 if self.dt is not None else 1e-3 / (abs(rates).max() or float(self.shift))
         times = self.times((first * dt, max(self._horizon(), 10 * first) * dt))
-        times = times[:: 4 if self.dt is None else 1]
+        times = times[:: 3 if self.dt is None else 1]
         moving = self.responses(times) - self.ramp() * times[:, None, None]
         peaks = abs(moving).max(0)
         begun = (abs(moving) / channel_scales(peaks)).max((1, 2)) >= _BEGUN

@@ -42,7 +42,7 @@ def check_derivatives(
         hvp: your own Hessian product, as a function of the point and a direction.
         seed: of the directions and the random points.
     """
-    require_x64()
+    require_x64("check_derivatives")
     check_count("seed", seed, 0, 2**32 - 1)
     if not (hvp is None or callable(hvp)):
         raise InputError("hvp must be a function of the point and a direction")

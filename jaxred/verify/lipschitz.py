@@ -190,7 +190,7 @@ def audit_lipschitz(
         method: a `Palm`; by default Algorithm 1.
         lanczos_steps: the Hessian products behind each measured curvature.
     """
-    require_x64()
+    require_x64("audit_lipschitz")
     check_count("iterations", iterations, 0, limits.ITERATIONS)
     check_count("lanczos_steps", lanczos_steps, 1, 10_000)
     method = Palm() if method is None else method

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxred import limits
-from jaxred.arrays import require_x64
 from jaxred.errors import InputError, check_choice, check_count, check_number
 from jaxred.methods.compiled import begin, iterate_once
 from jaxred.methods.problem import Problem
@@ -118,7 +117,6 @@ def race(
         iterations: the most that a run takes.
         seed: of the random starts.
     """
-    require_x64()
     check_count("iterations", iterations, 0, limits.ITERATIONS)
     if not isinstance(starts, list | tuple):
         check_count("starts", starts, 1, limits.ITERATIONS)

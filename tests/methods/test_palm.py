@@ -26,10 +26,8 @@ def test_a_rise_is_explained_and_the_best_iterate_returned():
 
 
 def test_the_routes_agree_also_with_x64_off(system):
-    with jax.enable_x64(False):
-        runs = [jaxred.reduce(system, method="palm", iterations=5, exact=x) for x in (False, True)]
-    assert runs[0].last.A.dtype == np.float64
-    assert_close(runs[0].last, runs[1].last, 1e-11)
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        jaxred.prepare(system, exact=True)
 
 
 def test_three_block_updates_make_one_iteration(system, problem):

@@ -7,13 +7,17 @@ from tests.support import ROOT, python
 
 FIGURES = [
     *("gradient_study", "lipschitz_audit", "step_rule_race", "paper_table", "pymor_comparison"),
-    "learned_schedule",
+    *("learned_schedule", "floor_study"),
 ]
 TABLES = [
     *("iteration_cost", "accuracy", "scaling", "soak", "solvers", "device_benchmark"),
-    *("finite_elements", "version_comparison"),
+    *("finite_elements", "version_comparison", "design_study"),
 ]
-NEEDS = {"pymor_comparison": ["pymor"], "finite_elements": ["pymor", "skfem"]}
+NEEDS = {
+    "floor_study": ["pymor"],
+    "pymor_comparison": ["pymor"],
+    "finite_elements": ["pymor", "skfem"],
+}
 
 
 def has_first_release():
@@ -38,5 +42,8 @@ def test_quick_mode(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists() == (name in FIGURES)
     for row in (dict(zip(header, cells, strict=True)) for cells in rows):
         assert float(row.get("Agreement", 0)) < 1e-9
+        assert float(row.get("Slope", 0)) == pytest.approx(
+            float(row.get("Differences", 0)), rel=1e-4
+        )
         if row.get("Confirmed", "-") != "-":
             assert float(row["Confirmed"]) == pytest.approx(float(row["Error"]), rel=0.02)

@@ -1,0 +1,78 @@
+"""Derivatives of the minimum itself, against a reference and finite differences."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxred
+from jaxred.losses import H2, Step
+from tests.support import assert_lowers_for_cuda, chain, dense, kronecker_f, random_system
+
+EXACT = jaxred.LevenbergMarquardt(tolerance=1e-14)
+
+
+def rod(leak):
+    return jaxred.Model(chain(8).A - leak * np.eye(8), np.eye(8, 1), np.eye(1, 8))
+
+
+@pytest.fixture(scope="module")
+def small():
+    return jaxred.prepare(jaxred.System(*rod(0.1)), [0] + [1] * 7)
+
+
+def gain(problem, leak, iterations=300):
+    run = jaxred.solve(
+        problem.with_system(rod(leak)), EXACT, iterations=iterations, adjoint="implicit"
+    )
+    A, B, C = run.model
+    return -(C @ jnp.linalg.solve(A, B))[0, 0]
+
+
+def test_the_reference_slope_in_both_modes(small):
+    assert jax.jacfwd(partial(gain, small))(0.1) == pytest.approx(-0.951234, abs=1e-4)
+    slopes = jax.jit(jax.vmap(jax.grad(partial(gain, small))))(jnp.array([0.1, -5.0]))
+    assert slopes[0] == pytest.approx(-0.951234, abs=1e-4)
+    assert np.isnan(slopes[1])  # that system is not stable
+
+
+def test_a_run_that_has_not_converged_has_no_slope(small):
+    assert np.isnan(jax.jacfwd(partial(gain, small, iterations=3))(0.1))
+    with pytest.raises(jaxred.InputError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(partial(gain, small, iterations=3)), 0.1)
+
+
+def test_in_the_system_and_the_weights_of_a_sum(small):
+    step = small.with_loss(Step()).loss
+
+    def found(x):
+        return gain(small.with_loss(H2() + x[1] * step), x[0])
+
+    x, shifts = np.array([0.1, 0.2]), 1e-4 * np.eye(2)
+    value = jax.jit(lambda x: (found(x), jax.jacfwd(found)(x)))
+    slopes = value(x)[1]
+    differences = [(value(x + h)[0] - value(x - h)[0]) / 2e-4 for h in shifts]
+    np.testing.assert_allclose(slopes, differences, rtol=1e-3)
+
+
+def test_it_lowers_for_cuda_and_keeps_no_iterates(small):
+    def slope(leak, iterations):
+        run = jaxred.solve(
+            small.with_system(rod(leak)), EXACT, iterations=iterations, adjoint="implicit"
+        )
+        return run.relative_h2_error
+
+    assert_lowers_for_cuda(jax.grad(partial(slope, iterations=9)), 0.1)
+    kept = jax.eval_shape(lambda x: jax.vjp(partial(slope, iterations=100_000), x)[1], 0.1)
+    assert sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept)) < 2e6
+
+
+def test_another_system_has_its_own_objective(problem):
+    other = dense(random_system(4))
+    moved = problem.with_system(other)
+    assert moved.loss(problem.start) == pytest.approx(kronecker_f(other, problem.start), rel=1e-9)
+    for far in (other._replace(A=-other.A), other._replace(A=1e7 * other.A)):
+        with pytest.raises(jaxred.InputError, match="not stable, or its rates are too far"):
+            problem.with_system(far)

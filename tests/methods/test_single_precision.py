@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxred
+from tests.support import chain, frequency_error
+
+
+@pytest.fixture(autouse=True)
+def single():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize(
+    "method", [jaxred.Palm("backtracking", "signs"), jaxred.LevenbergMarquardt()]
+)
+def test_a_fit_reports_its_true_error(method):
+    system = jaxred.example("heat:8")
+    run = jaxred.solve(jaxred.prepare(system), method, iterations=50)
+    assert {x.dtype for x in (*run.model, run.relative_h2_error)} == {np.dtype("float32")}
+    error = frequency_error(system, jaxred.Model(*(np.asarray(x, float) for x in run.model)))
+    assert error < 0.03
+    assert run.relative_h2_error == pytest.approx(error, rel=0.05)
+
+
+def test_what_cannot_work_says_so():
+    A, B, C = chain(6)
+    stiff = jaxred.System(A, B, B.T, E=np.geomspace(1e-8, 1, 6))
+    problem = jaxred.prepare(jaxred.System(A, B, C), order=2)
+    for call in (
+        lambda: jaxred.prepare(stiff, order=2),
+        lambda: jaxred.prepare(jaxred.System(A, 1e-20 * B, C), order=2),
+        lambda: jaxred.check_optimality(problem, problem.start),
+    ):
+        with pytest.raises(RuntimeError, match="needs double precision"):
+            call()
