@@ -45,7 +45,9 @@ from .pipeline.simulation import simulate as simulate
 from .report.page import write_report as write_report
 from .structures.protocol import Structure as Structure
 from .systems.examples import example as example
+from .systems.measured import from_step_response as from_step_response
 from .systems.model import Model as Model
+from .systems.parametric import ParametricSystem as ParametricSystem
 from .systems.system import System as System
 from .verify.bounds import lipschitz_bound as lipschitz_bound
 from .verify.derivatives import check_derivatives as check_derivatives

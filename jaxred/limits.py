@@ -5,6 +5,7 @@ from jaxred.errors import InputError
 NODES = 50_000_000
 ORDER = 1_024
 PORTS = 256
+PARAMETERS = 6  # each doubles the corners, and every corner is checked
 DENSE_ENTRIES = 1_000_000_000
 DECOMPRESSED_BYTES = 8 * 2**30
 ITERATIONS = 10_000_000

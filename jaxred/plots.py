@@ -3,7 +3,9 @@
 from jaxred.report.charts import (
     convergence,
     frequency_response,
+    impedance,
     lipschitz,
+    parameter_error,
     step_error,
     step_response,
     tracked_states,
@@ -14,8 +16,10 @@ from jaxred.report.races import performance_profile, race_bands
 __all__ = [
     "convergence",
     "frequency_response",
+    "impedance",
     "lipschitz",
     "network",
+    "parameter_error",
     "performance_profile",
     "race_bands",
     "step_error",

@@ -3,6 +3,7 @@
 import functools
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import types
@@ -180,3 +181,20 @@ def petsc_binary(*matrices):
         header = np.concatenate([[1211216, *M.shape, M.nnz], np.diff(M.indptr), M.indices])
         parts += [header.astype(">i4"), M.data.astype(">f8")]
     return b"".join(part.tobytes() for part in parts)
+
+
+def program(name):
+    if not (found := shutil.which(name)):
+        pytest.skip(f"needs the program {name}")
+    return found
+
+
+def ngspice_response(folder, instance, hertz):
+    """The voltages at a and b for one ampere into a, with net.cir included."""
+    (folder / "bench.cir").write_text(
+        f"bench\n.include net.cir\n{instance}\nI1 0 a AC 1\n.control\nset numdgt=12\n"
+        f"ac lin 1 {hertz} {hertz}\nprint v(a) v(b)\nquit\n.endc\n.end\n"
+    )
+    words = [program("ngspice"), "-b", "bench.cir"]
+    printed = subprocess.check_output(words, cwd=folder, text=True, timeout=99)
+    return [complex(float(x), float(y)) for x, y in re.findall(r"v\([ab]\) = (\S+),(\S+)", printed)]

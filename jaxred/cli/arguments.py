@@ -11,6 +11,22 @@ _EXIT = (
 )
 
 
+class _Assignment(argparse.Action):
+    """Gathers each use of a flag into one dict."""
+
+    def __call__(self, parser: Any, args: Any, values: Any, option_string: Any = None) -> None:
+        (name, _, text), known = values.partition("="), getattr(args, self.dest) or {}
+        try:
+            numbers = tuple(map(float, text.split(",")))
+        except ValueError:
+            numbers = ()
+        if len(numbers) != 1 + str(self.metavar).count(","):
+            raise argparse.ArgumentError(self, f"expected {self.metavar}, not {values!r}")
+        if (name := name.strip()) in known:
+            raise argparse.ArgumentError(self, f"{name} is given twice")
+        setattr(args, self.dest, known | {name: numbers if numbers[1:] else numbers[0]})
+
+
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         name, help=summary, description=summary, epilog=_EXIT, allow_abbrev=False
@@ -19,7 +35,7 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
         "system",
         metavar="SYSTEM",
         help="a file, - for standard input, a Matrix Market folder, or an example: heat:K, "
-        "cube:K, advection:K, stack:K",
+        "cube:K, advection:K, stack:K, cooled:K",
     )
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object and nothing else"
@@ -72,7 +88,21 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--comments", metavar="MARK", help="what starts a comment line, or none")
     add("--encoding", metavar="NAME", help="such as shift_jis (default: Unicode or Windows-1252)")
-    add("--format", choices=["edges", "matrix", "spice", "prism"])
+    add(
+        "--format",
+        choices=["edges", "matrix", "spice", "prism", "step"],
+        help="step is a measured curve: times, and the response to a unit step",
+    )
+    add("--cooling", action="store_const", const=True, help="the curve is one of cooling down")
+    add = parser.add_argument_group("parameters (give the flag once for each)").add_argument
+    add(
+        "--range",
+        action=_Assignment,
+        dest="ranges",
+        metavar="NAME=LOW,HIGH",
+        help="make one model for all these values",
+    )
+    add("--at", action=_Assignment, metavar="NAME=VALUE", help="take the system at this value")
 
 
 def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
@@ -157,9 +187,15 @@ def build_parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         metavar="OUT",
-        help=".mat, .npz, .graphml, .cir for SPICE, or FOLDER/ for Matrix Market",
+        help=".mat, .npz, .graphml, .cir for SPICE, .c for C, or FOLDER/ for Matrix Market",
     )
     add("--pins", choices=["nodes"], help="make the netlist plain R and C, also with sensors")
+    add(
+        "--sample-time",
+        type=float,
+        metavar="STEP",
+        help="the time that one step of the C code takes",
+    )
     add("--report", metavar="OUT.html", help="write a page with the verdict and plots")
     add(
         "--method",

@@ -15,11 +15,12 @@ import platformdirs
 from jaxred.cli.console import tell
 from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError
+from jaxred.io.building import build_system
 from jaxred.io.clusters import read_cluster_file
-from jaxred.io.options import Layout
-from jaxred.io.reading import build_system, read_source, read_system, source_files
+from jaxred.io.options import Layout, flag_of
+from jaxred.io.reading import read_source, read_system, source_files
 from jaxred.io.results import NotAResultError, load
-from jaxred.systems.system import System
+from jaxred.systems.parametric import ParametricSystem
 
 _PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")
 _SHARED_FLAGS = (
@@ -60,7 +61,7 @@ def read_content(args: Namespace) -> Any:
     return read_source(args.system, layout_of(args), as_graph=bool(given(args, "leak", "dynamics")))
 
 
-def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
+def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
     """The system, and the arguments that `prepare` and `reduce` share. Says how it read them."""
     layout = layout_of(args)
     content = read_content(args)
@@ -71,15 +72,16 @@ def read_problem(args: Namespace) -> tuple[System, dict[str, Any]]:
         tell(note)
     options = given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
+        nodes = system.constant if isinstance(system, ParametricSystem) else system
         options["clusters"], notes = read_cluster_file(
             Path(args.clusters),
-            system,
+            nodes,
             args.cluster_column,
             args.node_column,
             args.comments,
             args.encoding,
         )
-        system.notes += tuple(notes)
+        nodes.notes += tuple(notes)
         for note in notes:
             tell(note)
     elif given(args, "cluster_column", "node_column"):
@@ -94,7 +96,7 @@ def read_distributed(args: Namespace) -> tuple[DistributedSystem, dict[str, Any]
     names = [field.name for field in dataclasses.fields(Layout)]
     names += ["inputs", "outputs", "leak", "dynamics", "cluster_column", "node_column", "start"]
     if unusable := [*given(args, *names), *["negate"] * args.negate]:
-        raise InputError(f"--{unusable[0].replace('_', '-')} does not apply to --backend petsc")
+        raise InputError(f"{flag_of(unusable[0])} does not apply to --backend petsc")
     return DistributedSystem.read(args.system, args.clusters), given(args, *_SHARED_FLAGS)
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxred.cli import console, inputs
-from jaxred.errors import InputError
+from jaxred.errors import InputError, listing
+from jaxred.io.building import build_system, default_ports
 from jaxred.io.meaning import Matrices
-from jaxred.io.reading import build_system, default_ports
 from jaxred.linalg.graph import between_ports, downstream, is_symmetric, strong_components
 from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unfolded
 from jaxred.systems.laplacians import as_laplacian_system
 from jaxred.systems.names import node_names
+from jaxred.systems.parametric import ParametricSystem, describe_point
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import as_generator, stability_of
 from jaxred.systems.shifts import sufficient_shift
@@ -32,7 +33,7 @@ def run(args: Namespace) -> int:
     names = (
         content.variables.get("node_names") or ("0",)
         if isinstance(content, Matrices)
-        else content.names
+        else getattr(content, "names", ())
     )
     # The network can be described without its ports, so any node stands in for those missing.
     driven, measured = (
@@ -42,18 +43,23 @@ def run(args: Namespace) -> int:
     notes = content.notes if missing else system.notes
     for note in notes:
         console.tell(note)
-    found = _describe(system, missing)
+    if isinstance(system, ParametricSystem):
+        system, found = _describe_family(system, missing)
+    else:
+        found = _describe(system, missing)
+    if unused := [
+        x
+        for x in getattr(content, "parameters", ())
+        if x not in map(str.lower, [*(args.ranges or ()), *(args.at or ())])
+    ]:
+        found["parameters_without_range"] = unused
     found["next"] = _next_command(args, system, found, missing)
     if args.json:
         console.say_json(found | {"notes": notes})
         return 0
-    words = {True: "yes", False: "no"}
     console.say_table(
         [
-            (
-                key.replace("_", " ").capitalize().replace("Dt", "Sampling time"),
-                words[x] if isinstance(x, bool) else f"{x:,}" if isinstance(x, int) else str(x),
-            )
+            (key.replace("_", " ").capitalize().replace("Dt", "Sampling time"), _in_words(x))
             for key, x in found.items()
             if x is not None
         ]
@@ -61,9 +67,34 @@ def run(args: Namespace) -> int:
     return 0
 
 
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in value.items())
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return (
+        listing(value)
+        if isinstance(value, list)
+        else f"{value:,}"
+        if isinstance(value, int)
+        else str(value)
+    )
+
+
+def _describe_family(family: ParametricSystem, missing: list[str]) -> tuple[System, dict[str, Any]]:
+    """By its first corner that cannot be reduced, or else by its last."""
+    for corner in family.corners():
+        found = _describe(system := family.at(**corner), missing)
+        if found["problem"] or found["stability"] != "stable":
+            cause = found["problem"] or f"the system is {found['stability']}. Narrow the ranges"
+            found["problem"] = f"at {describe_point(corner)}: {cause}"
+            break
+    return system, found | {"parameters": family.ranges}
+
+
 def _has(content: Any, role: str) -> bool:
     if not isinstance(content, Matrices):
-        return False
+        return isinstance(content, System)
     given = content.variables.get("B" if role == "inputs" else "C") is not None
     return given or default_ports(content, role) is not None
 

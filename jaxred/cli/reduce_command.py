@@ -12,15 +12,16 @@ from jaxred.cli import console, inputs
 from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
 from jaxred.io.files import check_destination
-from jaxred.io.results import NETLISTS, check_output, writes_folder
-from jaxred.io.spice_writing import check_exportable
+from jaxred.io.options import flag_of
+from jaxred.io.results import check_output, format_of, writes_folder
 from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
 from jaxred.report.verdict import verdict
-from jaxred.report.words import facts
+from jaxred.report.words import facts, foster_table
 
+_EXPORTING = ("pins", "sample_time")
 _JSON_FIELDS = (
     "relative_h2_error",
     "initial_relative_h2_error",
@@ -31,6 +32,7 @@ _JSON_FIELDS = (
     "window",
     "states",
     "state_error",
+    "x0_error",
     "loss",
     "dt",
     "order",
@@ -105,12 +107,12 @@ def _run_distributed(args: Namespace) -> int:
 
 
 def _check_outputs(args: Namespace) -> None:
-    protected = inputs.input_files(args)
+    protected, exporting = inputs.input_files(args), inputs.given(args, *_EXPORTING)
     if args.output is not None:
-        check_output(args.output, protected, args.pins)
+        check_output(args.output, protected, **exporting)
         protected.append(Path(args.output))
-    elif args.pins:
-        raise InputError("--pins is for a netlist; give -o OUT.cir")
+    elif exporting:
+        raise InputError(f"{flag_of(next(iter(exporting)))} is for an exported model; give -o OUT")
     if args.report is not None:
         _check_report(args, protected)
 
@@ -123,8 +125,9 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
         args, "target_error", "max_order", "iterations", "structure", "keep_edges", "match_gain"
     )
     options |= _goals(args)
-    if args.output is not None and Path(args.output).suffix.lower() in NETLISTS:
-        check_exportable(system.dt)
+    exporting = inputs.given(args, *_EXPORTING)
+    if args.output is not None:
+        format_of(args.output).check(system.dt, [*getattr(system, "ranges", ())], **exporting)
     with interrupts(terminations=True):
         with console.progress_bar() as progress:
             result = jaxred.reduce(system, method=method, progress=progress, **options)
@@ -132,7 +135,7 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
             return 0
         # The files come first: whoever was reading our words may be gone.
         if args.output is not None:
-            _save(result, args.output, pins=args.pins)
+            _save(result, args.output, **exporting)
         if args.report is not None:
             jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
     for note in result.notes[len(system.notes) :]:
@@ -173,4 +176,9 @@ def _save(result: Result, output: str, **settings: Any) -> None:
 
 def _summary(result: Result) -> dict[str, Any]:
     status = {"status": result.status.label, "message": result.status.message}
-    return {name: getattr(result, name) for name in _JSON_FIELDS} | status
+    found = {name: getattr(result, name) for name in _JSON_FIELDS} | status
+    if (family := result.family) is not None:
+        found |= {"ranges": family.ranges, "worst_point": family.point(0)}
+    if terms := foster_table(result):
+        found["foster_terms"] = [{"resistance": R, "time_constant": tau} for R, tau in terms]
+    return found

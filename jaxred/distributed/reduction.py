@@ -15,11 +15,10 @@ from jaxred.distributed.stand_in import RemoteNumbering, stand_in
 from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError, check_count
 from jaxred.pipeline.assembly import SystemTask, orders_for
-from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.tasks import Orders, Trial
+from jaxred.pipeline.tasks import Fitting, Orders, Trial
 from jaxred.start.clustering import Probes
 from jaxred.start.labels import partition_from
 from jaxred.structures.choice import class_named
@@ -108,7 +107,7 @@ def _check(system: DistributedSystem, options: Options) -> None:
         )
 
 
-def reduce_distributed(system: DistributedSystem, fit: Fitter, options: Options) -> Result:
+def reduce_distributed(system: DistributedSystem, fit: Fitting, options: Options) -> Result:
     """Every process calls this, and gets the same result or the same InputError."""
     job = system.job
     _check(system, options)

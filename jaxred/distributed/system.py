@@ -97,7 +97,7 @@ class DistributedSystem:
 
 
 def _variables(job: Job, source: PathLike) -> dict[str, Any]:
-    if is_example(str(source)):
+    if is_example(str(source)) and not str(source).startswith("cooled:"):
         return example_variables(str(source), job.share(math.prod(example_shape(str(source)))))
     if not is_petsc_binary(Path(source)):
         return _own_share(job, read_system(source))
@@ -109,6 +109,8 @@ def _variables(job: Job, source: PathLike) -> dict[str, Any]:
 
 def _own_share(job: Job, system: System) -> dict[str, Any]:
     """Of a system that every process has read whole."""
+    if type(system) is not System or system.x0 is not None:
+        raise InputError("the PETSc backend takes no parameters and no initial states")
     if system.dt or system.E is not None or system.D.any():
         raise InputError("the PETSc backend needs continuous time, a diagonal E and no D")
     share, labels = job.share(system.nodes), system.clusters

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
-from jaxred.errors import InputError, import_extra
+from jaxred.errors import InputError, import_extra, listing
 from jaxred.linalg.pencil import folded
 from jaxred.pipeline.result import Result
 from jaxred.systems.finite_elements import check_pencil, without_held_nodes
 from jaxred.systems.model import Model, as_numpy, off_diagonal
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
 Linear = System | Model | Result
@@ -19,7 +20,9 @@ Linear = System | Model | Result
 def _matrices(system: Linear, *, dense: bool) -> tuple[Any, ...]:
     """Copies of A, B, C and D. A dense form has E folded in."""
     if isinstance(system, Result):
-        return *as_numpy(system.model), system.D.copy()
+        return *as_numpy(system.at()), system.D.copy()
+    if isinstance(system, ParametricSystem):
+        raise InputError("this takes one point of a parametric system, as from its method at")
     if not isinstance(system, System):
         A, B, C = as_numpy(system)
         return A, B, C, np.zeros((len(C), B.shape[1]))
@@ -78,11 +81,36 @@ def to_pymor(system: Linear) -> Any:
     )
 
 
-def from_pymor(model: Any) -> System:
-    """From a pyMOR `LTIModel` without parameters."""
-    if not hasattr(model, "to_abcde_matrices") or model.parametric:
-        raise InputError("expected a pyMOR LTIModel without parameters")
-    return System(*model.to_abcde_matrices(), dt=model.sampling_time)
+def from_pymor(model: Any, ranges: Any = None) -> Any:
+    """A `System` from a pyMOR `LTIModel`, with its initial state.
+
+    Args:
+        model: if its A is affine in some parameters, the result is a `ParametricSystem`.
+        ranges: of those, as a dict or a `ParameterSpace`. The components of a parameter `k` of
+            several are `k_0`, `k_1` and so on, and share its range unless they have their own.
+    """
+    if not hasattr(model, "to_abcde_matrices"):
+        raise InputError(f"expected a pyMOR LTIModel, not {type(model).__name__}")
+    given = getattr(ranges, "ranges", ranges) or {}
+    components = {
+        key: [key] if size == 1 else [f"{key}_{k}" for k in range(size)]
+        for key, size in model.parameters.items()
+    }
+    wanted = {x: given.get(x, given.get(key)) for key, names in components.items() for x in names}
+    if unknown := [x for x in given if x not in {*wanted, *components}]:
+        raise InputError(f"the model has no parameter {listing(unknown)}")
+    if lacking := [name for name, ends in wanted.items() if ends is None]:
+        raise InputError(f"the parameter {lacking[0]} has no range. Give it one in ranges=")
+
+    def build(values: dict[str, float]) -> System:
+        mu = model.parameters.parse(
+            {k: [values[x] for x in names] for k, names in components.items()}
+        )
+        first = model.initial_data and model.initial_data.as_range_array(mu).to_numpy().ravel()
+        x0 = first if np.any(first) else None
+        return System(*model.to_abcde_matrices(mu=mu), dt=model.sampling_time, x0=x0)
+
+    return ParametricSystem.sampled(build, wanted) if wanted else build({})
 
 
 def cluster_members(result: Result) -> list[list[Any]]:

@@ -152,8 +152,8 @@ def _choose_weight(table: Table, layout: Layout, ends: tuple[int, int]) -> int |
 
 
 def _refuse_curve(table: Table, sources: list[str], targets: list[str]) -> None:
-    """In a measured curve one column counts up, and its values never turn up in the other."""
-    if len(sources) < 4 or not all(map(is_number, sources + targets)):
+    """In a measured curve the times differ, and they seldom turn up among the values."""
+    if len(sources) < 3 or not all(map(is_number, sources + targets)):
         return
     try:
         x, y = (
@@ -162,12 +162,18 @@ def _refuse_curve(table: Table, sources: list[str], targets: list[str]) -> None:
     except ValueError:
         return
     heading = (table.header or table.last_comment or [""])[0]
-    measured = (x % 1).any() or (y % 1).any() or _AXIS.fullmatch(bare_name(heading))
+    timed = _AXIS.fullmatch(bare_name(heading))
     steady = (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()
-    if measured and steady and len(set(x)) > 0.9 * len(x) and np.isin(x, y).mean() < 0.5:
+    fractions = (x % 1).any() or (y % 1).any()
+    if (
+        (fractions or (timed and (steady or len(heading) > 1)))
+        and len(set(x)) > 0.6 * len(x)
+        and np.isin(x, y).mean() < 0.5
+    ):
         raise InputError(
             f"{table.path} looks like a measured curve, and not a network: its first column runs "
-            f"from {x[0]:g} to {x[-1]:g}. If these are names of nodes, give --format edges"
+            f"from {x.min():g} to {x.max():g}. Give --format step for a step response, or "
+            "--format edges if these are names of nodes"
         )
 
 

@@ -13,12 +13,13 @@ from jaxred.io.archives import read_npy, read_npz
 from jaxred.io.files import reading, suffix_of
 from jaxred.io.market import is_market, read_market
 from jaxred.io.matlab import HDF5_SIGNATURE, Unreadable, read_mat
+from jaxred.io.parameters import is_of_a_parameter
 
 _SYSTEM_VARIABLES = {*"abcdemwpq", "adjacency", "ts", "dt", "clusters", "node_names", "jaxred"}
 
 
 def _of_a_system(name: str) -> bool:
-    return name.lower() in _SYSTEM_VARIABLES
+    return name.lower() in (*_SYSTEM_VARIABLES, "x0") or is_of_a_parameter(name)
 
 
 def binary_variables(

@@ -1,6 +1,7 @@
 """What the matrices of a file are: a system, a Markov chain, or a graph."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from jaxred.io.chains import as_chain, generator_as_A, is_transition_matrix, nea
 from jaxred.io.matlab import Unreadable
 from jaxred.io.matrices import pick
 from jaxred.io.options import Layout
+from jaxred.io.parameters import stored_parameters
 from jaxred.io.structs import chosen_struct
 from jaxred.systems.networks import Network
 from jaxred.systems.system import square_matrix
@@ -28,7 +30,13 @@ class Matrices:
     variables: dict[str, Any]
     notes: list[str]
     labels: dict[str, list[int]] = field(default_factory=dict)  # sets of nodes that can be ports
-    is_netlist: bool = False
+    # Of a netlist: the names of its parameters, and how to read it with some of them set.
+    parameters: tuple[str, ...] = ()
+    read_with: Callable[[dict[str, float]], "Matrices"] | None = None
+
+    @property
+    def is_netlist(self) -> bool:
+        return self.read_with is not None
 
 
 def _sampling_time(variables: dict[str, Any], layout: Layout, notes: list[str]) -> float | None:
@@ -84,6 +92,11 @@ def _select(path: Path, variables: dict[str, Any], main: str, notes: list[str]) 
             count = found["clusters"].size
             notes.append(f"Ignored 'clusters', which has {count:,} entries for {n:,} nodes.")
         found["clusters"] = None
+    if (x0 := pick(variables, "x0")) is not None:
+        if x0.shape[:1] == (n,) or x0.shape == (1, n):
+            found["x0"] = x0
+        else:
+            notes.append(f"Ignored 'x0', which has the shape {x0.shape} for {n:,} nodes.")
     names = pick(variables, "node_names")
     if isinstance(variables.get("node_names"), Unreadable):
         notes.append("Ignored 'node_names'; save it as a cell array of char, with cellstr.")
@@ -113,6 +126,9 @@ def interpret(
     main = _name_of_A(path, variables, notes)
     found = _select(path, variables, main, notes)
     A, names, dt = found["A"], found["node_names"], _sampling_time(variables, layout, notes)
+    if parameters := stored_parameters(variables, A.shape, layout, notes):
+        layout.refuse(f"{path} holds the terms of a system", "chain", "invert_weights")
+        return Matrices(found | parameters | {"dt": dt}, notes)
     lone, negative = all(found[name] is None for name in "BCE"), (A.data < 0).any()
     guessing = layout.chain is None and not (as_graph or layout.invert_weights)
     chain = guessing and (
@@ -127,6 +143,7 @@ def interpret(
             notes += said
         return Matrices(found | {"dt": dt}, notes)
     notes += near_transition_matrix(A) * guessing
+    notes += ["Ignored 'x0', since this is a graph."] * ("x0" in found)
     if layout.invert_weights:
         A.data = 1 / A.data
     if names is None:

@@ -1,7 +1,7 @@
 """The choices that settle how a file is read."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jaxred.errors import InputError
 
@@ -27,6 +27,9 @@ class Layout:
     subcircuit: str | None = None
     struct: str | None = None
     mirror: bool | None = None
+    cooling: bool | None = None
+    ranges: Any = None  # its flag is --range
+    at: Any = None
 
     # --comments and --encoding are not among these, since they apply to the file of clusters too.
     FOR_TABLES: ClassVar[tuple[str, ...]] = ("source", "target", "header", "delimiter", "decimal")
@@ -35,4 +38,8 @@ class Layout:
         """Raise if any of these choices was made, since it would have no effect."""
         for name in names:
             if getattr(self, name) is not None:
-                raise InputError(f"{reason}, so leave out --{name.replace('_', '-')}")
+                raise InputError(f"{reason}, so leave out {flag_of(name)}")
+
+
+def flag_of(name: str) -> str:
+    return "--range" if name == "ranges" else f"--{name.replace('_', '-')}"

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_number, listing
 from jaxred.io.adjacency import square_table
+from jaxred.io.building import Content, build_system
 from jaxred.io.chains import CHAINS
+from jaxred.io.curves import read_curve
 from jaxred.io.edge_lists import read_edge_list
 from jaxred.io.files import PathLike, in_utf8, read_bytes, reading, suffix_of
 from jaxred.io.foreign import refuse_foreign
@@ -25,17 +28,14 @@ from jaxred.io.petsc_binary import is_petsc_binary, is_petsc_data, read_rows
 from jaxred.io.prism import labels_beside, read_labels, read_transitions
 from jaxred.io.records import from_json
 from jaxred.io.spice_cards import read_cards
-from jaxred.io.spice_reading import read_netlist, within_reach
+from jaxred.io.spice_reading import read_netlist
 from jaxred.io.tables import read_table
-from jaxred.io.triangles import whole_matrices
 from jaxred.io.xml_graphs import read_xml_graph
 from jaxred.systems.examples import example_variables, is_example
-from jaxred.systems.names import listed
-from jaxred.systems.networks import Network, network_system, port_matrix
 from jaxred.systems.system import System
 from jaxred.text import compact_array
 
-FORMATS = ("edges", "matrix", "spice", "prism")
+FORMATS = ("edges", "matrix", "spice", "prism", "step")
 # The reader, its suffixes, and what shows in the first lines.
 _GRAPH_FORMATS = (
     (read_xml_graph, (".graphml", ".gexf", ".xml"), rb"<graphml|<gexf|\A\s*<\?xml"),
@@ -60,17 +60,21 @@ def source_files(source: PathLike, encoding: str | None) -> list[Path]:
     return [path, *others]
 
 
-def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Network | Matrices:
+def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Content:
     """`as_graph`: whether the user has given an option that only a graph takes."""
+    if layout.cooling and layout.format is None:
+        layout = replace(layout, format="step")
     content = _content(source, layout, as_graph)
-    if isinstance(content, Network):
-        layout.refuse("this is a graph", "mirror", "subcircuit")
+    if not isinstance(content, System):
+        layout.refuse("this is no curve", "cooling", *["format"] * (layout.format == "step"))
+    if not isinstance(content, Matrices):
+        layout.refuse("this is no matrix and no netlist", "mirror", "subcircuit", "ranges", "at")
     elif not content.is_netlist:
         layout.refuse("this is no netlist", "subcircuit")
     return content
 
 
-def _content(source: PathLike, layout: Layout, as_graph: bool) -> Network | Matrices:
+def _content(source: PathLike, layout: Layout, as_graph: bool) -> Content:
     if layout.format is not None:
         check_choice("--format", layout.format, FORMATS)
     if layout.chain is not None:
@@ -106,7 +110,7 @@ def _content(source: PathLike, layout: Layout, as_graph: bool) -> Network | Matr
     return _read_text(path, in_utf8(data, path, layout.encoding), layout, as_graph)
 
 
-def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Network | Matrices:
+def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Content:
     # Enough of UTF-16 survives this to tell the format.
     suffix, head = suffix_of(path), data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     for read, suffixes, start in _GRAPH_FORMATS:
@@ -124,12 +128,14 @@ def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Netwo
         layout.refuse(
             "this is a SPICE netlist", "dt", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
         )
-        return Matrices(*read_netlist(path, data, layout), is_netlist=True)
+        return read_netlist(path, data, layout)
     if kind == "prism" or (
         not kind and (suffix == ".tra" or re.match(rb"[dc]tmc\s|# Transitions \(", head))
     ):
         return _read_prism(path, data, layout)
     table = read_table(path, data, layout.delimiter, layout.comments)
+    if kind == "step":
+        return read_curve(table, layout)
     square = square_table(table, layout)
     if square is None:
         return read_edge_list(table, layout)
@@ -149,73 +155,6 @@ def _read_prism(path: Path, data: bytes, layout: Layout) -> Matrices:
     return content
 
 
-def build_system(
-    content: Network | Matrices,
-    layout: Layout,
-    inputs: Any,
-    outputs: Any,
-    dynamics: str | None,
-    leak: float | None,
-    negate: bool,
-) -> System:
-    if layout.cluster_attribute and (isinstance(content, Matrices) or content.clusters is None):
-        raise InputError(
-            "--cluster-attribute is for graph files with attributes; give --clusters FILE"
-        )
-    if isinstance(content, Network):
-        if negate:
-            raise InputError("--negate is for the A of a system, and this file is a graph")
-        if layout.dt or layout.chain in ("rows", "columns"):
-            raise InputError("--dt and --chain are for matrices. A graph flows in continuous time")
-        return network_system(content, inputs, outputs, dynamics, leak)
-    if dynamics is not None or leak is not None or layout.directed is not None:
-        raise InputError(
-            "--leak, --dynamics and --directed are for graphs. This is the A of a system, since it "
-            "has negative entries or comes with B or C; --shift moves its diagonal"
-        )
-    found, notes = dict(content.variables), list(content.notes)
-    for name, role, wanted in (("B", "inputs", inputs), ("C", "outputs", outputs)):
-        if wanted is not None or found.get(name) is None:
-            matrix, found[f"{role[:-1]}_names"] = _ports(content, role, wanted)
-            replaced = "" if found.get(name) is None else f", in place of the file's {name} and D"
-            numbered = "" if found.get("node_names") or content.labels else ", counting from 0"
-            notes.append(
-                f"The {role} are {listing(found[f'{role[:-1]}_names'])}{numbered}{replaced}."
-            )
-            found["D"] = None if replaced else found.get("D")
-            found[name] = matrix if name == "B" else matrix.T
-    if negate:
-        found["A"] = -found["A"]
-    if content.is_netlist and found.get("node_names"):
-        found = within_reach(found, notes)
-    found = whole_matrices(found, bool(layout.mirror), notes)
-    return System(**found, notes=notes)
-
-
-def default_ports(content: Matrices, role: str) -> list[str] | None:
-    """A chain starts in its states labelled init, and is watched at its other labels."""
-    return [name for name in content.labels if (name == "init") == (role == "inputs")] or None
-
-
-def _ports(content: Matrices, role: str, wanted: Any) -> tuple[np.ndarray, list[str]]:
-    """One column for each node or label. An input spreads one unit over its label's nodes."""
-    found, labels = content.variables, content.labels
-    names = tuple(map(str, found.get("node_names") or range(found["A"].shape[0])))
-    wanted = default_ports(content, role) if wanted is None else wanted
-    if wanted is not None and content.is_netlist:
-        spelled = {name.lower(): name for name in names}
-        wanted = [spelled.get(x.lower(), x) for x in listed(wanted, names)]
-    if not labels or wanted is None:
-        return port_matrix(names, wanted, role)
-    chosen = listed(wanted, labels)
-    limits.check_limit(f"the number of {role}", len(chosen), limits.PORTS)
-    matrix = port_matrix(names, [labels[x][0] if x in labels else x for x in chosen], role)[0]
-    for k, name in enumerate(chosen):
-        if name in labels:
-            matrix[labels[name], k] = 1 / len(labels[name]) if role == "inputs" else 1
-    return matrix, chosen
-
-
 def read_system(
     path: PathLike,
     /,
@@ -226,7 +165,7 @@ def read_system(
     leak: float | None = None,
     negate: bool = False,
     **layout: Any,
-) -> System:
+) -> Any:
     """Read a system or a graph from a file, a folder, or an example's name such as "heat:100".
 
     Args:
@@ -238,9 +177,11 @@ def read_system(
         layout: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
             `source`, `target`, `weight`, `invert_weights`, `header`, `delimiter`, `decimal`,
             `comments`, `cluster_attribute`, `chain`, `dt`, `encoding`, `subcircuit`, `struct`,
-            `mirror`.
+            `mirror`, `cooling`. `ranges={"h": (500, 5e4)}` and `at={"h": 3000}` are for parameters.
 
-    The result's `notes` say how the file was read.
+    Returns:
+        A `System`, or a `ParametricSystem` if some parameter is left open. Its `notes` say how
+        the file was read.
     """
     choices = Layout(**layout)
     content = read_source(path, choices, as_graph=dynamics is not None or leak is not None)

@@ -8,8 +8,10 @@ import numpy as np
 from jaxred.errors import InputError
 from jaxred.io.migration import migrated
 from jaxred.methods.status import History, Status
+from jaxred.pipeline.family import Family
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import Model
+from jaxred.systems.parametric import checked_ranges
 
 FORMAT_VERSION = 3
 _GROUPS: dict[str, Any] = dict.fromkeys(
@@ -18,7 +20,8 @@ _GROUPS: dict[str, Any] = dict.fromkeys(
 _ARRAYS = ("D", "clusters", "kept_nodes")
 # These are stored only where they exist.
 _OPTIONAL_MODELS = ("state_surrogate", "unshifted_surrogate")
-_OPTIONAL_ARRAYS = ("capacities", "own_ports")
+_OPTIONAL_ARRAYS = ("capacities", "own_ports", "x0", "measured")
+_FAMILY_ARRAYS = ("terms", "points", "table")
 # Listed here, and not taken from `Result`, so that a new field cannot change the format unseen.
 _SETTINGS = (
     *("cluster_names", "node_names", "input_names", "output_names", "method", "status"),
@@ -46,6 +49,12 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     if result.dt:
         arrays["Ts"] = np.array([[result.dt]], float)
     settings = {name: getattr(result, name) for name in (*_SETTINGS, *_SINCE_VERSION_2)}
+    settings["x0_error"] = result.x0_error
+    if (family := result.family) is not None:
+        settings["ranges"] = family.ranges
+        arrays |= {f"family_{x}": getattr(family, x) for x in _FAMILY_ARRAYS}
+        arrays["family_terms"] = family.terms.reshape(-1, result.order)
+        arrays["family_point_A"] = result.model.A
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 
 
@@ -79,6 +88,12 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
             fields[group] = Model(*(restored(f"{group}_{x}") for x in "ABC"))
     names = _SETTINGS if settings["format_version"] == 1 else (*_SETTINGS, *_SINCE_VERSION_2)
     fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in names}
+    fields["x0_error"] = settings.get("x0_error")
+    if ranges := settings.get("ranges"):
+        terms, points, table = (restored(f"family_{x}") for x in _FAMILY_ARRAYS)
+        terms = terms.reshape(1 + 2 * len(ranges), *fields["model"].A.shape)
+        fields["family"] = Family(checked_ranges(ranges), terms, points, table)
+        fields["model"] = fields["model"]._replace(A=restored("family_point_A"))
     fields["status"] = Status[settings["status"].upper()]
     return migrated(Result(**fields), settings["format_version"])
 

@@ -3,15 +3,16 @@
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 
-from jaxred.errors import InputError, check_choice, printable
+from jaxred.errors import InputError, printable
+from jaxred.io.c_writing import check_c, write_c
 from jaxred.io.conversions import to_networkx
 from jaxred.io.files import (
     PathLike,
@@ -23,15 +24,15 @@ from jaxred.io.files import (
     suffix_of,
 )
 from jaxred.io.matrices import binary_variables
+from jaxred.io.options import flag_of
 from jaxred.io.records import FORMAT_VERSION, from_json, from_record, to_json, to_record
-from jaxred.io.spice_writing import write_netlist
+from jaxred.io.spice_writing import check_netlist, write_netlist
 from jaxred.io.xml_graphs import read_xml_graph
 from jaxred.pipeline.result import Result
 from jaxred.text import compact_array
 
 _MARKET = ("A", "B", "C", "D", "clusters", "capacities", "Ts")
 _MANIFEST = "result.json"
-NETLISTS = (".cir", ".sp", ".spice", ".subckt")
 _OURS = (_MANIFEST, *(f"{name}.mtx" for name in _MARKET))
 
 
@@ -47,6 +48,11 @@ def _variables(result: Result) -> dict[str, Any]:
         for key in ("cluster_names", "node_names")
         if settings[key]
     }
+    if result.family is not None:
+        # Other programs, and read_system, then find A + h A_h as in any file of a family.
+        arrays["A"], slopes = result.family.affine()
+        arrays |= {f"A_{name}": x for name, x in slopes.items()}
+        arrays |= {f"range_{name}": np.array(x) for name, x in result.family.ranges.items()}
     return (
         arrays
         | names
@@ -97,12 +103,22 @@ def _write_graphml(result: Result, path: Path) -> None:
     nx.write_graphml(graph, path)
 
 
-_WRITERS: dict[str, Callable[[Result, Path], None]] = {
-    ".mat": _write_mat,
-    ".npz": _write_npz,
-    ".mtx": _write_market,
-    ".graphml": _write_graphml,
-    **dict.fromkeys(NETLISTS, write_netlist),
+class _Format(NamedTuple):
+    write: Callable[..., None]
+    options: tuple[str, ...] = ()
+    # Refuses a model by its sampling time and its parameters, which are known before the fit.
+    check: Callable[..., None] = lambda dt, parameters: None
+
+
+_FORMATS = {
+    ".mat": _Format(_write_mat),
+    ".npz": _Format(_write_npz),
+    ".mtx": _Format(_write_market),
+    ".graphml": _Format(_write_graphml),
+    ".c": _Format(write_c, ("sample_time", "at"), check_c),
+    **dict.fromkeys(
+        (".cir", ".sp", ".spice", ".subckt"), _Format(write_netlist, ("pins", "at"), check_netlist)
+    ),
 }
 
 
@@ -114,52 +130,69 @@ def writes_folder(path: PathLike) -> bool:
     suffix = Path(path).suffix.lower()
     return (
         suffix == ".mtx"
-        if suffix in _WRITERS
+        if suffix in _FORMATS
         else str(path).endswith(("/", "\\")) or os.path.isdir(path)
     )
 
 
-def check_output(
-    path: PathLike, protected: Iterable[Path] = (), pins: str | None = None
-) -> Callable[[Result, Path], None]:
-    """The writer for a path, if it may be written."""
-    target = Path(path)
-    suffix = ".mtx" if writes_folder(path) else target.suffix.lower()
-    if suffix not in _WRITERS:
+def format_of(path: PathLike) -> _Format:
+    suffix = ".mtx" if writes_folder(path) else Path(path).suffix.lower()
+    if suffix not in _FORMATS:
         raise InputError(
-            f"cannot tell the format of {target}: end it in .mat, .npz, .graphml or .cir, "
+            f"cannot tell the format of {path}: end it in .mat, .npz, .graphml, .cir or .c, "
             "or in .mtx or / for a Matrix Market folder"
         )
-    check_destination(target, protected, folder=suffix == ".mtx")
+    return _FORMATS[suffix]
+
+
+def check_output(path: PathLike, protected: Iterable[Path] = (), **options: Any) -> _Format:
+    """The format of a path, if it may be written, and with these options."""
+    target, chosen = Path(path), format_of(path)
+    check_destination(target, protected, folder=writes_folder(path))
     if target.is_dir():
         present = {file.name for file in target.iterdir() if file.suffix != ".html"}
         if present and not _is_ours(target / _MANIFEST):
             raise InputError(f"the folder {target} holds other files; choose a new one")
         for name in _OURS:
             check_writable(target / name)
-    if pins is None:
-        return _WRITERS[suffix]
-    check_choice("--pins (pins=)", pins, ("nodes",))
-    if suffix not in NETLISTS:
-        raise InputError(f"--pins (pins=) is for a netlist, and {target} does not end in .cir")
-    return partial(write_netlist, pins=pins)
+    for name in options.keys() - chosen.options:
+        ending = next(key for key, x in _FORMATS.items() if name in x.options)
+        raise InputError(
+            f"{flag_of(name)} ({name}=) is for a file that ends in {ending}, not {target}"
+        )
+    return chosen
 
 
-def save(result: Result, path: PathLike, *, pins: str | None = None) -> None:
+def save(
+    result: Result,
+    path: PathLike,
+    *,
+    pins: str | None = None,
+    sample_time: float | None = None,
+    at: Mapping[str, float] | None = None,
+) -> None:
     """Write a result, atomically.
 
     Args:
         result: from `reduce` or `load`.
         path: its ending chooses the format. .mat, .npz and .graphml hold the whole result, as does
-            a Matrix Market folder, named with .mtx or /. .cir is the model as a SPICE subcircuit.
+            a Matrix Market folder, named with .mtx or /. .cir is the model as a SPICE subcircuit,
+            and .c is the model as the C function `net_step`.
         pins: "nodes" makes a subcircuit of plain resistors and capacitors, whose pins are the
             inputs, then each output that is no input's own, then the reference.
+        sample_time: the time that one step of the C function takes.
+        at: a value for each parameter, to export one point of a parametric model.
     """
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
-    write = check_output(path, pins=pins)
+    options: dict[str, Any] = {"pins": pins, "sample_time": sample_time, "at": at}
+    options = {name: x for name, x in options.items() if x is not None}
+    chosen = check_output(path, **options)
+    if options.pop("at", None) is not None:
+        result = replace(result, model=result.at(**(at or {})), family=None)
+    chosen.check(result.dt, [*(result.family.ranges if result.family else ())], **options)
     with staged(Path(path)) as scratch:
-        write(result, scratch)
+        chosen.write(result, scratch, **options)
         if os.path.isdir(path):
             # The folder is replaced as a whole, so what else it holds goes into the new one.
             def ours(folder: str, _: Any) -> tuple[str, ...]:
@@ -181,7 +214,9 @@ def load(path: PathLike) -> Result:
             attributes = read_xml_graph(path, data).data
             if "jaxred" in attributes:
                 return from_json(attributes["jaxred"])
-        variables = binary_variables(path, data, "A", lambda name: not name.endswith("_names"))
+        variables = binary_variables(
+            path, data, "A", lambda name: not (name.endswith("_names") or name.startswith("A_"))
+        )
         if not variables or "jaxred" not in variables:
             raise NotAResultError(
                 f"{path} is not a result saved by jaxred; read_system reads systems"

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ from scipy.sparse import csgraph
 
 from jaxred import limits
 from jaxred.errors import InputError, listing
+from jaxred.io.meaning import Matrices
 from jaxred.io.options import Layout
 from jaxred.io.spice_cards import Card, read_cards
 from jaxred.io.spice_circuit import GROUND, Circuit, Element
+from jaxred.io.spice_numbers import Scope
 from jaxred.io.spice_writing import MARK, read_own_sources
 
 _REFERENCES = (*GROUND, "ref", "ground", "vss", "amb", "ambient")
@@ -83,22 +86,23 @@ def _without_negatives(elements: list[Element], fixed: set[str], notes: list[str
 
 def read_netlist(
     path: Path, data: bytes, layout: Layout, settings: dict[str, float] | None = None
-) -> tuple[dict[str, Any], list[str]]:
-    """The variables of a system, and how they were read. `settings` are values of parameters."""
+) -> Matrices:
+    """`settings` are values of its parameters."""
     notes: list[str] = []
     circuit = Circuit(_without_title(read_cards(path, data, layout.encoding)[0], path, notes))
     name = circuit.chosen(layout.subcircuit)
     block = circuit.blocks[name]
-    pins, known = block.pins, [*(circuit.blocks[""].parameters | block.parameters)]
-    if unknown := [x for x in settings or () if x not in known]:
+    pins, known = block.pins, (*(circuit.blocks[""].parameters | block.parameters),)
+    settings = {key.lower(): value for key, value in (settings or {}).items()}
+    if unknown := [x for x in settings if x not in known]:
         raise InputError(
-            f"{path} has no parameter {listing(unknown)}. It has {listing(known) or 'none'}"
+            f"{path} has no parameter {listing(unknown)}. It has {listing([*known]) or 'none'}"
         )
+    again = partial(read_netlist, path, data, layout)
     if MARK.encode() in data[:4000] and name:
-        return read_own_sources([*block.cards.values()], pins), [
-            "Read a model that jaxred exported."
-        ]
-    elements = _without_sources(circuit.elements(name, settings or {}), pins, notes)
+        own = read_own_sources([*block.cards.values()], pins, Scope(block.parameters | settings))
+        return Matrices(own, ["Read a model that jaxred exported."], {}, known, again)
+    elements = _without_sources(circuit.elements(name, settings), pins, notes)
     ends = dict.fromkeys(end for x in elements for end in x.ends)
     references = [pin for pin in pins if pin.lower() in _REFERENCES][-1:]
     references = references or (pins[-1:] if "0" not in ends else [])
@@ -137,7 +141,7 @@ def read_netlist(
         notes.append(
             f"The inputs are the currents into {listing(ports)}, and the outputs their voltages."
         )
-    return variables, notes
+    return Matrices(variables, notes, {}, known, again)
 
 
 def within_reach(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:

@@ -6,14 +6,15 @@ up the outputs as currents into one ohm.
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxred.errors import InputError
+from jaxred.errors import InputError, check_choice
 from jaxred.io.spice_cards import Card
+from jaxred.io.spice_numbers import Scope
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import rescale, shift_model
 from jaxred.systems.terminals import as_plain_circuit
@@ -21,13 +22,87 @@ from jaxred.systems.terminals import as_plain_circuit
 MARK = "* jaxred model with controlled sources"
 # Beside the rest of its row, a leak this small is rounding.
 _NO_LEAK = 1e-14
+_RESERVED = [
+    "m",
+    "time",
+    "temp",
+    "temper",
+    "hertz",
+    "sqr",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asin",
+    "acos",
+    "atan",
+    "arctan",
+    "asinh",
+    "acosh",
+    "atanh",
+    "exp",
+    "ln",
+    "log",
+    "log10",
+    "abs",
+    "pow",
+    "pwr",
+    "min",
+    "max",
+    "int",
+    "nint",
+    "floor",
+    "ceil",
+    "sgn",
+    "limit",
+    "gauss",
+    "unif",
+    "params",
+]
 
 
-def check_exportable(dt: float | None) -> None:
+def check_netlist(dt: float | None, parameters: Sequence[str], pins: str | None = None) -> None:
+    if pins is not None:
+        check_choice("--pins (pins=)", pins, ("nodes",))
     if dt:
         raise InputError(
             "a netlist is in continuous time, and this is not; save it as .mat or .npz"
         )
+    lowered = [name.lower() for name in parameters]
+    if taken := [x for x in lowered if x in _RESERVED or lowered.count(x) > 1]:
+        raise InputError(
+            f"SPICE knows no case and keeps some names for itself. Rename the parameter {taken[0]}"
+        )
+
+
+class _Terms(NamedTuple):
+    """A is the sum of these matrices, each times a factor that SPICE works out."""
+
+    matrices: np.ndarray
+    factors: list[str]
+
+    @staticmethod
+    def of(result: Result) -> "_Terms":
+        if (family := result.family) is None:
+            return _Terms(result.model.A[None], [""])
+        spans = [(name, low, high, high - low) for name, (low, high) in family.ranges.items()]
+        rising = [f"*({name}{-low:+.17g})/{span:.17g}" for name, low, _, span in spans]
+        fading = [f"*({high:.17g}-{name})/{span:.17g}" for name, _, high, span in spans]
+        return _Terms(family.terms, ["", *rising, *fading])
+
+    def value(self, parts: np.ndarray, form: str = "{}") -> str:
+        if not parts[1:].any():
+            return f"{parts[0] if form == '{}' else 1 / parts[0]:.17g}"
+        listed = (f"{x:+.17g}{factor}" for x, factor in zip(parts, self.factors, strict=True) if x)
+        return "{" + form.format("".join(listed).lstrip("+")) + "}"
+
+    def resistance(self, conductances: np.ndarray) -> str:
+        # Without a constant part, the resistance would be infinite at an end of a range.
+        least = np.eye(len(conductances))[0] * _NO_LEAK * conductances.max()
+        return self.value(np.maximum(conductances, least), "1/({})")
 
 
 def _remark(what: str, name: str) -> str:
@@ -42,19 +117,27 @@ def _plain_circuit(result: Result) -> tuple[np.ndarray, np.ndarray] | str:
 
 
 def _resistors_and_capacitors(
-    A: np.ndarray, capacities: np.ndarray, nodes: list[str]
+    terms: _Terms, capacities: np.ndarray, nodes: list[str]
 ) -> Iterator[str]:
-    for i, (node, leak) in enumerate(zip(nodes, -A.sum(1), strict=True)):
+    G = capacities[:, None] * terms.matrices
+    # Each term but the first is a difference of two models, and has the rounding of both.
+    noise = _NO_LEAK * abs(
+        np.diagonal(G + G[0] * (np.arange(len(G)) > 0)[:, None, None], axis1=1, axis2=2)
+    )
+    leaks = np.where(-G.sum(2) > noise, -G.sum(2), 0)
+    for i, node in enumerate(nodes):
         yield f"C{i + 1} {node} ref {capacities[i]:.17g}"
-        if leak > -_NO_LEAK * A[i, i]:
-            yield f"R{i + 1} {node} ref {1 / (capacities[i] * leak):.17g}"
-    for i, j in np.argwhere(np.triu(A, 1) > 0):
-        yield f"R{i + 1}_{j + 1} {nodes[i]} {nodes[j]} {1 / (capacities[i] * A[i, j]):.17g}"
+        if leaks[:, i].any():
+            yield f"R{i + 1} {node} ref {terms.resistance(leaks[:, i])}"
+    for i, j in np.argwhere(np.triu(G.max(0), 1) > 0):
+        yield f"R{i + 1}_{j + 1} {nodes[i]} {nodes[j]} {terms.resistance(G[:, i, j])}"
 
 
-def _sources(gains: np.ndarray, into: str, sensed: str) -> Iterator[str]:
-    for i, j in np.argwhere(gains) + 1:
-        yield f"G{into}{i}_{sensed}{j} ref {into}{i} {sensed}{j} ref {gains[i - 1, j - 1]:.17g}"
+def _sources(terms: _Terms, gains: np.ndarray, into: str, sensed: str) -> Iterator[str]:
+    """`gains` has a matrix for each term, or for the first alone."""
+    for i, j in np.argwhere(gains.any(0)) + 1:
+        gain = terms.value(gains[:, i - 1, j - 1])
+        yield f"G{into}{i}_{sensed}{j} ref {into}{i} {sensed}{j} ref {gain}"
 
 
 def _with_sources(result: Result) -> Iterator[str]:
@@ -69,19 +152,20 @@ def _with_sources(result: Result) -> Iterator[str]:
     else:
         units = np.full(r, size / (settled.max() or 1))
         capacities = result.capacities / (result.capacities * abs(np.diag(A))).mean()
-    A, B, C = rescale(result.model, units)
+    (_, B, C), terms = rescale(result.model, units), _Terms.of(result)
+    terms = terms._replace(matrices=terms.matrices * (units[:, None] / units))
     states = [f"x{i + 1}" for i in range(r)]
     if result.capacities is not None:
-        yield from _resistors_and_capacitors(A, capacities, states)
+        yield from _resistors_and_capacitors(terms, capacities, states)
     else:
         yield from (f"C{i + 1} {x} ref {capacities[i]:.17g}" for i, x in enumerate(states))
-        yield from _sources(capacities[:, None] * A, "x", "x")
+        yield from _sources(terms, capacities[:, None] * terms.matrices, "x", "x")
     for gains, into, sensed in (
         (capacities[:, None] * B, "x", "u"),
         (C, "y", "x"),
         (result.D, "y", "u"),
     ):
-        yield from _sources(gains, into, sensed)
+        yield from _sources(terms, gains[None], into, sensed)
     for k in range(1, m + 1):
         if result.paired:
             yield from (f"Vp{k} p{k} s{k} 0", f"Hu{k} u{k} ref Vp{k} 1")
@@ -95,7 +179,6 @@ def _with_sources(result: Result) -> Iterator[str]:
 
 
 def write_netlist(result: Result, path: Path, pins: str | None = None) -> None:
-    check_exportable(result.dt)
     (p, m), circuit = result.D.shape, _plain_circuit(result)
     if pins and isinstance(circuit, str):
         raise InputError(f"the pins cannot be nodes of plain resistors and capacitors: {circuit}")
@@ -124,16 +207,20 @@ def write_netlist(result: Result, path: Path, pins: str | None = None) -> None:
         (nodes, result.cluster_names),
     ):
         lines += [_remark(pin, name) for pin, name in zip(places, names or (), strict=False)]
-    lines.append(f".subckt net {' '.join(dict.fromkeys([*inputs, *outputs]))} ref")
+    head = f".subckt net {' '.join(dict.fromkeys([*inputs, *outputs]))} ref"
+    for k, (name, (low, high)) in enumerate(result.family.ranges.items() if result.family else ()):
+        lines.append(f"* The model holds for {name} from {low:g} to {high:g}, and nowhere else.")
+        head += " params:" * (k == 0) + f" {name}={(low + high) / 2:.17g}"
+    lines.append(head)
     body = (
         _with_sources(result)
         if capacities is None
-        else _resistors_and_capacitors(result.model.A, capacities, nodes)
+        else _resistors_and_capacitors(_Terms.of(result), capacities, nodes)
     )
     path.write_text("\n".join([*lines, *body, ".ends net", ""]), encoding="ascii")
 
 
-def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
+def read_own_sources(cards: list[Card], pins: list[str], scope: Scope) -> dict[str, Any]:
     """A, B, C, D and E from what `_with_sources` writes. Only its values may be edited."""
     kinds = [pin.rstrip("0123456789") for pin in pins]
     paired, r = "p" in kinds, sum(card.words[0][0] == "c" for card in cards)
@@ -158,16 +245,16 @@ def read_own_sources(cards: list[Card], pins: list[str]) -> dict[str, Any]:
             and nodes[1] in rows
             and nodes[2] in columns
         ):
-            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value)
+            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value, scope)
         elif name[0] == "c" and grounded:
-            capacities[states] += card.number(value)
+            capacities[states] += card.number(value, scope)
         elif (
             name[0] == "r"
             and (grounded or len(states) == len(nodes) == 2)
-            and card.number(value) > 0
+            and card.number(value, scope) > 0
         ):
             signs = np.array([1.0, -1.0])[: len(states)]
-            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value)
+            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value, scope)
         else:
             raise card.error(f"{card.spelled[0][:40]} is no part of a model as jaxred exports it")
     if not (r and m and p and len(pads) == (1 + paired) * m + 2 * p):

@@ -36,7 +36,7 @@ def chosen_struct(
     taken = {
         k: x
         for k, x in outside.items()
-        if k in ("clusters", "node_names") or (not whole and k in ("B", "C"))
+        if k in ("clusters", "node_names", "x0") or (not whole and k in ("B", "C"))
     }
     notes.append(f"Read the struct {name!r}.")
     if ignored := [key for key in outside if key not in taken or key in found]:

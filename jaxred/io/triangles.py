@@ -29,6 +29,9 @@ def whole_matrices(found: dict[str, Any], mirror: bool, notes: list[str]) -> dic
         if not halves:
             raise InputError("neither A nor E is triangular, so leave out --mirror")
         notes.append(f"Mirrored the one triangle of {' and '.join(halves)}.")
+        for name, term in found.get("terms", {}).items():
+            if _is_triangular(M := square_matrix(f"the term of {name}", term)):
+                found = found | {"terms": found["terms"] | {name: _mirrored(M)}}
         return found | {name: _mirrored(M) for name, M in halves.items()}
     if "E" in halves:
         raise InputError(f"E is triangular, so it is no mass matrix. {_ADVICE}")

@@ -111,13 +111,17 @@ class Resolvent:
 
         return with_fallback
 
+    def release(self) -> None:
+        """Let go of the last factors."""
+        self._latest = None
+
     def _factorized(self, s: complex) -> Solve | None:
         latest = self._latest
         same = latest and latest[0] == s and np.iscomplexobj(latest[0]) == np.iscomplexobj(s)
         return latest[1] if latest and same else None
 
     def _lu(self, s: complex) -> Solve:
-        self._latest = None  # so that two sets of factors are not held at once
+        self.release()  # so that two sets of factors are not held at once
         M = shifted(self.A, s, self.E)
         faster = not np.iscomplexobj(M.data) and pardiso_pays(self.extent.width, self.A.nnz)
         if (solve := (pardiso if faster else superlu)(M)) is None:

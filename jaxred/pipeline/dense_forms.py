@@ -39,7 +39,7 @@ def dense_form(
     if isinstance(system, System | Result):
         if dt not in (None, system.dt):
             raise InputError("dt= is for a bare Model; a System or a Result knows its own")
-        model = system.model if isinstance(system, Result) else _compressed(system, duration)
+        model = system.at() if isinstance(system, Result) else _compressed(system, duration)
         return model, system.D, system.dt
     if dt is not None:
         check_number("dt", dt, 0, np.inf)

@@ -47,6 +47,10 @@ class Options:
 
     def settled(self) -> "Options":
         """Checked, with what a resumed run inherits, and with the loss as an object."""
+        if getattr(self.start, "family", None) is not None:
+            raise InputError(
+                "a parametric result is no start; give one point of it, result.at(...)"
+            )
         options = self._inheriting() if isinstance(self.start, Result) else self
         options._check()
         return replace(options, loss=_as_loss(options.loss))

@@ -3,10 +3,9 @@
 import dataclasses
 
 from jaxred.methods.status import Status
-from jaxred.pipeline.fitting import Fitter
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.tasks import Fit, Task
+from jaxred.pipeline.tasks import Fit, Fitting, Task
 
 # The error does not fall steadily with the order, so the search looks below a miss: at this many
 # orders, unless two of them are off by more than this factor.
@@ -35,7 +34,7 @@ def _next_order(
     return None
 
 
-def search(task: Task, fit: Fitter, options: Options) -> Result:
+def search(task: Task, fit: Fitting, options: Options) -> Result:
     """The fit at the order asked for, or at a small one that meets the target.
 
     The order grows until it does, and is then bisected. So it is small, but may not be the least.

@@ -11,6 +11,7 @@ from jaxred.losses.gramians import Objective, exact_objective, surrogate_objecti
 from jaxred.losses.h2 import QuadratureH2
 from jaxred.methods.problem import Problem
 from jaxred.pipeline.assembly import SystemTask
+from jaxred.pipeline.initial_states import InitialStates
 from jaxred.pipeline.options import Options
 from jaxred.surrogate.compression import TOLERANCE
 from jaxred.surrogate.compressor import Compressor
@@ -45,10 +46,13 @@ def prepare(
     """Check a system and build, once and on the host, the pytree that `solve` works on.
 
     The arguments are those of `reduce`. With `order`, the clusters are the first of the few
-    choices that `reduce` tries.
+    choices that `reduce` tries. Initial states become further columns of B.
     """
     options = Options.among(locals()).settled()
-    task = SystemTask.of(system, options)
+    started = getattr(system, "x0", None) is not None
+    task = (
+        InitialStates(system, options).task(options) if started else SystemTask.of(system, options)
+    )
     problem = next(task.trials(order)).problem
     _warn_of_shortfall(task.compressor)
     return jax.device_put(problem)

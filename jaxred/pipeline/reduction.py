@@ -12,11 +12,17 @@ from jaxred.methods.driver import Progress
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method, iteration_limit
 from jaxred.pipeline.assembly import SystemTask
+from jaxred.pipeline.curves import reduce_curve
+from jaxred.pipeline.families import reduce_family
 from jaxred.pipeline.fitting import Fitter
+from jaxred.pipeline.initial_states import InitialStates
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
+from jaxred.pipeline.tasks import Fitting
 from jaxred.surrogate.compression import TOLERANCE
+from jaxred.systems.measured import MeasuredSystem
+from jaxred.systems.parametric import ParametricSystem
 
 
 def reduce(
@@ -46,7 +52,7 @@ def reduce(
     """Reduce a positive system to a few clusters, and check the result.
 
     Args:
-        system: the full system. With a `DistributedSystem`, every process makes this call.
+        system: a `System` or a `ParametricSystem`; or a `DistributedSystem`, on every process.
         clusters: one label per node, or a dict from node names to labels.
         order: choose this many clusters instead.
         target_error: find a small order that meets this relative error, in the loss's measure.
@@ -74,6 +80,8 @@ def reduce(
         InputError: with the cause and the remedy. A run that fails says so in `status`.
     """
     method = as_method(method)
+    loss = getattr(system, "default_loss", None) if loss is None else loss
+    iterations = getattr(system, "default_iterations", None) if iterations is None else iterations
     options = Options.among(locals()).settled()
     aimed = method if target_error is None else method.aiming_at(target_error)
     fit = Fitter(aimed, iteration_limit(method, iterations), progress)
@@ -84,9 +92,16 @@ def reduce(
 
 
 @singledispatch
-def reduced(system: Any, fit: Fitter, options: Options) -> Result:
+def reduced(system: Any, fit: Fitting, options: Options) -> Result:
     """Another kind of system registers here how it becomes a `Task`."""
-    return search(SystemTask.of(system, options), fit, options)
+    if getattr(system, "x0", None) is None:
+        return search(SystemTask.of(system, options), fit, options)
+    states = InitialStates(system, options)
+    return search(states.task(options), states.after(fit), options)
+
+
+reduced.register(MeasuredSystem, reduce_curve)
+reduced.register(ParametricSystem, reduce_family)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError
 from jaxred.methods.status import History, Status
+from jaxred.pipeline.family import Family
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.floor import floor_at
 from jaxred.surrogate.steps import Steps
@@ -67,6 +68,12 @@ class Result:
     own_ports: Any = None  # a mask, by output and input: where an output is an input's own
     # The stand-in behind the errors in time, where `surrogate` has more shift than they allow.
     unshifted_surrogate: Model | None = None
+    x0: Any = None  # the system's initial states in the model, as columns
+    x0_error: float | None = None  # the worst relative H2 error of their free responses
+    measured: Any = None  # the times and the values of a measured curve, as two rows
+    # Of a parametric model. The errors above are then the worst over its ranges, and the models
+    # and the surrogate are those of the point at which the loss is worst.
+    family: Family | None = None
 
     @property
     def order(self) -> int:
@@ -90,6 +97,8 @@ class Result:
     @cached_property
     def peak_gain_error(self) -> float | None:
         """The largest output error for inputs within [-1, 1]; None if there is no steady state."""
+        if self.family is not None:
+            return float(self.family.errors("peak_gain").max())
         if self.steady_state_error is None:
             return None
         with threadpool_limits(1, "blas"):
@@ -100,6 +109,17 @@ class Result:
         """The allowed arcs that the fit drove to zero, as (source, target) states."""
         targets, sources = np.nonzero(off_diagonal(self.pattern.A & (self.model.A == 0)))
         return sorted(zip(sources.tolist(), targets.tolist(), strict=True))
+
+    def at(self, /, **values: Any) -> Model:
+        """The model at these values of its parameters. It runs under jit, vmap and grad.
+
+        A value outside its range is refused, or if it is traced gives NaN.
+        """
+        if self.family is not None:
+            return self.model._replace(A=self.family.matrix(values))
+        if values:
+            raise InputError("this model has no parameters")
+        return self.model
 
     def check_ports(self, system: System) -> None:
         """Refuse a system that this cannot be a model of."""

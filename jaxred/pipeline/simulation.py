@@ -9,6 +9,7 @@ from jaxred.arrays import cond, is_traced, namespace, scan
 from jaxred.errors import InputError, check_choice
 from jaxred.pipeline.dense_forms import as_real, dense_form
 from jaxred.pipeline.result import Result
+from jaxred.systems.free_response import signed_parts, with_inputs_for
 from jaxred.systems.model import Model
 from jaxred.systems.system import System
 
@@ -24,8 +25,9 @@ def simulate(
     hold: str | None = None,
     states: bool = False,
     dt: float | None = None,
+    x0: Any = None,
 ) -> Any:
-    """The outputs at `times`, one row each, from a zero state at the first time.
+    """The outputs at `times`, one row each, from the state `x0` at the first time.
 
     For a `Model` it runs under jit, vmap and grad, in the model, the inputs and the times.
 
@@ -38,6 +40,7 @@ def simulate(
             "linear", or in discrete time "zero".
         states: give the states of a `Model` or a `Result`, in place of its outputs.
         dt: the sampling time, if a `Model` is in discrete time.
+        x0: one number for each state, or for each node of a `System`. The default is zero.
     """
     times = as_real("times", times)
     if (
@@ -48,11 +51,11 @@ def simulate(
         raise InputError("times must be a finite, increasing sequence of at least two numbers")
     if states and isinstance(system, System):
         raise InputError("states=True is for a Model or a Result; a System is compressed first")
-    (A, B, C), D, dt = dense_form(system, dt, lambda: float(times[-1] - times[0]))
+    (A, B, C), D, dt, first = _started(system, x0, dt, lambda: float(times[-1] - times[0]))
     hold = hold or ("linear" if dt is None else "zero")
     check_choice("hold", hold, ("linear", "zero"))
     u = _samples(inputs, times, B.shape[1])
-    xp, (n, m), steps = namespace(A, B, C, u, times), B.shape, namespace(times).diff(times)
+    xp, (n, m), steps = namespace(A, B, C, u, times, first), B.shape, namespace(times).diff(times)
     if dt is not None:
         steps = _whole_steps(steps, dt)
     slopes = xp.diff(u, axis=0) / steps[:, None] * (hold == "linear")
@@ -66,9 +69,28 @@ def simulate(
         state = transition(index) @ xp.concatenate([state, level, slope])
         return state, state if states else C @ state
 
-    later = scan(advance, xp.zeros(n), xp.arange(len(steps)), u[:-1], slopes)[1]
-    found = xp.concatenate([xp.zeros_like(later[:1]), later])
+    later = scan(advance, xp.asarray(first), xp.arange(len(steps)), u[:-1], slopes)[1]
+    found = xp.concatenate([(first if states else C @ first)[None], later])
     return found if states else found + u @ D.T
+
+
+def _started(system: Any, x0: Any, dt: float | None, duration: Any) -> tuple[Any, ...]:
+    """What `dense_form` gives, and the first state in that form."""
+    if x0 is None:
+        model, D, dt = dense_form(system, dt, duration)
+        return model, D, dt, np.zeros(len(model.A))
+    x0 = as_real("x0", x0)
+    form = None if isinstance(system, System) else dense_form(system, dt, duration)
+    n = system.nodes if form is None else len(form[0].A)
+    if x0.shape not in ((n,), (n, 1)) or not _holds(lambda: np.isfinite(x0).all()):
+        raise InputError(f"x0 must be {n:,} finite numbers, but has shape {x0.shape}")
+    if form is not None:
+        return *form, x0.reshape(n)
+    # The compression must keep the free response too, so the state joins the inputs.
+    (parts, mixing), m = signed_parts(x0.reshape(n, 1)), system.B.shape[1]
+    sizes = np.linalg.norm(parts, axis=0) / (np.linalg.norm(system.B) or 1)
+    (A, B, C), D, dt = dense_form(with_inputs_for(system, parts / sizes), dt, duration)
+    return Model(A, B[:, :m], C), D[:, :m], dt, B[:, m:] @ (sizes * mixing[:, 0])
 
 
 def _holds(test: Any) -> bool:

@@ -1,7 +1,7 @@
 """The start that the options ask for, and its rivals."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -40,7 +40,10 @@ class Starts:
         compressor: Compressor,
         options: Options,
         numbering: Numbering,
+        responses: Callable[[], Responses] | None = None,
     ) -> None:
+        """`responses` gives what clusters are chosen by, in place of the system's own."""
+        self.responses = cache(responses or self._own_responses)
         self.model_class, self.compressor, self.options = model_class, compressor, options
         self.full, self.system, self.numbering = (
             model_class.full,
@@ -89,19 +92,22 @@ class Starts:
     def _probes(self) -> Probes:
         return self.options.loss.probes(self.compressor)
 
-    @cached_property
-    def _responses(self) -> Responses:
+    def _own_responses(self) -> Responses:
         system = self.system
         found = node_responses(self.full.resolvent, system.B, system.C, self._probes)
         # Whatever is negative in a positive system is the noise of a solve.
         return Responses(*(np.maximum(x, 0) for x in found)) if system.is_positive else found
 
     def _features(self) -> Iterator[np.ndarray]:
-        return feature_sets(self._responses)
+        return feature_sets(self.responses())
 
     def _chosen(self, features: np.ndarray, order: int) -> Partition:
         if self.model_class.has_terminals or self._probes.relative:
-            terminals = terminal_nodes(self.system.loads, self.system.C, self.full.own_ports)
+            terminals = terminal_nodes(
+                self.system.loads[:, : self.system.terminal_inputs],
+                self.system.C,
+                self.full.own_ports,
+            )
             features = set_apart(features, terminals, order)
         features = self.model_class.features(features)
         if self.options.connected:
@@ -140,7 +146,7 @@ class Starts:
 
     def _from_partition(self, partition: Partition, order: int | None) -> Start:
         if self.options.start is not None:
-            importance = self._responses.reached.sum(1) * self._responses.seen.sum(1)
+            importance = self.responses().reached.sum(1) * self.responses().seen.sum(1)
             return self._kron(representatives(self.system, partition.states, importance, order))
         if not self.numbering.canonical:
             return self.model_class.aggregate(partition)

@@ -1,6 +1,6 @@
 """What the search for a model asks of the thing that is reduced. It knows nothing else of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 from jaxred.methods.problem import Problem
@@ -28,6 +28,10 @@ class Trial(Protocol):
 
     def finished(self, fit: Callable[["Trial"], tuple["Trial", Run]]) -> Fit:
         """The checked result. `fit` runs a trial to its end, and gives its last refinement."""
+
+
+Fitting = Callable[[Iterable[Trial]], Fit]
+"""From rival trials to the fit of the best."""
 
 
 class Orders(NamedTuple):

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxred.errors import InputError, check_count
+from jaxred.errors import InputError, check_choice, check_count
 from jaxred.pipeline.result import Result
-from jaxred.report.comparison import Comparison
+from jaxred.report.comparison import Comparison, port_names
 from jaxred.report.style import FAINT, FULL, PROVEN, REDUCED, START, axes_or_new, finish, literal
 from jaxred.surrogate.norms import triangular, triangular_response
 from jaxred.surrogate.quadrature import energy_band
@@ -22,19 +22,20 @@ _LINES: dict[str, dict[str, Any]] = {
 # A window wider than this is drawn in logarithmic time.
 _STIFF = 200
 _MOST_LINES = 8
+# A relative error below this is rounding. No axis is stretched to show one below the second.
+_ROUNDING, _FAINT_ERROR = 1e-11, 1e-5
 
 
 def convergence(result: Result, ax: Any = None) -> Any:
-    """The relative H2 error at each iteration."""
-    ax, errors = axes_or_new(ax), np.maximum(result.history.error, 1e-16)
-    ax.semilogy(errors, color=REDUCED, marker="." if len(errors) < 50 else "", label=result.method)
+    """The relative error at each iteration."""
+    ax, errors = axes_or_new(ax), np.maximum(result.history.error, _ROUNDING)
+    marker = "." if len(errors) < 50 else ""
+    ax.semilogy(errors, color=REDUCED, marker=marker, label="H2 error")
     if result.loss == "step" and not result.track_states:
-        ax.semilogy(
-            np.sqrt(2 * result.history.f), color=PROVEN, label="step error, root mean square"
-        )
-    ax.axhline(max(result.initial_relative_h2_error, 1e-16), label="start", **_LINES["start"])
+        misfits = np.maximum(np.sqrt(2 * result.history.f), _ROUNDING)
+        ax.semilogy(misfits, color=PROVEN, marker=marker, label="step error, root mean square")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return finish(ax, "Convergence", "iteration", "relative H2 error")
+    return finish(ax, f"Convergence of {result.method}", "iteration", "relative error")
 
 
 def frequency_response(result: Result, ax: Any = None) -> Any:
@@ -53,7 +54,10 @@ def frequency_response(result: Result, ax: Any = None) -> Any:
             w / (result.dt or 1), np.linalg.norm(response, axis=(1, 2)), label=name, **_LINES[name]
         )
     error = np.linalg.norm(G["full"] - G["reduced"], axis=(1, 2))
-    ax.loglog(w / (result.dt or 1), error, color=FAINT, label="full minus reduced")
+    peak = np.linalg.norm(G["full"], axis=(1, 2)).max()
+    if error.max() > (least := max(_ROUNDING, result.surrogate_error) * peak):
+        ax.loglog(w / (result.dt or 1), error, color=FAINT, label="full minus reduced")
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], least))
     return finish(ax, "Frequency response", "frequency (radians per unit of time)", "gain")
 
 
@@ -70,15 +74,15 @@ def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int
     check_count("output", output, -len(result.D), len(result.D) - 1)
     ax, compared = axes_or_new(ax), Comparison(result)
     curves = {
-        name: compared.steps(x)[:, output, input] + result.D[output, input]
-        for name, x in compared.models.items()
+        k: y[:, output, input] + result.D[output, input] for k, y in compared.responses.items()
     }
     for name, y in curves.items():
         ax.plot(compared.times, y, label=name, **_LINES[name])
     # A start can be far off, and must not flatten the two that matter.
     shown = np.concatenate([curves["full"], curves["reduced"]])
-    if np.isfinite(shown).all() and (span := np.ptp(shown)) > 0:
-        ax.set_ylim(shown.min() - 0.05 * span, shown.max() + 0.25 * span)
+    if np.isfinite(shown).all():
+        span = max(np.ptp(shown), compared.scales[output, input])
+        ax.set_ylim(shown.min() - 0.05 * span, shown.min() + 1.25 * span)
     _time_axis(ax, compared)
     return finish(ax, f"Step from {compared.channel(input, output)}", "time", "output")
 
@@ -86,12 +90,50 @@ def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int
 def step_error(result: Result, ax: Any = None) -> Any:
     """The relative error of the step responses over time, for the worst pairs of ports."""
     ax, compared = axes_or_new(ax), Comparison(result)
-    times, errors = compared.full.times(compared.window), compared.step_errors
+    times, errors = compared.error_times, compared.step_errors
     for j, i in compared.worst(_MOST_LINES):
         ax.plot(times, 100 * errors[:, i, j], label=literal(compared.channel(j, i)))
     ax.axhline(0, color=FAINT, linewidth=0.8)
+    if abs(errors).max() < _FAINT_ERROR:
+        ax.set_ylim(-100 * _FAINT_ERROR, 100 * _FAINT_ERROR)
     _time_axis(ax, compared)
     return finish(ax, "Error of the step responses", "time", "reduced minus full (%)")
+
+
+def impedance(result: Result, ax: Any = None) -> Any:
+    """Each port's response to its own step, on logarithmic axes. The model's is dashed."""
+    if not result.own_ports.any():
+        raise InputError("no output is an input's own, so the model has no impedance")
+    ax, compared = axes_or_new(ax), Comparison(result)
+    times, errors = compared.full.times(compared.window), abs(compared.step_errors).max(0)
+    full, reduced = (
+        compared.full.responses(times, compared.models[x]) for x in ("full", "reduced")
+    )
+    ports = sorted(np.argwhere(result.own_ports).tolist(), key=lambda x: -errors[x[0], x[1]])
+    for k, (i, j) in enumerate(ports[:_MOST_LINES]):
+        if result.measured is None:
+            name = literal(port_names(result)[0][j])
+            ax.loglog(times, full[:, i, j], color=f"C{k}", linewidth=3, alpha=0.4, label=name)
+        else:
+            ax.loglog(*result.measured, ".", color=FULL, alpha=0.5, label="measured")
+        ax.loglog(times, reduced[:, i, j], "--", color=f"C{k}")
+    return finish(ax, "Impedance, with the model dashed", "time", "response to a unit step")
+
+
+def parameter_error(result: Result, ax: Any = None, *, name: str) -> Any:
+    """The errors of a parametric model where it was checked, against one of its parameters."""
+    if (family := result.family) is None:
+        raise InputError("this model has no parameters")
+    check_choice("name", name, family.ranges)
+    ax, (low, high) = axes_or_new(ax), family.ranges[name]
+    values = family.points[:, [*family.ranges].index(name)]
+    kinds = {"step": ("o", "step response"), "steady": ("x", "steady state")}
+    kinds |= {} if result.loss == "step" else {"h2": ("s", "impulse response")}
+    for kind, (marker, label) in kinds.items():
+        ax.plot(values, 100 * family.errors(kind), marker, fillstyle="none", label=label)
+    ax.set_xscale("log" if high > 10 * low > 0 else "linear")
+    ax.set_ylim(0, 1.3 * max(ax.get_ylim()[1], 100 * _FAINT_ERROR))
+    return finish(ax, f"Error against {name}, at each point checked", name, "error (%)")
 
 
 def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
@@ -113,7 +155,7 @@ def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
         )
         ax.plot(times, states[:, k], "--", color=line.get_color())
     _time_axis(ax, compared)
-    source = compared.channel(input, 0).rpartition(" to ")[0]
+    source = port_names(result)[0][input]
     return finish(
         ax, f"States (dashed) and clusters, after a step at {source}", "time", result.states
     )

@@ -6,9 +6,18 @@ import numpy as np
 
 from jaxred.pipeline.result import Result, generator_of, steps_of, surrogate_of
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular
-from jaxred.surrogate.steps import gain_errors
+from jaxred.surrogate.steps import channel_scales, gain_errors, measured_errors
 from jaxred.systems.model import Model, gain_of, shift_model
 from jaxred.text import short
+
+
+def port_names(result: Result) -> tuple[list[str], list[str]]:
+    """Those of the inputs and of the outputs, cut to fit."""
+    (p, m), inputs, outputs = result.D.shape, result.input_names, result.output_names
+    return (
+        [short(x, 18) for x in inputs or (f"input {k}" for k in range(m))],
+        [short(x, 18) for x in outputs or (f"output {k}" for k in range(p))],
+    )
 
 
 class Comparison:
@@ -31,9 +40,25 @@ class Comparison:
         return self.full.responses(self.times, model)
 
     @cached_property
+    def responses(self) -> dict[str, np.ndarray]:
+        return {name: self.steps(model) for name, model in self.models.items()}
+
+    @cached_property
+    def error_times(self) -> np.ndarray:
+        measured = self.result.measured
+        return self.full.times(self.window) if measured is None else np.asarray(measured[0])
+
+    @cached_property
     def step_errors(self) -> np.ndarray:
-        """At each of `full.times(window)`, by output and input."""
+        """At each of `error_times`, by output and input."""
+        if self.result.measured is not None:
+            return measured_errors(self.models["reduced"], self.result.measured)
         return self.full.errors(self.models["reduced"], self.window)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The size that each response is judged by, and so is drawn at."""
+        return np.asarray(channel_scales(abs(self.responses["full"]).max(0)))
 
     @cached_property
     def steady_errors(self) -> np.ndarray | None:
@@ -57,24 +82,29 @@ class Comparison:
         return triangular(time.equivalent(time.native(shifted)))
 
     def channel(self, input: int, output: int) -> str:
-        inputs, outputs = self.result.input_names, self.result.output_names
-        source = short(inputs[input], 18) if inputs else f"input {input}"
-        return f"{source} to {short(outputs[output], 18) if outputs else f'output {output}'}"
+        names = port_names(self.result)
+        return f"{names[0][input]} to {names[1][output]}"
 
     def worst(self, most: int) -> list[tuple[int, int]]:
         """The inputs and outputs of the largest step errors, worst first.
 
-        Of two responses that mirror each other, one is listed.
+        Of two responses that mirror each other, one is listed. So is none that is only rounding.
         """
-        errors, last = abs(self.step_errors).max(0), self.steps(self.models["full"])
+        errors, own = abs(self.step_errors).max(0), self.result.own_ports
+        sizes = np.maximum(*(abs(self.responses[x]).max(0) for x in ("full", "reduced")))
+        seen = (sizes > 1e-3 * self.scales) | (sizes == sizes.max())
         listed: list[tuple[int, int]] = []
         for k in np.argsort(-errors, axis=None, kind="stable"):
             i, j = divmod(int(k), errors.shape[1])
-            mirrored = (i, j) in listed and np.allclose(
-                last[:, i, j], last[:, j, i], 1e-4, 1e-6 * abs(last).max()
-            )
-            if not (mirrored and np.isclose(errors[i, j], errors[j, i], 1e-2, 1e-7)):
+            mirror = (int(own[i].argmax()), int(own[:, j].argmax()))
+            repeated = own[i].any() and own[:, j].any() and mirror in listed
+            if seen[i, j] and not (repeated and self._alike((j, i), mirror)):
                 listed.append((j, i))
             if len(listed) == most:
                 break
         return listed
+
+    def _alike(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
+        both = (self.responses[name] for name in ("full", "reduced"))
+        pairs = ((y[:, first[1], first[0]], y[:, second[1], second[0]]) for y in both)
+        return all(abs(a - b).max() <= 1e-4 * self.scales[first[::-1]] for a, b in pairs)

@@ -1,12 +1,17 @@
 """A picture of the reduced network."""
 
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from jaxred.pipeline.result import Result
+from jaxred.report.circuit import circuit_capacities
+from jaxred.report.comparison import port_names
 from jaxred.report.style import FAINT, REDUCED, START, axes_or_new, short
+from jaxred.structures.reciprocal import capacities_of
 from jaxred.systems.model import Model, off_diagonal
 
 # Past either of these a drawing is a hairball, and the matrix is shown in its place.
@@ -25,27 +30,50 @@ def _positions(pattern: np.ndarray) -> np.ndarray:
     return np.array([layout[i] for i in graph])
 
 
+def _edges(result: Result, model: Model) -> np.ndarray:
+    """The rate of each arc; or of an RC network, the conductance of each resistor."""
+    if result.capacities is None:
+        return np.asarray(off_diagonal(model.A))
+    capacities = circuit_capacities(result)
+    inflows = capacities[:, None] * result.model.B
+    return np.asarray(off_diagonal(capacities_of(model, capacities, inflows)[:, None] * model.A))
+
+
 def _decades(result: Result) -> tuple[float, float]:
-    """The logarithms of the weakest and the strongest arc of either model: one scale for both."""
-    arcs = np.concatenate([off_diagonal(x.A).ravel() for x in (result.initial, result.model)])
+    """The logarithms of the weakest and the strongest edge of either model: one scale for both."""
+    arcs = np.concatenate([_edges(result, x).ravel() for x in (result.initial, result.model)])
     logs = np.log10(arcs[arcs > 0]) if (arcs > 0).any() else np.zeros(1)
     return float(np.clip(logs.min(), logs.max() - _MOST_DECADES, logs.max() - 1)), float(logs.max())
+
+
+def _ports(result: Result) -> list[str]:
+    """The names of the ports at each state. An output that is an input's own is not repeated."""
+    (inputs, outputs), (_, B, C) = port_names(result), result.pattern
+    seen = C & ~result.own_ports.any(1)[:, None]
+    found = ([*compress(inputs, B[i]), *compress(outputs, seen[:, i])] for i in range(len(B)))
+    return [", ".join(x[:2]) + f" and {len(x) - 2} more" * (len(x) > 2) for x in found]
 
 
 def network(result: Result, ax: Any = None, *, initial: bool = False) -> Any:
     """The reduced network, or with `initial` the starting one. A dense one is shown as a matrix."""
     ax, model = axes_or_new(ax), result.initial if initial else result.model
-    dense = off_diagonal(result.pattern.A).sum() > _MOST_ARROWS or result.order > _MOST_STATES
-    (_matrix if dense else _graph)(ax, result, model)
-    ax.set_title(f"{'Start' if initial else 'Reduced'}: {(off_diagonal(model.A) > 0).sum():,} arcs")
+    ways, kind = (1, "arcs") if result.capacities is None else (2, "resistors between nodes")
+    dense = off_diagonal(result.pattern.A).sum() > ways * _MOST_ARROWS
+    (_matrix if dense or result.order > _MOST_STATES else _graph)(ax, result, model)
+    count = (off_diagonal(model.A) > 0).sum() // ways
+    ax.set_title(f"{'Start' if initial else 'Reduced'}: {count:,} {kind}")
     return ax
+
+
+def _measure(result: Result) -> str:
+    return "weight" if result.capacities is None else "conductance"
 
 
 def _matrix(ax: Any, result: Result, model: Model) -> None:
     from matplotlib.colors import LogNorm
 
     (low, high), r = _decades(result), result.order
-    edges = np.ma.masked_less_equal(off_diagonal(model.A), 0)
+    edges = np.ma.masked_less_equal(_edges(result, model), 0)
     rows, columns = np.nonzero(~np.ma.getmaskarray(edges))
     # Squares, and not an image, so that the page needs no embedded file.
     size = (250 / r) ** 2
@@ -59,13 +87,14 @@ def _matrix(ax: Any, result: Result, model: Model) -> None:
         cmap="viridis_r",
         norm=LogNorm(10**low, 10**high),
     )
-    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label="weight")
+    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label=_measure(result))
     bar.solids.set_rasterized(False)
     ax.set(xlim=(-0.5, r - 0.5), ylim=(r - 0.5, -0.5), xlabel="from", ylabel="to", aspect="equal")
     if r <= _MOST_LABELS:
         names, size = [short(name, 10) for name in result.cluster_names], min(8, 260 / r)
         ax.set_xticks(range(r), names, rotation=90, size=size, parse_math=False)
-        ax.set_yticks(range(r), names, size=size, parse_math=False)
+        named = [f"{x}: {y}" if x else y for x, y in zip(_ports(result), names, strict=True)]
+        ax.set_yticks(range(r), named, size=size, parse_math=False)
         ax.tick_params(length=0)
 
 
@@ -73,15 +102,16 @@ def _graph(ax: Any, result: Result, model: Model) -> None:
     from matplotlib.lines import Line2D
 
     (A, B, C), (low, high) = model, _decades(result)
-    r, xy, edges = len(A), _positions(result.pattern.A), off_diagonal(A)
+    r, xy, edges = len(A), _positions(result.pattern.A), _edges(result, model)
     members = np.bincount(result.clusters, minlength=r) if len(result.clusters) else np.ones(r)
     area = min(420, 9000 / r) * (0.55 + 0.45 * np.sqrt(members / members.max()))
-    for i, j in np.argwhere(edges > 0):
+    directed = result.capacities is None
+    for i, j in np.argwhere((edges if directed else np.triu(edges)) > 0):
         # Even the weakest arc must show.
         strength = np.clip((np.log10(edges[i, j]) - low) / (high - low), 0, 1)
         arrow = {
-            "arrowstyle": "-|>",
-            "connectionstyle": "arc3,rad=0.12",
+            "arrowstyle": "-|>" if directed else "-",
+            "connectionstyle": f"arc3,rad={0.12 * directed}",
             "color": (0.2, 0.2, 0.2, 0.35 + 0.5 * strength),
             "linewidth": 0.6 + 2.2 * strength,
             "shrinkA": area[j] ** 0.5 / 2,
@@ -96,31 +126,21 @@ def _graph(ax: Any, result: Result, model: Model) -> None:
         edgecolors=np.where(C.any(0), REDUCED, FAINT),
         linewidths=np.where(C.any(0), 2.2, 1),
     )
-    for place, name, size in zip(xy, result.cluster_names, area, strict=True):
+    patch = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
+    write = partial(
+        ax.annotate, textcoords="offset points", ha="center", va="center", size=8, parse_math=False
+    )
+    for place, name, port, size in zip(xy, result.cluster_names, _ports(result), area, strict=True):
         # A label too long for its circle goes above it, on a patch that hides the arcs.
-        inside = 5 * len(name) <= size**0.5
-        patch = (
-            None
-            if inside
-            else {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
-        )
-        ax.annotate(
-            short(name),
-            place,
-            (0, 0 if inside else size**0.5 / 2 + 6),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            size=8,
-            zorder=3,
-            bbox=patch,
-            parse_math=False,
-        )
+        inside, beyond = 5 * len(name) <= size**0.5, size**0.5 / 2 + 6
+        write(short(name), place, (0, 0 if inside else beyond), bbox=None if inside else patch)
+        if port:
+            write(port, place, (0, -beyond), bbox=patch, color=REDUCED, weight="bold")
     keys = [
         Line2D([], [], ls="", marker="o", mfc="#f6c9a8", mec=START, label="has an input"),
         Line2D([], [], ls="", marker="o", mfc="white", mec=REDUCED, mew=2, label="has an output"),
-        Line2D([], [], color="0.4", lw=0.6, label=f"weight {10**low:.1g}"),
-        Line2D([], [], color="0.3", lw=2.8, label=f"weight {10**high:.1g}"),
+        Line2D([], [], color="0.4", lw=0.6, label=f"{_measure(result)} {10**low:.1g}"),
+        Line2D([], [], color="0.3", lw=2.8, label=f"{_measure(result)} {10**high:.1g}"),
     ]
     ax.legend(
         handles=keys,

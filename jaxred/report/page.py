@@ -15,15 +15,18 @@ from jaxred.io.conversions import cluster_members
 from jaxred.io.files import PathLike, check_destination, staged
 from jaxred.pipeline.result import Result
 from jaxred.report import charts, drawing, words
+from jaxred.report.circuit import circuit_table
 from jaxred.report.comparison import Comparison
 from jaxred.report.style import load_matplotlib
 from jaxred.report.verdict import is_poor, verdict
+from jaxred.systems.parametric import describe_point
 
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
     from jaxred.verify.reports import DerivativeReport
 
 _MOST_CHANNELS, _MOST_ROWS = 6, 40
+_EXACT = 1e-9
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -99,6 +102,25 @@ def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     return list(rows)
 
 
+def _worst_sections(result: Result) -> list[str]:
+    compared, ranges = Comparison(result), result.family.ranges if result.family else ()
+    [(j, i)] = compared.worst(1)
+    error = words.share(abs(compared.step_errors[:, i, j]).max())
+    point = f", at {describe_point(result.family.point(0))}" if result.family else ""
+    first = (
+        charts.impedance
+        if result.measured is not None
+        else partial(charts.step_response, input=j, output=i)
+    )
+    return [
+        f"<h2>The worst response: from {_text(compared.channel(j, i))}</h2>",
+        f"<p>After a step it is off by {error}{_text(point)}.</p>",
+        _figures([partial(first, result), partial(charts.step_error, result)]),
+        "<h2>Over the ranges</h2>" * bool(ranges),
+        _figures(partial(charts.parameter_error, result, name=name) for name in ranges),
+    ]
+
+
 def _response_sections(result: Result) -> list[str]:
     compared, pairs = Comparison(result), result.D.size
     shown = compared.worst(_MOST_CHANNELS)
@@ -106,17 +128,15 @@ def _response_sections(result: Result) -> list[str]:
     if pairs > len(shown):
         caption += f" Of {pairs:,} pairs, the worst are listed, and {len(shown)} are drawn."
     tracked = range(min(result.D.shape[1], 2) if result.state_surrogate is not None else 0)
+    plots = [partial(charts.frequency_response, result)]
+    plots += [partial(charts.step_response, result, input=j, output=i) for j, i in shown[1:]]
+    if result.capacities is not None and result.own_ports.any():
+        plots.insert(0, partial(charts.impedance, result))
     return [
-        "<h2>How close it is</h2>",
+        "<h2>All responses</h2>",
         _table(_port_errors(compared), header=True),
         f"<p>{caption}</p>",
-        _figures(
-            [
-                partial(charts.step_error, result),
-                partial(charts.frequency_response, result),
-                *(partial(charts.step_response, result, input=j, output=i) for j, i in shown),
-            ]
-        ),
+        _figures(plots),
         "<h2>States against their clusters</h2>" * bool(tracked),
         _figures(partial(charts.tracked_states, result, input=j) for j in tracked),
     ]
@@ -128,21 +148,37 @@ def _result_sections(result: Result) -> list[str]:
         (str(i), name, f"{len(nodes):,}", listing(nodes, 12))
         for i, (name, nodes) in enumerate(zip(names, cluster_members(result), strict=True))
     ]
-    dropped = [f"{names[j]} \u2192 {names[i]}" for j, i in result.dropped_edges]
+    link = "\u2192" if result.capacities is None else "to"
+    dropped = [
+        f"{names[j]} {link} {names[i]}" for j, i in result.dropped_edges if j < i or link != "to"
+    ]
     good = result.status.success and not is_poor(result)
-    return [
+    sound, of_nodes = result.relative_h2_error < np.inf, result.measured is None
+    stages = (True, False) if of_nodes else (False,)
+    sections = [
         _verdict(verdict(result), good),
+        *(_worst_sections(result) if sound else []),
+        "<h2>Figures</h2>",
         _table(words.facts(result), header=False),
         _list(result.notes),
-        *(_response_sections(result) if result.relative_h2_error < np.inf else []),
-        "<h2>The network, before and after</h2>",
-        _figures([partial(drawing.network, result, initial=x) for x in (True, False)], 4.8),
+        *(_response_sections(result) if sound and of_nodes else []),
+        "<h2>The network</h2>",
+        _figures([partial(drawing.network, result, initial=x) for x in stages], 4.8),
         f"<p>Driven to zero: {_text(listing(dropped, 12))}.</p>" if dropped else "",
-        "<h2>Clusters</h2>",
-        _table(clusters, header=True),
-        "<h2>The fit</h2>",
-        _figures([partial(charts.convergence, result)]),
     ]
+    if result.capacities is not None:
+        sections += [
+            "<h2>Resistances and capacities</h2>",
+            _table(circuit_table(result), header=True),
+        ]
+    if of_nodes:
+        sections += ["<h2>Clusters</h2>", _table(clusters, header=True)]
+    # A start that is exact leaves only rounding to draw.
+    if result.history.error.max() > _EXACT or (
+        result.loss != "h2" and result.history.f.max() > _EXACT**2
+    ):
+        sections += ["<h2>The fit</h2>", _figures([partial(charts.convergence, result)])]
+    return sections
 
 
 def write_report(

@@ -8,6 +8,7 @@ from jaxred.methods.status import Status
 from jaxred.pipeline.result import Result
 from jaxred.report.comparison import Comparison
 from jaxred.report.words import share
+from jaxred.systems.parametric import describe_point
 
 _GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))
 # The best models with free signs come to about four times the floor.
@@ -44,6 +45,9 @@ def _errors(result: Result) -> list[_Error]:
         (result.step_error, "step", "the step response is off by {} at worst" + span),
         (result.steady_state_error, "steady", "the steady state is off by {}"),
     ]
+    if result.measured is not None:
+        listed = [(result.step_error, "step", "the curve is off by {} at the worst of its points")]
+    listed.append((result.x0_error, "free", "the response to the initial state is off by {}"))
     if result.loss != "step" or result.step_error is None:
         listed.append((result.relative_h2_error, "h2", "the impulse response is off by {}"))
     known = [_Error(x, kind, words.format(share(x))) for x, kind, words in listed if x is not None]
@@ -55,7 +59,14 @@ def is_poor(result: Result) -> bool:
 
 
 def _place(result: Result, kind: str) -> str:
-    """The ports at which an error is largest."""
+    """The ports at which an error is largest, and the values of any parameters."""
+    if (family := result.family) is None:
+        return _ports(result, kind) if kind != "free" else ""
+    worst = int(family.errors(kind).argmax())
+    return f"{'' if worst else _ports(result, kind)}, at {describe_point(family.point(worst))}"
+
+
+def _ports(result: Result, kind: str) -> str:
     p, m = result.D.shape
     if p * m == 1 or result.relative_h2_error == np.inf or (kind == "h2" and p * m > _MOST_PAIRS):
         return ""
@@ -74,6 +85,8 @@ def _advice(result: Result, worst: _Error) -> str:
     if result.status == Status.TARGET_MISSED or worst.size <= _GRADES[1][0]:
         return ""
     more = f"--order {result.order + max(1, result.order // 2)}"
+    if result.measured is not None and result.order >= len(result.clusters):
+        return "No RC network comes closer to these points; what is left is their noise."
     if result.method not in ("gauss-newton", "levenberg-marquardt"):
         return "For a better match, try the default method."
     if (
@@ -114,10 +127,11 @@ def _about_peak(result: Result) -> str:
 
 
 def _about_states(result: Result) -> str:
-    error = result.state_error
-    return _READINGS[result.states] + (
-        "." if error is None else f", with an H2 error of {share(error)}."
-    )
+    if result.measured is not None:
+        return "A curve fixes only the port, so the inner nodes need not be places in the device."
+    reading, error = _READINGS[result.states], result.state_error
+    reading = reading.partition(";")[0] if result.family else reading
+    return reading + ("." if error is None else f", with an H2 error of {share(error)}.")
 
 
 def verdict(result: Result) -> str:
@@ -126,9 +140,11 @@ def verdict(result: Result) -> str:
     worst, *others = _errors(result)
     grade = next((words for limit, words in _GRADES if worst.size <= limit), "a poor")
     source = f"{len(result.clusters):,} nodes" if len(result.clusters) else "The system"
+    source = source if result.measured is None else f"{result.measured.shape[1]:,} measured points"
     signed = min(result.model.B.min(), result.model.C.min()) < 0
     signs = "has no negative edge" if signed else "is positive"
     stability = "is stable" if not result.shift else "is stable once shifted"
+    ranges = " over the whole of its ranges" * bool(result.family)
     unseen = result.loss == "step" and result.relative_h2_error > max(worst.size, _GRADES[1][0])
     sentences = [
         "The target was missed." * (result.status == Status.TARGET_MISSED),
@@ -139,7 +155,7 @@ def verdict(result: Result) -> str:
         _about_peak(result),
         _about_floor(result),
         _advice(result, worst),
-        f"The model {stability}, {signs} and keeps the wiring.",
+        f"The model {stability}, {signs} and keeps the wiring{ranges}.",
         "Its ports keep their negative signs, so an output can be negative." * bool(signed),
         _STRUCTURES.get(result.structure or "", ""),
         _about_states(result),

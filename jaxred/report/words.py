@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from jaxred.pipeline.result import Result
+from jaxred.systems.ladders import foster_terms
 from jaxred.systems.model import off_diagonal
 
 if TYPE_CHECKING:
@@ -18,6 +19,15 @@ def share(error: float) -> str:
     if error >= 1e-3:
         return f"{100 * error:.3g}%" if error < 10 else f"a factor of {error:,.0f}"
     return f"under 1 part in {10 ** min(int(-math.log10(error or 1e-9)), 9):,}"
+
+
+def foster_table(result: Result) -> list[tuple[float, float]]:
+    """Each resistance and its time constant, if the model is an impedance of one port."""
+    if result.capacities is None or result.D.size > 1 or not result.own_ports.all():
+        return []
+    if result.family or result.steady_state_error is None:
+        return []
+    return [*zip(*(x.tolist() for x in foster_terms(result.model, result.capacities)), strict=True)]
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
@@ -47,6 +57,12 @@ def facts(result: Result) -> list[tuple[str, str]]:
             f"about {max(result.surrogate_error, 1e-15):.0e} ({result.surrogate_route})",
         ),
     ]
+    if result.x0_error is not None:
+        rows.insert(5, ("Free response error", f"{result.x0_error:.3e}, relative in H2"))
+    for name, (low, high) in result.family.ranges.items() if result.family else ():
+        rows.append((f"Parameter {name}", f"from {low:g} to {high:g}"))
+    for k, (resistance, constant) in enumerate(foster_table(result)):
+        rows.append((f"Foster term {k + 1}", f"R = {resistance:.6g}, tau = {constant:.6g}"))
     if result.dt:
         rows.append(("Sampling time", f"{result.dt:g}"))
     if result.method == "ralm" or result.constraint_violation:

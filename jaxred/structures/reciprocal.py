@@ -132,12 +132,12 @@ class Reciprocal(Positive):
             return None
         if system.is_positive and not is_dominant(system.A):
             return None  # some leak would be negative
-        nodes = terminal_nodes(B, C, self.full.own_ports)
+        nodes = terminal_nodes(B[:, : system.terminal_inputs], C, self.full.own_ports)
         return None if nodes is None or (nodes.sum(0) > 1).any() else nodes.argmax(0)
 
     def _is_plain(self, start: Start) -> bool:
         """Whether each terminal is one state of its own, so that B and C can be held."""
-        B, C = start.pattern.B, start.pattern.C
+        B, C = start.pattern.B[:, : self.full.system.terminal_inputs], start.pattern.C
         single = (B.sum(0) == 1).all() and (C.sum(1) == 1).all()
         return single and self._terminals(B, C) is not None
 
@@ -146,12 +146,15 @@ class Reciprocal(Positive):
         (A, B, C), own = start.model, self.full.own_ports
         if (states := self._terminals(B != 0, C != 0)) is not None:
             # A source gives up what it has in the cluster of a sensor that lies inside it.
-            m, sensors = B.shape[1], ~own.any(1)
+            m, sensors = self.full.system.terminal_inputs, ~own.any(1)
             outputs = states[own.argmax(1)]
             outputs[sensors] = states[m:]
             identity, masses = np.eye(len(A)), self._masses(partition, len(A))[:, None]
-            if (identity[:, states[:m]] != (B != 0)).any() or (identity[outputs] != (C != 0)).any():
-                B = identity[:, states[:m]] * self.full.system.loads.sum(0) / masses
+            if (identity[:, states[:m]] != (B[:, :m] != 0)).any() or (
+                identity[outputs] != (C != 0)
+            ).any():
+                loads = identity[:, states[:m]] * self.full.system.loads[:, :m].sum(0)
+                B = np.hstack([loads / masses, B[:, m:]])
                 model = Model(A, B, identity[outputs] * C.sum(1, keepdims=True))
                 start = start._replace(model=model, pattern=pattern_of(model))
         return self.settle(start)
@@ -165,7 +168,11 @@ class Reciprocal(Positive):
 
     def _inflows(self, start: Start) -> np.ndarray:
         """E B, where it is held."""
-        return start.pattern.B * self.full.system.loads.sum(0) * self._is_plain(start)
+        return start.pattern.B * self.full.system.loads.sum(0) * self._held_inputs(start)
+
+    def _held_inputs(self, start: Start) -> np.ndarray:
+        terminals = np.arange(start.model.B.shape[1]) < self.full.system.terminal_inputs
+        return terminals & self._is_plain(start)
 
     def capacities(self, start: Start, model: Model) -> np.ndarray:
         return np.asarray(
@@ -218,7 +225,7 @@ class Reciprocal(Positive):
             np.log(table(model, *sizes) + 1e-300),
             as_block(signs_of(model)),
             table(model, 0, self._inflows(start), plain * model.C),
-            table(model, 0, 1, 1) if plain else None,
+            table(model, 0, self._held_inputs(start), 1) if plain else None,
             padded=scales.padded,
             capacities=capacities,
             slowest=np.float64(scales.slowest),
@@ -241,7 +248,8 @@ class Reciprocal(Positive):
 
     def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
         capacities, full = self.capacities(start, model), self.full
-        circuit = as_plain_circuit(model, capacities, full.own_ports, full.system.D)
+        driven = model._replace(B=model.B[:, : full.system.terminal_inputs])
+        circuit = as_plain_circuit(driven, capacities, full.own_ports, full.system.D)
         notes = []
         if isinstance(circuit, str):
             notes = [

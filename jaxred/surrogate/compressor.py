@@ -58,6 +58,12 @@ class Compressor:
         self.surrogate = finer
         return True
 
+    def release(self) -> None:
+        """Keep only the surrogate. A finer one must then be made from the beginning."""
+        _ = self.surrogate
+        vars(self).pop("compression", None)
+        self.system.resolvent.release()
+
     def doubts(self, error: float = 0.0) -> list[str]:
         """What to tell the user if the tolerance was not reached, or an error is not certain."""
         own = self.surrogate.error

@@ -55,13 +55,13 @@ def step_responses(model: Model, times: np.ndarray, discrete: bool) -> np.ndarra
         found, wanted = [], {*times}
         for t in times:
             half = doubled.pop(t, None)
-            change = _change_over(joined, t, discrete) if half is None else 2 * half + half @ half
+            change = change_over(joined, t, discrete) if half is None else 2 * half + half @ half
             doubled |= {2 * t: change} if 2 * t in wanted else {}
             found.append(C @ change[:r, r:])
         return np.array(found)
 
 
-def _change_over(Z: np.ndarray, time: float, discrete: bool) -> np.ndarray:
+def change_over(Z: np.ndarray, time: float, discrete: bool) -> np.ndarray:
     """exp(Z t) - I. Squaring it without the identity keeps the digits of the slow modes."""
     if discrete:
         return np.linalg.matrix_power(np.eye(len(Z)) + Z, int(time)) - np.eye(len(Z))
@@ -75,6 +75,11 @@ def _change_over(Z: np.ndarray, time: float, discrete: bool) -> np.ndarray:
     for _ in range(squarings):
         change = 2 * change + change @ change
     return change
+
+
+def measured_errors(model: Model, measured: np.ndarray) -> np.ndarray:
+    """Relative to each measured value, by time, output and input."""
+    return np.asarray(step_responses(model, measured[0], False) / measured[1][:, None, None] - 1)
 
 
 def channel_scales(sizes: Any) -> Any:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
 Variables = dict[str, Any]
@@ -97,12 +98,12 @@ _LAYERS = np.array(
 _SIDE, _COOLING = 0.03, 3e3  # m, and W / (m^2 K) under the base plate
 
 
-def _stack(grid: _Grid, K: int) -> Variables:
+def _stack(grid: _Grid, K: int, cooling: float = _COOLING) -> Variables:
     """A cooled stack of layers with two hot areas on top: watts in, and their mean kelvins out."""
     (layer, row, column), area = grid.places, (_SIDE / K) ** 2
     thickness, conductivity, capacity = _LAYERS.T
     halves = thickness / (2 * conductivity * area)
-    down = 1 / (halves + np.append(halves[1:], 1 / (_COOLING * area)))
+    down = 1 / (halves + np.append(halves[1:], 1 / (cooling * area) if cooling else np.inf))
     up, sideways = np.append(0, down[:-1])[layer], (conductivity * thickness)[layer]
     inner = sum(1.0 * (at > 0) + (at < K - 1) for at in (row, column))
     A = grid.matrix(
@@ -127,12 +128,19 @@ def _stack(grid: _Grid, K: int) -> Variables:
     return {"A": A, "B": B, "C": B.T, "E": E, "clusters": clusters, **names}
 
 
+def _cooled(grid: _Grid, K: int) -> Variables:
+    """The stack, with the film coefficient h under its base plate as a parameter."""
+    film = grid.matrix([0] * 3, [0] * 3, (grid.places[0] == len(_LAYERS) - 1) * -((_SIDE / K) ** 2))
+    return _stack(grid, K, 0.0) | {"terms": {"h": film}, "ranges": {"h": (300.0, 3e4)}}
+
+
 # The formula, and the shape of the box for a given K.
 EXAMPLES: dict[str, tuple[Callable[[_Grid, int], Variables], Callable[[int], tuple[int, ...]]]] = {
     "heat": (_plate, lambda K: (K, K)),
     "cube": (_cube, lambda K: (K, K, K)),
     "advection": (_advection, lambda K: (K, K)),
     "stack": (_stack, lambda K: (len(_LAYERS), K, K)),
+    "cooled": (_cooled, lambda K: (len(_LAYERS), K, K)),
 }
 
 
@@ -158,10 +166,12 @@ def example_variables(name: str, rows: range | None = None) -> Variables:
     return EXAMPLES[name.partition(":")[0]][0](_Grid(shape, rows), shape[-1])
 
 
-def example(name: str) -> System:
+def example(name: str) -> Any:
     """A built-in system with its clusters, on a grid of K >= 4 points a side.
 
     Args:
         name: "heat:K" (the paper's plate), "cube:K", "advection:K" or "stack:K" (a thermal model).
+            "cooled:K" is that stack as a `ParametricSystem`, with its cooling h for a parameter.
     """
-    return System(**example_variables(name))
+    variables = example_variables(name)
+    return (ParametricSystem if "terms" in variables else System)(**variables)

@@ -16,7 +16,8 @@ _ROUNDING = 1e-13
 def require_positive(system: System) -> System:
     """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
     if not isinstance(system, System):
-        raise InputError(f"expected a jaxred.System, not {type(system).__name__}")
+        point = "; take one point of it, with --at or its method at" * hasattr(system, "ranges")
+        raise InputError(f"expected a jaxred.System, not {type(system).__name__}{point}")
     system = without_held_nodes(system)
     if system.E is not None:
         check_pencil(system)

@@ -67,7 +67,8 @@ class ShiftedSystem:
 
     @cached_property
     def own_ports(self) -> np.ndarray:
-        return own_ports(self.system.loads, self.system.C)
+        own = own_ports(self.system.loads, self.system.C)
+        return own & (np.arange(own.shape[1]) < self.system.terminal_inputs)
 
     def rest(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
         """The steady state under the constant forcing `rhs`."""

@@ -26,6 +26,7 @@ class System:
         structure: the one that applies when `reduce` is given no other.
         node_names, input_names, output_names: text for each.
         notes: how the system was read, in words.
+        x0: an initial state, or several as columns. `reduce` then fits their free responses too.
 
     Attributes:
         A: a CSR array in float64. A positive diagonal E is folded into it, and into B.
@@ -33,6 +34,8 @@ class System:
         capacities: the diagonal of an E that was folded in, or None. It weights cluster averages.
         E: any other E, as a CSR array; or None.
     """
+
+    default_loss: str | None = None
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class System:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
+        x0: Any = None,
     ) -> None:
         self.A = square_matrix("A", A)
         n = self.A.shape[0]
@@ -72,6 +76,9 @@ class System:
         self.input_names = _names("input_names", input_names, self.B.shape[1])
         self.output_names = _names("output_names", output_names, len(self.C))
         self.notes = tuple(notes)
+        self.x0 = None if x0 is None else initial_states(x0, n)
+        # Any further columns of B stand for initial states, and are no terminals.
+        self.terminal_inputs = self.B.shape[1]
 
     @property
     def nodes(self) -> int:
@@ -86,7 +93,8 @@ class System:
     @property
     def is_paired(self) -> bool:
         """Whether output k belongs to input k: it is measured where that input acts."""
-        return bool(np.array_equal(self.B != 0, self.C.T != 0) and self.B.any(0).all())
+        driven = self.B[:, : self.terminal_inputs] != 0
+        return bool(np.array_equal(driven, self.C.T != 0) and driven.any(0).all())
 
     @property
     def loads(self) -> np.ndarray:
@@ -145,13 +153,15 @@ def _sparse(matrix: Any) -> sp.csr_array:
     return sp.csr_array((entries.data.astype(float), entries.coords), shape=matrix.shape)
 
 
-def square_matrix(name: str, matrix: Any) -> sp.csr_array:
+def square_matrix(name: str, matrix: Any, shape: Any = None) -> sp.csr_array:
     """A float64 CSR copy with sorted indices, no duplicates and no stored zeros."""
     matrix = _real(name, matrix)
     if matrix.ndim == 0:
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise InputError(f"{name} must be square and not empty, but has shape {matrix.shape}")
+    if shape not in (None, matrix.shape):
+        raise InputError(f"{name} must have A's shape {shape}, not {matrix.shape}")
     if sp.issparse(matrix):
         limits.check_declared(name, matrix.shape[0], matrix.nnz)
     result = _sparse(matrix)
@@ -188,6 +198,16 @@ def _ports(name: str, matrix: Any, n: int, axis: int) -> np.ndarray:
         raise InputError(f"{name} is empty; the system needs {ports}")
     limits.check_limit(f"the number of {ports}", matrix.shape[1 - axis], limits.PORTS)
     return _dense(name, matrix)
+
+
+def initial_states(x0: Any, n: int) -> np.ndarray:
+    """As columns."""
+    x0 = _real("x0", x0)
+    x0 = x0.reshape(n, 1) if x0.shape in ((n,), (1, n)) or (x0.ndim, n) == (0, 1) else x0
+    if x0.ndim != 2 or x0.shape[0] != n or not x0.shape[1]:
+        raise InputError(f"x0 must have {n:,} rows, one for each state, but has shape {x0.shape}")
+    limits.check_limit("the number of initial states", x0.shape[1], limits.PORTS)
+    return _dense("x0", x0)
 
 
 def _feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:

@@ -1,0 +1,62 @@
+"""From the starts at some corners of the ranges, a parametric structure and its start."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxred.start.aggregation import Start
+from jaxred.structures.affine import Affine
+from jaxred.structures.chart import Chart, Rows
+from jaxred.structures.model_class import Scales
+from jaxred.systems.model import Model, dual, off_diagonal, rescale
+from jaxred.trees import replace
+
+# A parameter touches a weight if it changes that by this share, and by more than rounding.
+_TOUCHED, _ROUNDING = 1e-7, 1e-12
+# A leak that the common units make negative begins at this share of the slowest rate of the grid.
+_FAINT_LEAK = 1e-2
+
+
+def _in_common_units(model_class: Any, start: Start, corners: list[Model], scales: Scales) -> Chart:
+    """A chart in which no corner has a negative leak, if one of the likely ones is such.
+
+    Its units are then one v > 0 with A v < 0 everywhere, of A or of its transpose.
+    """
+    r = len(start.model.A)
+    masses = np.bincount(start.partition.states, model_class.full.system.masses, r)  # type: ignore[union-attr]
+    choices = []
+    for transposed in (False, True):
+        stack = np.array([x.A.T if transposed else x.A for x in corners])
+        rates = -np.diagonal(stack, axis1=1, axis2=2)
+        steady = np.linalg.solve(-stack, rates[..., None])[..., 0]
+        for v in (np.maximum(masses, 1e-9 * masses.max()) ** transposed, np.ones(r), *steady):
+            surplus = stack @ v / v / rates
+            choices.append((round(float(np.maximum(surplus, 0).sum()), 9), transposed, v))
+    _, transposed, units = min(choices, key=lambda choice: choice[0])
+    model, pattern = (dual(x) if transposed else x for x in (start.model, start.pattern))
+    base = np.full(r, _FAINT_LEAK * scales.slowest)
+    rows = Rows(off_diagonal(pattern.A), base, np.ones(r, bool), np.zeros(r, bool), np.zeros(r))
+    layout = model_class.layout(rescale(model, 1 / units), rows, scales)
+    table, offsets = layout.weights(pattern)
+    return Chart(layout, table, offsets, units, transposed=transposed, fixed_units=True)
+
+
+def affine_start(
+    model_class: Any, start: Start, corners: list[Model], scales: Scales
+) -> tuple[Affine, Model]:
+    """`start` is from within the ranges. Of `corners`, the first has every parameter at its lowest,
+    and the others each raise one."""
+    chart = model_class.structure(start, start.model, scales)
+    if not chart.fixed_units:
+        chart = _in_common_units(model_class, start, corners, scales)
+    table, weights = chart.weights, np.exp([chart.encode(model) for model in corners])
+    rates, changes = table.drains > 0, weights[1:] - weights[0]
+    largest = weights.max(0)
+    totals = np.bincount(table.row, largest * rates, len(table.divisors))[table.row]
+    changes *= rates & (abs(changes) > _TOUCHED * largest + _ROUNDING * totals)
+    first = np.maximum(weights[0] + np.minimum(changes, 0).sum(0), 1e-3 * weights.min(0))
+    first = np.maximum(first, 1e-9 * largest * changes.any(0))
+    sizes = np.vstack([first, np.maximum(changes, 0), np.maximum(-changes, 0)])
+    term, weight = np.nonzero(sizes)
+    structure = Affine(replace(chart, others=None), weight, term, len(sizes))
+    return structure, structure.decode(structure.project(np.log(sizes[term, weight])))
