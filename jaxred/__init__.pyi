@@ -53,6 +53,7 @@ from .verify.bounds import lipschitz_bound as lipschitz_bound
 from .verify.derivatives import check_derivatives as check_derivatives
 from .verify.lipschitz import audit_lipschitz as audit_lipschitz
 from .verify.optimality import check_optimality as check_optimality
+from .verify.race_record import Race as Race
 from .verify.racing import race as race
 
 __version__: str

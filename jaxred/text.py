@@ -1,7 +1,7 @@
 """Users' names, which may be of any length and spelling."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,3 +42,9 @@ def short(name: str, most: int = 14) -> str:
     """A user's name, cut to fit. Draw it with parse_math=False, or dollar signs are TeX."""
     name = printable(name)
     return name if len(name) <= most else name[: most - 1] + "\u2026"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

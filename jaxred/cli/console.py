@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from jaxred.errors import printable
+from jaxred.text import aligned
 
 # Where there is no terminal to redraw, progress is a line this often.
 _SECONDS_BETWEEN_LINES = 10.0
@@ -50,9 +51,8 @@ def tell(text: str) -> None:
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        say("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+    for line in aligned(rows):
+        say("  " + line)
 
 
 def say_json(content: dict[str, Any]) -> None:

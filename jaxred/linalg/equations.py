@@ -4,8 +4,10 @@ It is the equation that is differentiated, and not the algorithm. So derivatives
 reuse the factors, and repeated eigenvalues do them no harm.
 """
 
+from functools import partial
 from typing import Any, Protocol
 
+import jax
 from jax import lax
 from jaxtyping import Array
 
@@ -23,6 +25,8 @@ def left_side(A: Array, B: Array, X: Array, discrete: bool) -> Array:
     return A @ X @ B - X if discrete else A @ X + X @ B
 
 
+# Under jit each solver is traced and lowered once, however often a program uses it.
+@partial(jax.jit, static_argnames="discrete")
 def sylvester(A: Array, B: Array, Q: Array, left: Factor, right: Factor, discrete: bool) -> Array:
     """A X + X B = Q, or in discrete time A X B - X = Q, given the factors of A and B."""
     left, right = lax.stop_gradient((left, right))
@@ -34,6 +38,7 @@ def sylvester(A: Array, B: Array, Q: Array, left: Factor, right: Factor, discret
     )
 
 
+@partial(jax.jit, static_argnames="discrete")
 def lyapunov(A: Array, Q: Array, factor: Any, discrete: bool) -> Array:
     """The same, with the adjoint of A for B."""
     factor = lax.stop_gradient(factor)

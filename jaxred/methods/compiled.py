@@ -1,7 +1,7 @@
 """The loop under jit: in bursts for a driver on the host, or whole for `solve`."""
 
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxred.arrays import select
+from jaxred.compiling import is_transformed, jit_loop, jit_once
 from jaxred.errors import InputError
 from jaxred.methods import loop
 from jaxred.methods.forward_only import forward_mode_only
@@ -29,19 +30,23 @@ def _strongly_typed(tree: Any) -> Any:
     return jax.tree.map(harden, tree)
 
 
-@jax.jit
+@jit_once
 def begin(problem: Problem, method: Method, start: Model) -> Carry:
-    if (value := jax.eval_shape(problem.loss, start)).shape != () or value.dtype.kind != "f":
-        raise InputError(f"the loss must return one real number, not {value.dtype}{value.shape}")
+    if not problem.loss.misfit_is_h2:
+        value = jax.eval_shape(problem.loss, start)
+        if value.shape != () or value.dtype.kind != "f":
+            raise InputError(
+                f"the loss must return one real number, not {value.dtype}{value.shape}"
+            )
     return _strongly_typed(loop.begin(problem, method, start))
 
 
-@jax.jit
+@jit_loop
 def iterate_once(problem: Problem, method: Method, carry: Carry) -> Carry:
     return _strongly_typed(loop.iterate_once(problem, method, carry))
 
 
-@partial(jax.jit, static_argnames="room")
+@partial(jit_loop, static=("room",))
 def advance(
     problem: Problem, method: Method, carry: Carry, steps: Any, room: int
 ) -> tuple[Carry, History]:
@@ -59,21 +64,6 @@ def advance(
     history = jax.tree.map(lambda x: jnp.full(room + 1, x), carry.record)
     carry, history = lax.while_loop(unfinished, body, (carry, history))
     return carry, select(jnp.arange(room + 1) <= carry.done - first, history, carry.record)
-
-
-@cache
-def quick_to_compile() -> tuple[Any, Any]:
-    """`begin` and `advance`, set to compile quickly: that is half the time of a typical run."""
-    # XLA's older CPU code generator compiles these loops twice as fast, and they run no slower.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}  # a later XLA may drop the option
-    return (
-        jax.jit(begin, compiler_options=options),
-        jax.jit(advance, static_argnames="room", compiler_options=options),
-    )
 
 
 def _scanned(problem: Problem, method: Method, carry: Carry, steps: int) -> tuple[Carry, History]:
@@ -97,10 +87,20 @@ def _scanned(problem: Problem, method: Method, carry: Carry, steps: int) -> tupl
     return carry, jax.tree.map(lambda x, rest: jnp.append(x, rest.ravel()[:steps]), first, records)
 
 
+@partial(jit_loop, static=("iterations",))
+def _finished(problem: Problem, method: Method, carry: Carry, iterations: int) -> Run:
+    return loop.conclude(*advance(problem, method, carry, iterations, iterations))
+
+
 @partial(jax.jit, static_argnames="iterations")
-def whole_run(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
+def _differentiable(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
     carry, reason = begin(problem, method, start), method.without_reverse_mode(problem)
     if reason is None:
         return loop.conclude(*_scanned(problem, method, carry, iterations))
-    run = loop.conclude(*advance(problem, method, carry, iterations, iterations))
-    return forward_mode_only(run, reason)
+    return forward_mode_only(_finished(problem, method, carry, iterations), reason)
+
+
+def whole_run(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
+    if is_transformed():
+        return _differentiable(problem, method, start, iterations)
+    return _finished(problem, method, begin(problem, method, start), iterations)

@@ -45,10 +45,10 @@ class _Compiled:
     def __init__(self, problem: Problem, method: Method) -> None:
         import jax
 
-        from jaxred.methods.compiled import quick_to_compile
+        from jaxred.methods.compiled import advance, begin
 
         self.arguments = jax.device_put((problem, method))
-        self.programs, self.device_get = quick_to_compile(), jax.device_get
+        self.programs, self.device_get = (begin, advance), jax.device_get
 
     def begin(self) -> Any:
         return self.programs[0](*self.arguments, self.arguments[0].start)

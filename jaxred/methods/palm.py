@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxred.arrays import norm, select
+from jaxred.compiling import jit_loop
 from jaxred.errors import InputError, check_setting
 from jaxred.losses.expansion import Expansion, expand
 from jaxred.methods.problem import Problem
@@ -181,7 +181,7 @@ def block_at(problem: Problem, method: Palm, model: Model, name: str) -> Block:
     return method.block(problem, bounds, _locate(problem, bounds, points), name)
 
 
-@partial(jax.jit, static_argnames="name")
+@partial(jit_loop, static=("name",))
 def _update_block(problem: Problem, method: Palm, model: Model, size: Any, name: str) -> Model:
     if name == "A" and method.constraints == "signs":
         if problem.loss.sees_states:

@@ -61,6 +61,6 @@ def solve(
     if start.A.shape != problem.start.A.shape:
         raise InputError(f"the start has {len(start.A)} states, not {len(problem.start.A)}")
     method.check(problem)
-    adjoints = {"unrolled": whole_run, "implicit": implicit_run}
+    adjoints: dict[str, Any] = {"unrolled": whole_run, "implicit": implicit_run}
     check_choice("adjoint", adjoint, adjoints)
     return adjoints[adjoint](problem, method, start, iteration_limit(method, iterations))

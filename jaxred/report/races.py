@@ -7,7 +7,7 @@ import numpy as np
 from jaxred.report.style import axes_or_new, finish, literal
 
 if TYPE_CHECKING:
-    from jaxred.verify.racing import Race
+    from jaxred.verify.race_record import Race
 
 
 def _style(index: int, method: str) -> dict[str, str]:

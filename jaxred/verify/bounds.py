@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError
 from jaxred.losses.majorant import check_provable, proven_bound
 from jaxred.losses.response import inside_domain
@@ -19,7 +20,7 @@ _CONDITIONS = (
 )
 
 
-@jax.jit
+@jit_once
 def _bound(problem: Problem, model: Model, upper: Array) -> tuple[Array, Array]:
     time = problem.objective.time
     signed = ~jnp.eye(len(upper), dtype=bool) | time.discrete

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxred.arrays import require_x64
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError, check_count
 from jaxred.methods.problem import Problem
 from jaxred.verify.function_check import check_function, like
@@ -18,7 +19,7 @@ _GENERIC_POINTS = 2
 _SPREAD = 0.5
 
 
-@jax.jit
+@jit_once
 def _generic_point(problem: Problem, seed: Any, index: Any) -> Any:
     return problem.random_start(jax.random.fold_in(jax.random.key(seed), index), _SPREAD)
 

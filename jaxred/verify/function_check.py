@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError
 from jaxred.trees import Module
 from jaxred.verify.reports import (
@@ -31,17 +32,17 @@ class _Function(Module):
     call: Any
 
 
-@jax.jit
+@jit_once
 def _value(function: _Function, point: Any) -> Any:
     return function.call(point)
 
 
-@jax.jit
+@jit_once
 def _gradient(function: _Function, point: Any) -> Any:
     return jax.grad(function.call)(point)
 
 
-@jax.jit
+@jit_once
 def _hessian_product(function: _Function, point: Any, along: Any) -> Any:
     try:
         return jax.jvp(jax.grad(function.call), (point,), (along,))[1]

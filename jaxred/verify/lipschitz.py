@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxred import limits
 from jaxred.arrays import require_x64
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError, check_count
 from jaxred.linalg.curvature import lanczos, random_direction
 from jaxred.losses.majorant import majorant, proven_bound, tightened
@@ -127,7 +128,7 @@ class LipschitzAudit:
         return lines
 
 
-@partial(jax.jit, static_argnames=("name", "steps"))
+@partial(jit_once, static=("name", "steps"))
 def _measure(
     problem: Problem, method: Palm, model: Model, after: Any, name: str, steps: int
 ) -> Any:
@@ -161,7 +162,7 @@ def _measure(
     return numbers, per_unit_c, (block.expansion.known.P, block.expansion.known.Q)
 
 
-@jax.jit
+@jit_once
 def _box_constants(problem: Problem, method: Palm) -> tuple[Any, Any]:
     """No entry of Br exceeds |Br|, so masks of ones stand for every Br and Cr of norm one."""
     corner = method.feasible_sets(problem, problem.start)[0].A.upper

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg as la
 
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError
 from jaxred.losses.gramians import Objective
 from jaxred.steps.blocks import BLOCKS
@@ -22,17 +23,17 @@ from jaxred.verify.reports import (
 from jaxred.verify.series import series_objective
 
 
-@jax.jit
+@jit_once
 def _value(f: Any, model: Model) -> Any:
     return f(model)
 
 
-@jax.jit
+@jit_once
 def _gradient(f: Any, model: Model) -> Any:
     return jax.grad(f)(model)
 
 
-@jax.jit
+@jit_once
 def _derivatives(f: Objective, model: Model, along: Model) -> Any:
     return jax.jvp(jax.grad(f), (model,), (along,))
 
@@ -41,7 +42,7 @@ def _norm(x: Any) -> float:
     return float(np.linalg.norm(x))
 
 
-@jax.jit
+@jit_once
 def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Model, Any]:
     """The paper's Hessian product, and three sizes that say how much cancels.
 

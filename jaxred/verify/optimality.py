@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from jaxred.arrays import require_x64
+from jaxred.compiling import jit_once
 from jaxred.errors import InputError, check_number
 from jaxred.methods.implicit import excess, loss_scale
 from jaxred.methods.problem import Problem
@@ -70,7 +71,7 @@ def _mismatch(structure: Any, x: Any) -> Any:
     return x[:0] if (mismatch := structure.equalities(x)) is None else mismatch
 
 
-@jax.jit
+@jit_once
 def _slopes(problem: Problem, structure: Any, x: Any, multipliers: Any) -> Any:
     """The Lagrangian's gradient and Hessian, and the normals of the equalities."""
 
@@ -86,7 +87,7 @@ def _slopes(problem: Problem, structure: Any, x: Any, multipliers: Any) -> Any:
     return gradient, hessian, jax.jacfwd(_mismatch, 1)(structure, x)
 
 
-@jax.jit
+@jit_once
 def _trial(problem: Problem, structure: Any, x: Any, back: Any) -> Any:
     """The feasible model near some coordinates, and its loss. `back` leads to the equalities."""
 

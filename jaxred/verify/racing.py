@@ -1,80 +1,29 @@
 """Methods against each other, over problems and starts, with every iteration timed."""
 
+import sys
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 from jaxred import limits
-from jaxred.errors import InputError, check_choice, check_count, check_number
+from jaxred.compiling import jit_once
+from jaxred.errors import InputError, check_count, printable
+from jaxred.io.files import PathLike
 from jaxred.methods.compiled import begin, iterate_once
 from jaxred.methods.problem import Problem
 from jaxred.methods.solving import as_method
 from jaxred.methods.status import Status
 from jaxred.systems.model import Model
+from jaxred.verify.race_record import Race, check_race_file
 
-_COSTS = ("iterations", "solves", "seconds")
-_random_start = jax.jit(Problem.random_start)
-
-
-@dataclass(frozen=True)
-class Race:
-    """Each array is indexed by problem, method, start and iteration, from iteration 0.
-
-    After a run has stopped, its entries repeat.
-
-    Attributes:
-        f, error: the loss and the H2 error of the best feasible iterate so far.
-        solves: the Sylvester solves so far.
-        seconds: the wall time so far, read after every iteration, without compilation.
-        compile_seconds: that, by problem and method.
-    """
-
-    problems: tuple[str, ...]
-    methods: tuple[str, ...]
-    f: np.ndarray
-    error: np.ndarray
-    iterations: np.ndarray
-    solves: np.ndarray
-    seconds: np.ndarray
-    compile_seconds: np.ndarray
-
-    def _cost(self, by: str) -> np.ndarray:
-        check_choice("by", by, _COSTS)
-        return np.asarray(getattr(self, by), float)
-
-    def band(self, problem: str, method: str, by: str = "seconds") -> tuple[np.ndarray, np.ndarray]:
-        """Costs, and at each the three quartiles of the error over the starts."""
-        check_choice("problem", problem, self.problems)
-        check_choice("method", method, self.methods)
-        at = self.problems.index(problem), self.methods.index(method)
-        costs, errors = self._cost(by)[at], self.error[at]
-        grid = np.unique(costs[costs >= costs[:, 0].max()])
-        reached = [
-            e[np.searchsorted(c, grid, "right") - 1] for c, e in zip(costs, errors, strict=True)
-        ]
-        return grid, np.quantile(reached, [0.25, 0.5, 0.75], axis=0)
-
-    def profile(
-        self, by: str = "seconds", tolerance: float = 0.01
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Dolan and More's profile: ratios, and for each method the share of runs within each.
-
-        A run is solved once it has made all but `tolerance` of the largest fall in f that any
-        method made from its start. Its ratio is its cost by then, over the least such cost.
-        """
-        check_number("tolerance", tolerance, 0, 1)
-        first, least = self.f[..., :1].max(1, keepdims=True), self.f.min((1, 3), keepdims=True)
-        solved = least + tolerance * (first - least) >= self.f
-        costs = np.where(solved, self._cost(by), np.inf).min(3)
-        fastest = costs.min(1, keepdims=True)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(costs == fastest, 1.0, costs / fastest)
-        grid = np.unique(ratios[ratios < np.inf])
-        return grid, (ratios[..., None] <= grid).mean((0, 2))
+_random_start = jit_once(Problem.random_start)
+# Where there is no terminal to redraw, the progress is written this often.
+_SECONDS_BETWEEN_LINES = 10.0
 
 
 def _named(things: Any, name: Any, what: str) -> dict[str, Any]:
@@ -108,15 +57,24 @@ def race(
     *,
     iterations: int = 100,
     seed: int = 0,
+    progress: bool | Callable[[int, int], None] = True,
+    save_to: PathLike | None = None,
 ) -> Race:
     """Run every method on every problem from the same starts.
+
+    Ctrl-C ends the race, which then returns the runs that it has made. Every method runs from the
+    first start before any runs from the second, so even a short race compares them.
 
     Args:
         problems, methods: one, a list, or a dict by name.
         starts: models, or how many: each problem's own, and then random feasible ones.
         iterations: the most that a run takes.
         seed: of the random starts.
+        progress: whether to show a bar on standard error, or a function to call after each run
+            with the number of runs made and the number in all.
+        save_to: a .npz or .csv file that is rewritten after each run, in case the process is lost.
     """
+    path = None if save_to is None else check_race_file(save_to)
     check_count("iterations", iterations, 0, limits.ITERATIONS)
     if not isinstance(starts, list | tuple):
         check_count("starts", starts, 1, limits.ITERATIONS)
@@ -125,23 +83,41 @@ def race(
     tracks = _named(problems, lambda i, _: f"problem {i}", "problems")
     runners = _named(methods, lambda _, x: as_method(x).name, "methods")
     runners = {name: jax.device_put(as_method(x)) for name, x in runners.items()}
-    found, compiling = [], []
     for problem in tracks.values():
         if not isinstance(problem, Problem):
             raise InputError(f"a race takes Problems from prepare, not {type(problem).__name__}")
-        points = _starts(problem, starts, seed)
         for method in runners.values():
             method.check(problem)
-            compiling.append(_timed(problem, method, points[0], 1)[-1, -1])
-            found.append([_timed(problem, method, start, iterations) for start in points])
-    shape = len(tracks), len(runners)
-    f, error, done, solves, seconds = np.moveaxis(
-        np.reshape(found, (*shape, *np.shape(found)[1:])), -1, 0
-    )
-    counts = done.astype(int), solves.astype(int)
-    return Race(
-        tuple(tracks), tuple(runners), f, error, *counts, seconds, np.reshape(compiling, shape)
-    )
+    points = [_starts(problem, starts, seed) for problem in tracks.values()]
+    shape = len(tracks), len(runners), len(points[0])
+    table, compiling = np.full((*shape, iterations + 1, 5), np.nan), np.full(shape[:2], np.nan)
+
+    def so_far() -> Race:
+        f, error, done, solves, seconds = np.moveaxis(table, -1, 0)
+        done, solves = (np.nan_to_num(x).astype(int) for x in (done, solves))
+        return Race(tuple(tracks), tuple(runners), f, error, done, solves, seconds, compiling)
+
+    runs = [(p, m, start) for start, p, m in np.ndindex(shape[2], *shape[:2])]
+    with suppress(KeyboardInterrupt), _bar(len(runs), progress is True) as bar:
+        for count, (p, m, start) in enumerate(runs, 1):
+            (track, problem), (name, method) = [*tracks.items()][p], [*runners.items()][m]
+            bar.set_postfix_str(printable(f"{name} on {track}"), refresh=False)
+            if start == 0:
+                compiling[p, m] = _timed(problem, method, points[p][0], 1)[-1, -1]
+            table[p, m, start] = _timed(problem, method, points[p][start], iterations)
+            if path:
+                so_far().save(path)
+            bar.update()
+            if callable(progress):
+                progress(count, len(runs))
+    if not so_far().finished.any():
+        raise KeyboardInterrupt
+    return so_far()
+
+
+def _bar(runs: int, shown: bool) -> tqdm:
+    interval = 0.1 if sys.stderr and sys.stderr.isatty() else _SECONDS_BETWEEN_LINES
+    return tqdm(desc="race", total=runs, unit="run", disable=not shown, mininterval=interval)
 
 
 def _starts(problem: Problem, starts: Any, seed: int) -> list[Model]:

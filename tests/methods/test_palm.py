@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxred
-from jaxred.methods.compiled import quick_to_compile
 from tests import figures
 from tests.support import assert_close, assert_feasible, random_system
 
@@ -65,14 +64,6 @@ def test_the_norm_of_the_edge_and_leak_map(problem):
     assert (start.A.sum(1) < 0).all()
     matrix = jax.jacobian(lambda z: bounds.matrix(z * bounds.mask))(start.A).reshape(16, 16)
     assert bounds.squared_norm() == pytest.approx(np.linalg.norm(matrix, 2) ** 2)
-
-
-def test_new_values_recompile_nothing():
-    jaxred.reduce(random_system(5), method="palm", iterations=2)
-    compiled = [function._cache_size() for function in quick_to_compile()]
-    assert min(compiled) > 0
-    jaxred.reduce(random_system(6, n=40), method=jaxred.Palm(c=2, gamma=100), iterations=7)
-    assert [function._cache_size() for function in quick_to_compile()] == compiled
 
 
 @pytest.mark.parametrize(

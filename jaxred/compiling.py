@@ -1,0 +1,62 @@
+"""`jax.jit`, set to compile quickly on a CPU, where compiling is most of a first call."""
+
+import os
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+from jax.extend.core import find_top_trace
+
+# The time goes into matrix products, which are library calls. So the code around them runs about
+# as fast from XLA's older generator with light optimisation, and compiles twice as fast.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 128,
+}
+
+
+@cache
+def _options(level: int) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _QUICK | {"xla_backend_optimization_level": level}
+    options = {name: x for name, x in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}  # a later XLA may drop an option
+    return options
+
+
+with jax.core.eval_context():
+    _EVALUATION = find_top_trace(())
+
+
+def is_transformed() -> bool:
+    """Whether this call is inside jit, vmap or a derivative."""
+    return find_top_trace(()) is not _EVALUATION
+
+
+def _jit_at(level: int) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+        inner = jax.jit(function, static_argnames=static)
+        outer = cache(
+            lambda: jax.jit(function, static_argnames=static, compiler_options=_options(level))
+        )
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            # Only the outermost program may have options.
+            return (inner if is_transformed() else outer())(*arguments)
+
+        return call
+
+    return decorate
+
+
+jit_loop = _jit_at(1)
+# Unoptimised code compiles twice as fast again, and runs half as fast.
+jit_once = _jit_at(0)

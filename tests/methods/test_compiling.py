@@ -1,0 +1,79 @@
+"""Another start, step size or system of the same shape compiles nothing again."""
+
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pytest
+
+import jaxred
+from jaxred import compiling
+from tests.support import random_system
+
+
+@contextmanager
+def programs():
+    """The programs that are built, whether they are then compiled or found in the cache."""
+    built = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            built.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield built
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda x: jaxred.Palm(c=1.1 * x),
+        lambda x: jaxred.Palm(jaxred.steps.Backtracking(shrink=0.5 / x), "signs"),
+        lambda x: jaxred.Lbfgs(tolerance=1e-9 * x),
+        lambda x: jaxred.LevenbergMarquardt(tolerance=1e-9 * x),
+    ],
+    ids=["paper", "backtracking", "lbfgs", "levenberg-marquardt"],
+)
+def test_solve(system, problem, method):
+    faster = jaxred.System(2 * system.A, system.B, 3 * system.C, clusters=system.clusters)
+    other = jaxred.prepare(faster)
+    with programs() as first:
+        run = jaxred.solve(problem, method(1.0), iterations=13)
+    with programs() as later:
+        jaxred.solve(problem, method(1.0), start=run.model, iterations=13)
+        jaxred.solve(problem, method(2.0), iterations=13)
+        jaxred.solve(other, method(1.0), iterations=13)
+    assert first
+    assert later == []
+
+
+def test_reduce():
+    jaxred.reduce(random_system(5), method="palm", iterations=2)
+    with programs() as later:
+        jaxred.reduce(random_system(6, n=40), method=jaxred.Palm(c=2, gamma=100), iterations=7)
+    assert later == []
+
+
+def test_checks(problem):
+    jaxred.check_derivatives(problem), jaxred.audit_lipschitz(problem, 1)
+    with programs() as later:
+        jaxred.check_derivatives(problem, seed=3)
+        jaxred.audit_lipschitz(problem, 2, method=jaxred.Palm(c=2))
+    assert later == []
+
+
+def test_a_run_inside_another_program_is_the_same_run(problem):
+    def errors():
+        return jaxred.solve(problem, jaxred.Palm(), iterations=13).history.error
+
+    np.testing.assert_allclose(jax.jit(errors)(), errors(), rtol=1e-9)
+
+
+def test_xla_takes_the_options_and_a_users_own_flag_wins(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
+    options = compiling._options.__wrapped__(1)
+    assert options["xla_backend_optimization_level"] == 1
+    assert "xla_cpu_use_fusion_emitters" not in options
