@@ -6,7 +6,6 @@ a CPU the matrices go in groups that are too small to be split.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -48,7 +47,18 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 def _one_at_a_time(kernel: Callable[..., Any], elsewhere: Any = None) -> Callable[..., Any]:
     """It has derivatives in forward mode only."""
-    return partial(lax.platform_dependent, cpu=sequential_vmap(kernel), default=elsewhere or kernel)
+
+    @jax.custom_jvp
+    def call(*arguments: Any) -> Any:
+        in_turn = sequential_vmap(kernel)
+        return lax.platform_dependent(*arguments, cpu=in_turn, default=elsewhere or kernel)
+
+    # JAX's own rule would find the value and its tangent in one call, which jacfwd cannot batch.
+    def tangent(primals: Any, tangents: Any) -> Any:
+        return jax.jvp(kernel, primals, tangents)[1]
+
+    call.defjvp(lambda x, dx: (call(*x), _one_at_a_time(tangent)(x, dx)))
+    return call
 
 
 cholesky = _one_at_a_time(jnp.linalg.cholesky)

@@ -62,7 +62,7 @@ def test_rows_that_hold_the_ends_at_zero(lumped, pivot):
     E = np.eye(11) / 10 if lumped else (chain(11).A + 6 * np.eye(11)) / 60
     K[[0, -1]], E[[0, -1]] = pivot * ends, ends
     system = jaxred.System(K, np.eye(11)[5], np.eye(11)[5], E=E)
-    result = jaxred.reduce(system, order=4, structure="reciprocal", loss="step", iterations=40)
+    result = jaxred.reduce(system, order=5, structure="reciprocal", loss="step", iterations=40)
     (a, b, c), said = result.model, notes(result)
     assert -(c @ np.linalg.solve(a, b)).item() == pytest.approx(0.25, rel=1e-3)
     assert "Removed the nodes '0', '10'" in said

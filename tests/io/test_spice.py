@@ -147,6 +147,6 @@ def test_pins_that_cannot_be_nodes_are_refused_with_the_reason(tmp_path):
     assert "needs controlled sources, because two ports share a state" in result.notes[-1]
     with pytest.raises(jaxred.InputError, match="two ports share a state"):
         jaxred.save(result, tmp_path / "net.cir", pins="nodes")
-    with pytest.raises(jaxred.InputError, match="is for a netlist"):
+    with pytest.raises(jaxred.InputError, match=r"ends in \.cir"):
         jaxred.save(result, tmp_path / "net.mat", pins="nodes")
     assert not list(tmp_path.iterdir())
