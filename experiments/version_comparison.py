@@ -12,11 +12,14 @@ from common import arguments, publish, timed_process, timed_reduction, title
 
 args = arguments(
     __doc__,
-    commit={"default": "5604463", "help": "by default version 0.1"},
-    all={"action": "store_true", "help": "also the rows that take that version minutes"},
+    commit={"default": "f57c202", "help": "by default the last release"},
 )
 HERE = Path(__file__).resolve().parent
 REPEATS = 3
+CALLS = [
+    *("paper", "backtracking", "certified", "Lbfgs", "LevenbergMarquardt"),
+    *("check_derivatives", "audit_lipschitz"),
+]
 
 
 def whole_process(name: str, versions: list[Path], repeats: int) -> list[Any]:
@@ -53,10 +56,12 @@ with tempfile.TemporaryDirectory() as folder:
             task("an iteration at order 256, 30 by 30 ports", "gauss-newton", ports, both),
             task("prepare a star of 100,000", "prepare", star, both),
         ]
-        for n in [5000, 50_000] if args.all else [5000]:
-            graph = saved("graph", networks.scale_free(n))
-            rows.append(task(f"prepare a scale-free graph of {n:,}", "prepare", graph, both))
-        if args.all:
-            rows.append(whole_process("advection:1000", both, 1))
+        graph = saved("graph", networks.scale_free(5000))
+        rows.append(task("prepare a scale-free graph of 5,000", "prepare", graph, both))
+        for name in CALLS:
+            rows += [
+                task(f"{name}, {x} call", f"{name}/{x}", "heat:100", both)
+                for x in ("first", "later")
+            ]
 header = ["Task", "Seconds then", "Seconds now", "Ratio", "GB now", "Error then", "Error now"]
 publish(args.out, "version_comparison", header, rows)

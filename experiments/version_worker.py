@@ -23,6 +23,17 @@ elif task == "gauss-newton":
     )
     first, last = min(done for done in ends if done > 0), max(ends)
     print((ends[last] - ends[first]) / (last - first))
+elif "/" in task:
+    (name, call), problem, times = task.split("/"), jaxred.prepare(system), []
+    for _ in range(1 if call == "first" else 4):
+        began = time.perf_counter()
+        if "_" in name:
+            getattr(jaxred, name)(problem)
+        else:
+            method = jaxred.Palm(name) if name.islower() else getattr(jaxred, name)()
+            jax.block_until_ready(jaxred.solve(problem, method, iterations=100))
+        times.append(time.perf_counter() - began)
+    print(min(times))
 else:
     began = time.perf_counter()
     jaxred.prepare(system)

@@ -127,7 +127,8 @@ class Service:
         B, C, job = self.system.B, self.system.C, self.job
         if probes not in self.responses:
             self.responses[probes] = node_responses(self.solver, B, C, probes, job)
-        features = next(islice(feature_sets(self.responses[probes], job), rival, None), None)
+        notions = feature_sets(self.responses[probes], probes.relative, job)
+        features = next(islice(notions, rival, None), None)
         if features is None:
             return None
         if terminals:

@@ -27,6 +27,8 @@ _LADDERS = 2
 _DELAY_WEIGHT = 300.0
 # The slowest time constant, as a share of the default window.
 _LATE = 0.15
+# An error of this many times the root mean square gets more weight.
+_STANDS_OUT = 3.0
 
 
 class Step(Unbound):
@@ -136,6 +138,7 @@ class _StepFit(StepMisfit):
     ramp: Any
     span: Any
     source: Step
+    plain: Any = None  # the weights before any refinement
 
     name: ClassVar[str] = "step"
 
@@ -158,6 +161,22 @@ class _StepFit(StepMisfit):
         scales = step_scales(steps, self.ramp, times, flat, _DELAY_WEIGHT).reshape(target.shape)
         weights = counted / scales / (counted.sum() * m * target.shape[2]) ** 0.5
         return replace(self, weights=weights, target=target, steps=steps)
+
+    def refined(self, model: Model) -> Loss | None:
+        """With more weight where the error stands out, since it is the worst that is reported.
+
+        This is a gentle form of Lawson's iteration from least squares towards minimax.
+        """
+        plain = self.weights if self.plain is None else self.plain
+        counted = np.asarray(plain > 0)
+        weighted = abs(np.asarray(self.linearize(model).residual)[counted.ravel()])
+        errors = weighted * plain[counted] / self.weights[counted]
+        typical = np.sqrt(np.mean(errors**2))
+        if not errors.max() > _STANDS_OUT * typical:
+            return None
+        factors, weights = (1 + (errors / (2 * typical)) ** 2) ** 0.25, np.array(self.weights)
+        weights[counted] *= factors * np.linalg.norm(weighted) / np.linalg.norm(weighted * factors)
+        return replace(self, weights=weights, plain=plain)
 
     def measure(self, model: Model) -> float:
         return self._worst(model, _DELAY_WEIGHT)

@@ -12,7 +12,7 @@ from jaxred.errors import InputError
 from jaxred.losses.at_point import AtPoint, mixed
 from jaxred.losses.protocol import Sum
 from jaxred.losses.step import Step
-from jaxred.methods.problem import Problem
+from jaxred.methods.problem import Problem, with_bound_loss
 from jaxred.methods.status import Run, Status
 from jaxred.pipeline.assembly import SystemTask, SystemTrial, orders_for
 from jaxred.pipeline.checking import checked_fit
@@ -36,6 +36,8 @@ _REFUSED = ("start", "keep", "shift", "keep_edges", "match_gain", "track_states"
 _FIRST_CORNERS = 8
 # A point joins the fit if its error is this many times the worst of those that are in it.
 _WORSE = 1.1
+# The least share of its weight that a point keeps when the weights are revised.
+_LEAST_KEPT = 0.5
 
 
 def reduce_family(family: ParametricSystem, fit: Fitting, options: Options) -> Result:
@@ -66,6 +68,11 @@ class _FamilyTask:
         self.first = (
             self.corners if len(self.corners) <= _FIRST_CORNERS else [*self.axes, self.corners[-1]]
         )
+        # Fitted at the corners alone, a model can be ten times worse between them.
+        faces = [
+            self.centre.values | {name: x} for name, ends in family.ranges.items() for x in ends
+        ]
+        self.faces = [x for x in self.points if x.values in faces]
         self.loss = options.loss
         if isinstance(self.loss, Step) and self.loss.window is None:
             first, last = np.transpose(
@@ -104,7 +111,8 @@ class _FamilyTask:
                 slowest=min(x.slowest for x in scales), fastest=max(x.fastest for x in scales)
             )
             structure, model = affine_start(self.centre.task.model_class, start, corners, widest)
-            yield _FamilyTrial(self, start, structure, model, model, (self.centre, *self.first), {})
+            fitted = dict.fromkeys((self.centre, *self.first, *self.faces), 1.0)
+            yield _FamilyTrial(self, start, structure, model, model, fitted, {})
 
     def orders(self, target: float) -> Orders:
         start, nodes = next(self.starts.of_order(1))[0], self.family.nodes
@@ -127,7 +135,7 @@ class _FamilyTrial:
     structure: Affine
     initial: Model
     begin: Model
-    fitted: tuple[Point, ...]
+    fitted: dict[Point, float]  # with the weight of each
     known: dict[Point, Problem]  # the problem of each point, as far as it has been needed
 
     def _problem_at(self, point: Point) -> Problem:
@@ -140,10 +148,11 @@ class _FamilyTrial:
     @cached_property
     def problem(self) -> Problem:
         parts = tuple(AtPoint(self._problem_at(x).loss, x.shares) for x in self.fitted)
+        total = sum(self.fitted.values())
         centre = self._problem_at(self.task.centre)
         # Under another loss, the history has the H2 error at the centre.
         objective = AtPoint(centre.objective, self.task.centre.shares)
-        loss = Sum(parts, (1 / len(parts),) * len(parts))
+        loss = Sum(parts, tuple(x / total for x in self.fitted.values()))
         return replace(
             centre, objective=objective, start=self.begin, structure=self.structure, _loss=loss
         )
@@ -155,11 +164,21 @@ class _FamilyTrial:
         return max(self._measures(model, self.fitted))
 
     def refined(self, model: Model) -> Trial | None:
-        measures = self._measures(model, self.task.points)
-        if max(measures) <= _WORSE * self.measure(model):
+        """The worst point joins the fit, and each point counts more the worse it is."""
+        measures = dict(zip(self.task.points, self._measures(model, self.task.points), strict=True))
+        worst, level = max(measures, key=lambda x: measures[x]), self.measure(model)
+        if not 0 < level < np.inf:
             return None
-        worst = self.task.points[int(np.argmax(measures))]
-        return dataclasses.replace(self, begin=model, fitted=(*self.fitted, worst))
+        fitted = {
+            x: weight * max(measures[x] / level, _LEAST_KEPT) for x, weight in self.fitted.items()
+        }
+        if measures[worst] > _WORSE * level:
+            fitted[worst] = max(fitted.values())
+        known = dict(self.known)
+        for point in fitted:
+            if (loss := known[point].loss.refined(mixed(model, point.shares))) is not None:
+                known[point] = with_bound_loss(known[point], loss)
+        return dataclasses.replace(self, begin=model, fitted=fitted, known=known)
 
     def finished(self, fit: Callable[[Trial], tuple[Any, Run]]) -> Fit:
         run = fit(self)[1]

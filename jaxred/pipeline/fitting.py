@@ -12,6 +12,8 @@ from jaxred.pipeline.tasks import Fit, Trial
 # Two partitions that look alike can allow errors a hundredfold apart, since one missing arc or one
 # shared state is enough to limit the rank of the response. So many iterations expose that.
 _TRIAL_ITERATIONS = 100
+# Of a small budget a rival gets one part in so many, or the race would cost more than the fit.
+_TRIAL_PARTS = 8
 # A rival must win clearly, so that rounding never decides.
 _MARGIN = 0.1
 # A trial is asked whether it still serves at these shares of the iterations, and at its end.
@@ -38,7 +40,7 @@ class Fitter:
             driver = self._driver(trial)
             if not self.method.polished or self.limit < 3 * _TRIAL_ITERATIONS:
                 return trial, driver
-            run = driver.advance(_TRIAL_ITERATIONS, self.progress)
+            run = driver.advance(min(_TRIAL_ITERATIONS, self.limit // _TRIAL_PARTS), self.progress)
             score = np.inf if run.status == Status.INFEASIBLE else trial.measure(run.model)
             wins = winner is None or score + _MARGIN * abs(score) < best
             if wins:

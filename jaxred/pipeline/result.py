@@ -12,7 +12,7 @@ from jaxred.methods.status import History, Status
 from jaxred.pipeline.family import Family
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.floor import floor_at
-from jaxred.surrogate.steps import Steps
+from jaxred.surrogate.steps import Steps, measured_errors
 from jaxred.systems.model import Model, off_diagonal, shift_model
 from jaxred.systems.system import System
 from jaxred.systems.time_domain import CONTINUOUS, Discrete
@@ -102,7 +102,12 @@ class Result:
         if self.steady_state_error is None:
             return None
         with threadpool_limits(1, "blas"):
-            return steps_of(self).peak_gain_error(generator_of(self, self.model))
+            error = steps_of(self).peak_gain_error(generator_of(self, self.model))
+        if self.measured is None:
+            return error
+        # The smooth curve behind that figure misses the points too, and a step is such an input.
+        missed = measured_errors(self.model, self.measured).ravel() * self.measured[1]
+        return max(error, float(abs(missed).max()))
 
     @property
     def dropped_edges(self) -> list[tuple[int, int]]:

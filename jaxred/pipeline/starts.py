@@ -99,7 +99,7 @@ class Starts:
         return Responses(*(np.maximum(x, 0) for x in found)) if system.is_positive else found
 
     def _features(self) -> Iterator[np.ndarray]:
-        return feature_sets(self.responses())
+        return feature_sets(self.responses(), self._probes.relative)
 
     def _chosen(self, features: np.ndarray, order: int) -> Partition:
         if self.model_class.has_terminals or self._probes.relative:

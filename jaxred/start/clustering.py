@@ -74,12 +74,17 @@ def set_apart(
     return np.hstack([alike, 2 * np.linalg.norm(ranks.norms(features)) * groups])
 
 
-def feature_sets(responses: Responses, ranks: Ranks = ALONE) -> Iterator[np.ndarray]:
+def feature_sets(
+    responses: Responses, relative: bool = False, ranks: Ranks = ALONE
+) -> Iterator[np.ndarray]:
     """Four notions of which nodes are alike. None is best on all networks.
 
     All take square roots, so that the nodes next to a port do not take all the clusters.
+    Columns of equal length favour the few nodes that a fast response reaches. For a `relative`
+    loss they have equal peaks, which leaves clusters for the slow paths.
     """
-    (reached, seen, ports), unit = responses, partial(_unit_columns, ranks)
+    reached, seen, ports = responses
+    unit = partial(_peaked_columns if relative else _unit_columns, ranks)
     plain = unit(_root(np.hstack([reached, seen])))
     yield plain
     # This sets the ports apart from their neighbours, and from one another.
@@ -134,6 +139,11 @@ def hop_features(system: System) -> np.ndarray:
 
 def _unit_columns(ranks: Ranks, matrix: np.ndarray) -> np.ndarray:
     sizes = ranks.norms(matrix)
+    return matrix / np.where(sizes > 0, sizes, 1)
+
+
+def _peaked_columns(ranks: Ranks, matrix: np.ndarray) -> np.ndarray:
+    sizes = ranks.max(abs(matrix).max(0, initial=0))
     return matrix / np.where(sizes > 0, sizes, 1)
 
 

@@ -13,8 +13,9 @@ from jaxred.trees import replace
 
 # A parameter touches a weight if it changes that by this share, and by more than rounding.
 _TOUCHED, _ROUNDING = 1e-7, 1e-12
-# A leak that the common units make negative begins at this share of the slowest rate of the grid.
-_FAINT_LEAK = 1e-2
+# A leak that has no value to begin at gets this share: of the slowest rate of the grid, or of the
+# first term's leak. It gets no less than the second share of its state's rate.
+_FAINT_LEAK, _LEAST_LEAK = 1e-2, 1e-6
 
 
 def _in_common_units(model_class: Any, start: Start, corners: list[Model], scales: Scales) -> Chart:
@@ -57,6 +58,11 @@ def affine_start(
     first = np.maximum(weights[0] + np.minimum(changes, 0).sum(0), 1e-3 * weights.min(0))
     first = np.maximum(first, 1e-9 * largest * changes.any(0))
     sizes = np.vstack([first, np.maximum(changes, 0), np.maximum(-changes, 0)])
+    # A cooled face lies in a few clusters, too few to follow how the heat finds other ways out. So
+    # a term that has leaks may have one at every state, which also spares the fit poor minima.
+    leaks = rates & (table.row == table.column)
+    lacking = leaks & (sizes == 0) & sizes[:, leaks].any(1, keepdims=True)
+    sizes += lacking * np.maximum(_FAINT_LEAK * first, _LEAST_LEAK * totals)
     term, weight = np.nonzero(sizes)
     structure = Affine(replace(chart, others=None), weight, term, len(sizes))
     return structure, structure.decode(structure.project(np.log(sizes[term, weight])))

@@ -77,8 +77,9 @@ class ParametricSystem:
     """
 
     dt = None
-    # An iteration costs as much as one at every corner, and the later ones gain little.
-    default_iterations = 200
+    # An iteration costs as much as one at every corner, and the later ones gain little. These are
+    # the fewest with which rival clusters are tried.
+    default_iterations = 300
 
     def __init__(
         self,

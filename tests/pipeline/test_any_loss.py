@@ -82,3 +82,13 @@ def test_the_step_loss_keeps_a_slow_path_that_h2_cannot_see():
     assert worst < 0.05
     assert result.step_error == pytest.approx(worst, rel=0.1)
     assert np.count_nonzero(result.clusters == result.clusters[-1]) == 1
+
+
+def test_the_step_loss_gives_more_weight_to_its_worst_errors(monkeypatch):
+    def fitted():
+        options = {"order": 8, "structure": "reciprocal", "loss": "step", "iterations": 100}
+        return jaxred.reduce(jaxred.example("stack:6"), **options).step_error
+
+    weighted = fitted()
+    monkeypatch.setattr("jaxred.losses.step._STANDS_OUT", np.inf)
+    assert weighted < 0.95 * fitted()

@@ -38,6 +38,7 @@ def test_a_noisy_shuffled_curve_is_judged_at_its_points(seed):
     result = jaxred.reduce(jaxred.from_step_response(times, values), order=3, iterations=60)
     assert result.step_error == pytest.approx(errors(result, times, values).max(), rel=1e-3)
     assert result.step_error < 0.035
+    assert result.peak_gain_error > 0.999 * (errors(result, times, values) * values).max()
 
 
 @given(st.integers(0, 10**6), st.integers(1, 12))

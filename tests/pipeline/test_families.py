@@ -40,12 +40,12 @@ def points(family, count=4):
 @pytest.fixture(scope="module")
 def circuit():
     loss = Step((0.1, 1e4))
-    return jaxred.reduce(rod(), order=8, structure="reciprocal", loss=loss, iterations=40)
+    return jaxred.reduce(rod(), order=8, structure="reciprocal", loss=loss, iterations=60)
 
 
 def test_the_step_error_is_the_worst_over_the_ranges(circuit):
     times, found = np.geomspace(0.1, 1e4, 60), []
-    for values in points(rod()):
+    for values in (*points(rod()), circuit.family.point(0)):
         full, model = support.dense(rod().at(**values)), circuit.at(**values)
         support.assert_feasible(model, circuit.pattern)
         K = circuit.capacities[:, None] * model.A
@@ -53,7 +53,7 @@ def test_the_step_error_is_the_worst_over_the_ranges(circuit):
         y, own = (x.C @ support.step_states(x, times) for x in (full, model))
         found.append((abs(own - y) / np.where(np.eye(2), y, y[-1])).max())
     assert max(found) == pytest.approx(circuit.step_error, rel=0.1)
-    assert circuit.step_error < 0.02
+    assert circuit.step_error < 0.025
     assert ", at h = " in verdict(circuit)
 
 
@@ -82,9 +82,24 @@ def test_a_point_that_fits_badly_joins_the_fit():
     trial = next(task.trials(6))
     measures = trial._measures(trial.initial, task.points)
     best, worst = (task.points[k] for k in np.argsort(measures)[[0, -1]])
-    lone = type(trial)(**vars(trial) | {"fitted": (best,)})
-    assert lone.refined(trial.initial).fitted == (best, worst)
-    assert lone.refined(trial.initial).refined(trial.initial) is None
+    lone = type(trial)(**vars(trial) | {"fitted": {best: 1.0}})
+    joined = lone.refined(trial.initial)
+    assert [*joined.fitted] == [best, worst]
+    weights = joined.refined(trial.initial).fitted
+    assert [*weights] == [best, worst]
+    assert weights[best] < weights[worst]
+
+
+def test_the_fit_begins_with_the_middle_of_each_face_and_a_leak_at_every_state():
+    from jaxred.pipeline.families import _FamilyTask
+    from jaxred.pipeline.options import Options
+
+    task = _FamilyTask(rod(), Options(order=6, method=jaxred.GaussNewton()).settled())
+    trial = next(task.trials(6))
+    assert len(trial.fitted) == 1 + 4 + 4
+    cooling, joint = trial.initial.A[1:3] - trial.initial.A[0]
+    assert np.count_nonzero(cooling) == np.count_nonzero(np.diag(cooling)) == 6
+    assert np.count_nonzero(abs(joint) > 1e-12) <= 4
 
 
 def test_a_target_holds_over_the_ranges():

@@ -20,8 +20,8 @@ NEEDS = {
 }
 
 
-def has_first_release():
-    command = ["git", "-C", ROOT, "cat-file", "-e", "5604463"]
+def has_last_release():
+    command = ["git", "-C", ROOT, "cat-file", "-e", "f57c202"]
     return shutil.which("git") and subprocess.run(command, capture_output=True).returncode == 0
 
 
@@ -29,7 +29,7 @@ def has_first_release():
 def test_quick_mode(name, tmp_path):
     for module in NEEDS.get(name, ()):
         pytest.importorskip(module)
-    if name == "version_comparison" and not has_first_release():
+    if name == "version_comparison" and not has_last_release():
         pytest.skip("needs git, and a clone with its history")
     done = python(ROOT / "experiments" / f"{name}.py", "--quick", "--out", tmp_path)
     assert done.returncode == 0, done.stderr

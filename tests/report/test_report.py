@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import numpy as np
@@ -38,9 +39,28 @@ def test_the_page_in_a_browser(result, plate, tmp_path):
         assert "12 nodes became 4 states" in page.inner_text(".verdict")
         assert page.locator("script, i").count() == 0
         assert all(name in page.inner_text("body") for name in AWKWARD_NAMES[:3])
-        assert AWKWARD_NAMES[1] in page.locator("svg").first.text_content()
+        assert AWKWARD_NAMES[1] in "".join(page.locator("svg").all_text_contents())
+        assert page.locator("h2").first.inner_text().startswith("The worst response")
         boxes = [figure.bounding_box() for figure in page.locator("figure > svg").all()]
         assert len(boxes) == 2 + 2 + 1 + 4 + 3
         assert min(box["height"] for box in boxes) > 200
         page.set_viewport_size({"width": 420, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= 420
+
+
+def test_a_circuit_gets_its_elements_and_its_impedance(tmp_path):
+    system = jaxred.example("stack:4")
+    result = jaxred.reduce(system, order=6, structure="reciprocal", loss="step", iterations=20)
+    jaxred.write_report(result, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    table = page.partition("Resistances and capacities")[2].partition("</table>")[0]
+    rows = [re.findall(r"<td[^>]*>(.*?)</td>", x) for x in table.split("<tr>")]
+    capacities = [float(cells[1]) for cells in rows if cells]
+    assert capacities == pytest.approx(result.capacities, rel=1e-4)
+    # The response from the first port to the second is also that from the second to the first.
+    assert len({*re.findall(r"Step from \w+ to \w+", page)}) == 3
+    ax = jaxred.plots.impedance(result)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    times, drawn = ax.lines[0].get_data()
+    own = [jaxred.simulate(system, [0, times[-1]], u)[-1] @ u for u in np.eye(2)]
+    assert min(abs(drawn[-1] / x - 1) for x in own) < 1e-6
