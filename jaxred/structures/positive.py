@@ -12,6 +12,7 @@ from jaxred.structures.cascade import cascade
 from jaxred.structures.chart import Chart, Layout, Rows, row_scaling, table, typical_sizes
 from jaxred.structures.convex import SignsAndZeros, inside_box, perron_data
 from jaxred.structures.equalities import Equality, Gain
+from jaxred.structures.ladder_start import ladders
 from jaxred.structures.model_class import ModelClass, Scales
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.quadrature import energy_band
@@ -104,6 +105,8 @@ class Positive(ModelClass):
         if not (chart.fixed_units or start.critical.any()):
             weighted = self._weighted(start)
             found.append(None if weighted is None else chart.encode(self.full.to_problem(weighted)))
+            rungs = ladders(scales.surrogate.model, start.pattern)
+            found.append(rungs and chart.encode(self.full.time.native(rungs)))
         found.append(self._slowed(chart, start, scales))
         # Where it will be compiled, the chart keeps one shape whatever was found.
         rows = [x for x in found if x is not None]

@@ -74,3 +74,10 @@ def test_the_chain_respects_every_demand(dynamics, options):
     found = frequency_error(system, result.model, shift)
     assert result.relative_h2_error == pytest.approx(found, rel=0.02)
     assert found < result.initial_relative_h2_error / 3
+
+
+@pytest.mark.parametrize("side", [50, 70])
+def test_ports_that_measure_where_they_drive_get_a_ladder_each(side):
+    """From the clusters alone, a state or two are lost, and the error stays above 2e-6."""
+    result = jaxred.reduce(jaxred.example(f"heat:{side}"), iterations=120)
+    assert result.relative_h2_error < 1.2e-6
