@@ -83,7 +83,8 @@ def test_a_target_error_is_then_of_the_step_and_the_gain_can_be_matched():
 def test_the_power_module():
     path, window = shared("cases/module.mat"), (1e-5, 100)
     system, matrices = jaxred.read_system(path), scipy.io.loadmat(path)
-    result = jaxred.reduce(system, order=15, structure="reciprocal", loss=Step(window))
+    options = {"structure": "reciprocal", "loss": Step(window), "iterations": 150}
+    result = jaxred.reduce(system, order=15, **options)
     assert (
         reference("measures").step_error([matrices[x] for x in "ABCE"], result.model, window) < 0.02
     )
