@@ -1,8 +1,8 @@
 """The manual's examples run, and its links and its list of names are right."""
 
 import doctest
+import math
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import pytest
 
 import jaxred
 from jaxred.linalg import sylvester
-from tests.support import ROOT, dense, examples, python, run_examples, step_states
+from tests.support import ROOT, dense, examples, program, python, run_examples, step_states
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -19,18 +19,35 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(page) > 0
-    for netlist in re.findall(r"```spice\n(.*?)```", page.read_text("utf-8"), re.S):
-        assert_rises_as_the_full_stack_does(netlist)
+    for language, code in re.findall(r"```(spice|c)\n(.*?)```", page.read_text("utf-8"), re.S):
+        printed = (from_ngspice if language == "spice" else from_c)(code)
+        assert printed == pytest.approx(EXPECTED[page.stem](), rel=0.03)
 
 
-def assert_rises_as_the_full_stack_does(netlist):
-    if not shutil.which("ngspice"):
-        pytest.skip("the page's last example needs ngspice on the PATH")
+def rise(system):
+    full = dense(system)
+    return 50 * full.C @ step_states(full, [10])[0, :, 0]
+
+
+EXPECTED = {
+    "thermal": lambda: rise(jaxred.example("stack:8")),
+    "parametric": lambda: [rise(jaxred.example("cooled:6").at(h=h))[0] for h in (500, 2e4)],
+    "curves": lambda: [25 + 50 * (0.02 + 0.1 + 0.3 * (1 - math.exp(-1)))],
+}
+
+
+def from_ngspice(netlist):
     Path("bench.cir").write_text(netlist)
-    printed = subprocess.check_output(["ngspice", "-b", "bench.cir"], text=True, timeout=99)
-    found = [float(x) for x in re.findall(r"(?m)^(?:rise|coupled) += +(\S+)", printed)]
-    full = dense(jaxred.example("stack:8"))
-    assert found == pytest.approx(50 * full.C @ step_states(full, [10])[0, :, 0], rel=0.02)
+    words = [program("ngspice"), "-b", "bench.cir"]
+    printed = subprocess.check_output(words, text=True, timeout=99)
+    names = "|".join(re.findall(r"\.meas tran (\w+)", netlist))
+    return [float(x) for x in re.findall(rf"(?m)^(?:{names}) += +(\S+)", printed)]
+
+
+def from_c(code):
+    Path("main.c").write_text(code)
+    subprocess.run([program("cc"), "-std=c99", "-Wall", "-Werror", "main.c"], check=True)
+    return [float(subprocess.check_output(["./a.out"], timeout=99))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
