@@ -1,5 +1,7 @@
 """A table of times and measured values."""
 
+import re
+
 import numpy as np
 
 from jaxred.errors import InputError
@@ -8,6 +10,9 @@ from jaxred.io.options import Layout
 from jaxred.io.tables import Table
 from jaxred.systems.measured import from_step_response
 from jaxred.systems.system import System
+
+# A header that names a time, or has a unit of time. A capital T is a temperature.
+_TIME = re.compile(r"(?i:^time|^zeit|sec)|^t_?p?\b|[\[(/ ][mu\u00b5\u03bcn]?s[\])]?$")
 
 
 def read_curve(table: Table, layout: Layout) -> System:
@@ -27,9 +32,11 @@ def read_curve(table: Table, layout: Layout) -> System:
             f"{table.path} must have two columns, the time and the value. In a wider table, name "
             "them with --source and --target"
         )
+    timed = [bool(_TIME.search(x)) for x in table.header or ()]
+    times, responses = (2, 1) if timed == [False, True] else (1, 2)
     columns = [
-        table.find(layout.source or 1, "--source"),
-        table.find(layout.target or 2, "--target"),
+        table.find(layout.source or times, "--source"),
+        table.find(layout.target or responses, "--target"),
     ]
     if (ragged := [len(row) != table.width for row in table.rows]).count(True) and not chosen:
         raise table.error(ragged.index(True), "this row is not a time and a value")

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxred.pipeline.checking import checked_fit
 from jaxred.pipeline.family import Family
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search
-from jaxred.pipeline.points import Point, points_of
+from jaxred.pipeline.points import Point, climb, points_of
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.starts import Starts
 from jaxred.pipeline.tasks import Fit, Fitting, Orders, Trial
@@ -37,7 +37,7 @@ _FIRST_CORNERS = 8
 # A point joins the fit if its error is this many times the worst of those that are in it.
 _WORSE = 1.1
 # The least share of its weight that a point keeps when the weights are revised.
-_LEAST_KEPT = 0.5
+_LEAST_KEPT = 0.7
 
 
 def reduce_family(family: ParametricSystem, fit: Fitting, options: Options) -> Result:
@@ -163,12 +163,20 @@ class _FamilyTrial:
     def measure(self, model: Model) -> float:
         return max(self._measures(model, self.fitted))
 
+    def _searched(self, model: Model, enough: float = np.inf) -> dict[Point, float]:
+        """The measure at every point. Unless one is already `enough`, worse ones are looked for."""
+        measure, points = cache(lambda x: self._measures(model, [x])[0]), self.task.points
+        if max(map(measure, points)) <= enough:
+            others = [x for x in points if x not in self.fitted]
+            climb(points, max(others or points, key=measure), measure)
+        return {x: measure(x) for x in points}
+
     def refined(self, model: Model) -> Trial | None:
         """The worst point joins the fit, and each point counts more the worse it is."""
-        measures = dict(zip(self.task.points, self._measures(model, self.task.points), strict=True))
-        worst, level = max(measures, key=lambda x: measures[x]), self.measure(model)
-        if not 0 < level < np.inf:
+        if not 0 < (level := self.measure(model)) < np.inf:
             return None
+        measures = self._searched(model, _WORSE * level)
+        worst = max(measures, key=lambda x: measures[x])
         fitted = {
             x: weight * max(measures[x] / level, _LEAST_KEPT) for x, weight in self.fitted.items()
         }
@@ -182,8 +190,8 @@ class _FamilyTrial:
 
     def finished(self, fit: Callable[[Trial], tuple[Any, Run]]) -> Fit:
         run = fit(self)[1]
-        ranked = np.argsort(self._measures(run.model, self.task.points), kind="stable")[::-1]
-        points, stack = [self.task.points[k] for k in ranked], run.model.A
+        measures, stack = self._searched(run.model), run.model.A
+        points = sorted(measures, key=lambda x: -measures[x])
         # A difference of equal edges can round to below zero.
         added = (x - np.minimum(off_diagonal(x), 0) for x in stack[1:] - stack[0])
         terms = np.array([stack[0], *added])

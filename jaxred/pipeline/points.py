@@ -1,5 +1,7 @@
 """The points of a parametric system at which a model is fitted and checked."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,8 +16,12 @@ from jaxred.pipeline.options import Options
 from jaxred.systems.model import Model
 from jaxred.systems.parametric import ParametricSystem, describe_point
 
-# Besides the corners, the centre and the middle of each face, so many for each parameter.
+# With few parameters, every point of a lattice is checked: so many along each range.
+_LATTICE = {1: 9, 2: 5}
+# With more, the corners, the centre, the middle of each face, and so many others for each.
 _INNER_POINTS = 2
+# A search for the worst point tries each parameter at these places along its range.
+_LINE = (0, 0.25, 0.5, 0.75, 1)
 _PRIMES = (2, 3, 5, 7, 11, 13)
 
 
@@ -80,12 +86,24 @@ def points_of(family: ParametricSystem, options: Options) -> list[Point]:
     """The centre, then the corners, and then others."""
     count, ranges = len(family.ranges), family.ranges.items()
     fractions: list[Any] = [0.5 + side * x for x in np.eye(count) for side in (-0.5, 0.5)]
-    fractions += [
-        [_halton(k + 2, x) for x in _PRIMES[:count]] for k in range(_INNER_POINTS * count + 2)
-    ]
+    if count in _LATTICE:
+        fractions += itertools.product(np.linspace(0, 1, _LATTICE[count]).tolist(), repeat=count)
+    else:
+        inner = range(2, _INNER_POINTS * count + 4)
+        fractions += [[_halton(k, x) for x in _PRIMES[:count]] for k in inner]
     centre, *others = (
         {name: _along(x, *ends) for x, (name, ends) in zip(place, ranges, strict=True)}
         for place in ([0.5] * count, *fractions)
     )
     distinct = {tuple(x.values()): x for x in (centre, *family.corners(), *others)}
     return [Point(family, options, values) for values in distinct.values()]
+
+
+def climb(points: list[Point], first: Point, error: Callable[[Point], float]) -> None:
+    """Go along each parameter in turn to where the error is largest. `points` gains those tried."""
+    here = first
+    for name, ends in first.family.ranges.items():
+        line = [here.values | {name: _along(x, *ends)} for x in _LINE]
+        known = [x.values for x in points]
+        points += [Point(first.family, first.options, x) for x in line if x not in known]
+        here = max((here, *(x for x in points if x.values in line)), key=error)

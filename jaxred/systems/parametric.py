@@ -77,9 +77,8 @@ class ParametricSystem:
     """
 
     dt = None
-    # An iteration costs as much as one at every corner, and the later ones gain little. These are
-    # the fewest with which rival clusters are tried.
-    default_iterations = 300
+    # An iteration costs as much as one at every corner, and the later ones gain little.
+    default_iterations = 400
 
     def __init__(
         self,

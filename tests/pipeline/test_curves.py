@@ -90,3 +90,10 @@ def test_a_datasheet_curve_meets_its_target(tmp_path, capsys):
     assert "fixes only the port" in printed
     assert errors(result, *points).max() < 0.02
     assert result.measured.shape == points.shape
+
+
+@pytest.mark.parametrize("header", ["Zth [K/W],t [s]", "T,Time", "Zth (K/W),pulse width (s)"])
+def test_the_header_says_when_the_time_comes_second(tmp_path, header):
+    np.savetxt(tmp_path / "x.csv", np.c_[CURVE, TIMES], delimiter=",", header=header, comments="")
+    system = jaxred.read_system(tmp_path / "x.csv", format="step")
+    np.testing.assert_allclose(system.measured, [TIMES, CURVE])

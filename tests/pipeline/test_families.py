@@ -227,3 +227,14 @@ def test_a_family_and_an_initial_state_come_from_pymor():
         A, B, C, T=1, initial_data=A.source.ones(), time_stepper=ImplicitEulerTimeStepper(2)
     )
     assert jaxred.from_pymor(started).x0.tolist() == [[1.0]] * 24
+
+
+def test_the_search_finds_a_worst_point_that_is_no_corner_and_no_centre():
+    from jaxred.pipeline.points import climb, points_of
+
+    def error(point):
+        return -((np.log10(point.values["h"] / 1.5)) ** 2) - point.values["joint"]
+
+    points = points_of(rod(), None)[:1]
+    climb(points, points[0], error)
+    assert max(points, key=error).values == pytest.approx({"h": 0.05 * 100**0.75, "joint": 0.2})
