@@ -19,7 +19,7 @@ from jaxred.pipeline.checking import checked_fit
 from jaxred.pipeline.family import Family
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search
-from jaxred.pipeline.points import Point, climb, points_of
+from jaxred.pipeline.points import Point, Points
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.starts import Starts
 from jaxred.pipeline.tasks import Fit, Fitting, Orders, Trial
@@ -36,6 +36,8 @@ _REFUSED = ("start", "keep", "shift", "keep_edges", "match_gain", "track_states"
 _FIRST_CORNERS = 8
 # A point joins the fit if its error is this many times the worst of those that are in it.
 _WORSE = 1.1
+# At most so many for each parameter join at a time, since every iteration then works at each.
+_JOINING = 2
 # The least share of its weight that a point keeps when the weights are revised.
 _LEAST_KEPT = 0.7
 
@@ -60,19 +62,14 @@ class _FamilyTask:
     def __init__(self, family: ParametricSystem, options: Options) -> None:
         # All points share the nodes, the states and their units, so none is polished by itself.
         options = dataclasses.replace(options, method=replace(options.method, polished=False))
-        self.family, self.points = family, points_of(family, options)
-        self.centre, self.corners = self.points[0], self.points[1 : 1 + 2 ** len(family.ranges)]
+        self.family, self.points = family, Points(family, options)
+        self.centre, self.corners = self.points.centre, self.points.corners
         for corner in self.corners:
             _ = corner.checked  # a bad one is refused before any work is done
         self.axes = [self.corners[k] for k in (0, *2 ** np.arange(len(family.ranges))[::-1])]
         self.first = (
             self.corners if len(self.corners) <= _FIRST_CORNERS else [*self.axes, self.corners[-1]]
         )
-        # Fitted at the corners alone, a model can be ten times worse between them.
-        faces = [
-            self.centre.values | {name: x} for name, ends in family.ranges.items() for x in ends
-        ]
-        self.faces = [x for x in self.points if x.values in faces]
         self.loss = options.loss
         if isinstance(self.loss, Step) and self.loss.window is None:
             first, last = np.transpose(
@@ -111,7 +108,8 @@ class _FamilyTask:
                 slowest=min(x.slowest for x in scales), fastest=max(x.fastest for x in scales)
             )
             structure, model = affine_start(self.centre.task.model_class, start, corners, widest)
-            fitted = dict.fromkeys((self.centre, *self.first, *self.faces), 1.0)
+            # Fitted at the corners alone, a model can be ten times worse between them.
+            fitted = dict.fromkeys((self.centre, *self.first, *self.points.faces), 1.0)
             yield _FamilyTrial(self, start, structure, model, model, fitted, {})
 
     def orders(self, target: float) -> Orders:
@@ -161,27 +159,30 @@ class _FamilyTrial:
         return [float(self._problem_at(x).loss.measure(mixed(model, x.shares))) for x in points]
 
     def measure(self, model: Model) -> float:
-        return max(self._measures(model, self.fitted))
+        return max(self._measures(model, self.known or self.fitted))
 
     def _searched(self, model: Model, enough: float = np.inf) -> dict[Point, float]:
-        """The measure at every point. Unless one is already `enough`, worse ones are looked for."""
+        """Each point's measure, worst first. Unless one is over `enough`, worse are looked for."""
         measure, points = cache(lambda x: self._measures(model, [x])[0]), self.task.points
         if max(map(measure, points)) <= enough:
             others = [x for x in points if x not in self.fitted]
-            climb(points, max(others or points, key=measure), measure)
-        return {x: measure(x) for x in points}
+            points.climb(max(others or points, key=measure), measure)
+            if enough == np.inf:
+                points.summit(points.climb(max(points, key=measure), measure), measure)
+        return {x: measure(x) for x in sorted(points, key=measure, reverse=True)}
 
     def refined(self, model: Model) -> Trial | None:
-        """The worst point joins the fit, and each point counts more the worse it is."""
-        if not 0 < (level := self.measure(model)) < np.inf:
+        """The worst points join the fit, and each point counts more the worse it is."""
+        if not 0 < (level := max(self._measures(model, self.fitted))) < np.inf:
             return None
         measures = self._searched(model, _WORSE * level)
-        worst = max(measures, key=lambda x: measures[x])
         fitted = {
             x: weight * max(measures[x] / level, _LEAST_KEPT) for x, weight in self.fitted.items()
         }
-        if measures[worst] > _WORSE * level:
-            fitted[worst] = max(fitted.values())
+        worse = [x for x in measures if measures[x] > _WORSE * level]
+        fitted |= dict.fromkeys(
+            worse[: _JOINING * len(self.task.family.ranges)], max(fitted.values())
+        )
         known = dict(self.known)
         for point in fitted:
             if (loss := known[point].loss.refined(mixed(model, point.shares))) is not None:
@@ -190,8 +191,7 @@ class _FamilyTrial:
 
     def finished(self, fit: Callable[[Trial], tuple[Any, Run]]) -> Fit:
         run = fit(self)[1]
-        measures, stack = self._searched(run.model), run.model.A
-        points = sorted(measures, key=lambda x: -measures[x])
+        points, stack = [*self._searched(run.model)], run.model.A
         # A difference of equal edges can round to below zero.
         added = (x - np.minimum(off_diagonal(x), 0) for x in stack[1:] - stack[0])
         terms = np.array([stack[0], *added])

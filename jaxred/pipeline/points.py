@@ -1,7 +1,6 @@
 """The points of a parametric system at which a model is fitted and checked."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,20 +15,28 @@ from jaxred.pipeline.options import Options
 from jaxred.systems.model import Model
 from jaxred.systems.parametric import ParametricSystem, describe_point
 
-# With few parameters, every point of a lattice is checked: so many along each range.
-_LATTICE = {1: 9, 2: 5}
-# With more, the corners, the centre, the middle of each face, and so many others for each.
-_INNER_POINTS = 2
-# A search for the worst point tries each parameter at these places along its range.
-_LINE = (0, 0.25, 0.5, 0.75, 1)
+# Each range is divided into steps of at most half a decade, as the error can rise and fall again
+# within one. The counts are powers of two, so that the centre is on a step.
+_STEPS_PER_DECADE, _STEP_COUNTS = 2, (4, 8, 16)
+# So many points for each parameter are scattered over the ranges. They overshoot each end by this
+# share and are put back on it, since the worst error is often where some parameter is at an end.
+_SCATTERED_POINTS, _OVERSHOOT = 4, 0.15
 _PRIMES = (2, 3, 5, 7, 11, 13)
+
+# How far each parameter is along its range, from 0 to 1.
+Place = tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
     family: ParametricSystem
     options: Options
-    values: dict[str, float]
+    place: Place
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        ranges = self.family.ranges.items()
+        return {name: _along(x, *ends) for x, (name, ends) in zip(self.place, ranges, strict=True)}
 
     @cached_property
     def task(self) -> SystemTask:
@@ -68,42 +75,66 @@ class Point:
         )
 
 
+def _offset(low: float, high: float) -> float:
+    """A range without negative values is covered evenly in the logarithm of a value plus this."""
+    return 0.0 if low > 0 else 1e-2 * high
+
+
 def _along(fraction: float, low: float, high: float) -> float:
-    """A range that spans decades is covered in logarithms."""
     if fraction in (0, 1):
         return high if fraction else low
     if low < 0:
         return low + fraction * (high - low)
-    offset = 0.0 if low > 0 else 1e-2 * high
+    offset = _offset(low, high)
     return float((low + offset) * ((high + offset) / (low + offset)) ** fraction - offset)
+
+
+def _step_count(low: float, high: float) -> int:
+    offset = _offset(low, high)
+    decades = np.log10((high + offset) / (low + offset)) if low >= 0 else 0
+    enough = (x for x in _STEP_COUNTS if x >= _STEPS_PER_DECADE * decades - 1e-9)
+    return next(enough, _STEP_COUNTS[-1])
 
 
 def _halton(index: int, base: int) -> float:
     return (index % base + _halton(index // base, base)) / base if index else 0.0
 
 
-def points_of(family: ParametricSystem, options: Options) -> list[Point]:
-    """The centre, then the corners, and then others."""
-    count, ranges = len(family.ranges), family.ranges.items()
-    fractions: list[Any] = [0.5 + side * x for x in np.eye(count) for side in (-0.5, 0.5)]
-    if count in _LATTICE:
-        fractions += itertools.product(np.linspace(0, 1, _LATTICE[count]).tolist(), repeat=count)
-    else:
-        inner = range(2, _INNER_POINTS * count + 4)
-        fractions += [[_halton(k, x) for x in _PRIMES[:count]] for k in inner]
-    centre, *others = (
-        {name: _along(x, *ends) for x, (name, ends) in zip(place, ranges, strict=True)}
-        for place in ([0.5] * count, *fractions)
-    )
-    distinct = {tuple(x.values()): x for x in (centre, *family.corners(), *others)}
-    return [Point(family, options, values) for values in distinct.values()]
+class Points:
+    """Those of a family that are checked. Each is made once, since each costs a surrogate."""
 
+    def __init__(self, family: ParametricSystem, options: Options) -> None:
+        self._family, self._options, count = family, options, len(family.ranges)
+        self._made: dict[Place, Point] = {}
+        self._steps = np.array([_step_count(*ends) for ends in family.ranges.values()])
+        self.centre = self.at([0.5] * count)
+        self.corners = [self.at(x) for x in np.ndindex(*[2] * count)]
+        self.faces = [self.at(0.5 + side * x) for x in np.eye(count) for side in (-0.5, 0.5)]
+        for k in range(_SCATTERED_POINTS * count):
+            place = np.array([_halton(k + 2, x) for x in _PRIMES[:count]])
+            self.at(np.round((place + _OVERSHOOT * (2 * place - 1)) * self._steps) / self._steps)
+        # A drain matters most when the other terms are least, and a joint when they are greatest.
+        for axis, steps in zip(np.eye(count), self._steps, strict=True):
+            for along in np.outer(np.arange(0, steps, 2) / steps, axis):
+                self.at(along)
+                self.at(1 - along)
 
-def climb(points: list[Point], first: Point, error: Callable[[Point], float]) -> None:
-    """Go along each parameter in turn to where the error is largest. `points` gains those tried."""
-    here = first
-    for name, ends in first.family.ranges.items():
-        line = [here.values | {name: _along(x, *ends)} for x in _LINE]
-        known = [x.values for x in points]
-        points += [Point(first.family, first.options, x) for x in line if x not in known]
-        here = max((here, *(x for x in points if x.values in line)), key=error)
+    def __iter__(self) -> Iterator[Point]:
+        return iter([*self._made.values()])
+
+    def at(self, place: Iterable[float]) -> Point:
+        key = tuple(min(max(float(x), 0.0), 1.0) for x in place)
+        return self._made.setdefault(key, Point(self._family, self._options, key))
+
+    def climb(self, here: Point, error: Callable[[Point], float]) -> Point:
+        """Go along the whole of each range in turn, to where the error is largest."""
+        for step, count in zip(np.diag(1 / self._steps), self._steps, strict=True):
+            line = [self.at(here.place + k * step) for k in range(-count, count + 1)]
+            here = max(here, *line, key=error)
+        return here
+
+    def summit(self, here: Point, error: Callable[[Point], float]) -> Point:
+        """Find the top of the hump that a climb has reached, with shorter and shorter steps."""
+        for step in np.vstack([np.diag(x / self._steps) for x in (0.5, 0.25)]):
+            here = max(here, self.at(here.place - step), self.at(here.place + step), key=error)
+        return here

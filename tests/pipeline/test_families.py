@@ -74,20 +74,18 @@ def test_a_directed_family_is_feasible_everywhere_and_reports_its_worst(seed, dy
     assert found == pytest.approx(result.relative_h2_error, rel=0.01)
 
 
-def test_a_point_that_fits_badly_joins_the_fit():
+def test_the_points_that_fit_worst_join_the_fit():
     from jaxred.pipeline.families import _FamilyTask
     from jaxred.pipeline.options import Options
 
     task = _FamilyTask(rod(), Options(order=6, method=jaxred.GaussNewton()).settled())
     trial = next(task.trials(6))
-    measures = trial._measures(trial.initial, task.points)
-    best, worst = (task.points[k] for k in np.argsort(measures)[[0, -1]])
+    best, *others = sorted(task.points, key=lambda x: trial._measures(trial.initial, [x]))
     lone = type(trial)(**vars(trial) | {"fitted": {best: 1.0}})
     joined = lone.refined(trial.initial)
-    assert [*joined.fitted] == [best, worst]
+    assert [*joined.fitted] == [best, *others[:-5:-1]]
     weights = joined.refined(trial.initial).fitted
-    assert [*weights] == [best, worst]
-    assert weights[best] < weights[worst]
+    assert weights[best] < weights[others[-1]]
 
 
 def test_the_fit_begins_with_the_middle_of_each_face_and_a_leak_at_every_state():
@@ -230,11 +228,24 @@ def test_a_family_and_an_initial_state_come_from_pymor():
 
 
 def test_the_search_finds_a_worst_point_that_is_no_corner_and_no_centre():
-    from jaxred.pipeline.points import climb, points_of
+    from jaxred.pipeline.points import Points
 
     def error(point):
         return -((np.log10(point.values["h"] / 1.5)) ** 2) - point.values["joint"]
 
-    points = points_of(rod(), None)[:1]
-    climb(points, points[0], error)
-    assert max(points, key=error).values == pytest.approx({"h": 0.05 * 100**0.75, "joint": 0.2})
+    points = Points(rod(), None)
+    top = points.climb(points.centre, error)
+    assert top.values == pytest.approx({"h": 0.05 * 100**0.75, "joint": 0.2})
+
+
+@pytest.mark.parametrize("peak", [3.0, 45.0, 2500.0])
+def test_the_search_finds_a_hump_between_decades_on_an_edge_of_the_ranges(peak):
+    from jaxred.pipeline.points import Points
+
+    def error(point):
+        away = np.log10([point.values["h"] / peak, point.values["joint"]]) / [0.5, 0.2]
+        return np.exp(-(away**2).sum())
+
+    points = Points(rod(ranges={"h": (1, 1e4), "joint": (1, 1e4)}), None)
+    top = points.summit(points.climb(max(points, key=error), error), error)
+    assert error(top) > 0.98

@@ -11,7 +11,7 @@ FIGURES = [
 ]
 TABLES = [
     *("iteration_cost", "accuracy", "scaling", "soak", "solvers", "device_benchmark"),
-    *("finite_elements", "version_comparison", "design_study"),
+    *("finite_elements", "version_comparison", "design_study", "family_soak"),
 ]
 NEEDS = {
     "floor_study": ["pymor"],
