@@ -85,6 +85,7 @@ def test_the_points_that_fit_worst_join_the_fit():
     joined = lone.refined(trial.initial)
     assert [*joined.fitted] == [best, *others[:-5:-1]]
     weights = joined.refined(trial.initial).fitted
+    assert [*weights] == [*joined.fitted]
     assert weights[best] < weights[others[-1]]
 
 
