@@ -26,15 +26,9 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
 
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
-def test_a_signal_saves_the_fit_so_far(name, monkeypatch, request):
-    number = getattr(signal, name)
-    # Under nohup, or in the background, the tests inherit a signal that is ignored.
-    usual = signal.default_int_handler if name == "SIGINT" else signal.SIG_DFL
-    inherited = signal.signal(number, usual)
-    request.addfinalizer(lambda: signal.signal(number, inherited))
-
+def test_a_signal_saves_the_fit_so_far(name, monkeypatch, usual_signals):
     def lines():
-        return lambda *_: signal.raise_signal(number)
+        return lambda *_: signal.raise_signal(getattr(signal, name))
 
     monkeypatch.setattr(console, "_progress_lines", lines)
     main(["reduce", "advection:9", "-o", "out.npz"])

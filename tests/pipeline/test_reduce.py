@@ -145,12 +145,9 @@ def test_a_coarse_surrogate_is_refined():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a POSIX signal")
-def test_ctrl_c_keeps_the_best_model(system):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = jaxred.reduce(system, progress=lambda *_: signal.raise_signal(signal.SIGINT))
-    finally:
-        assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+def test_ctrl_c_keeps_the_best_model(system, usual_signals):
+    result = jaxred.reduce(system, progress=lambda *_: signal.raise_signal(signal.SIGINT))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert (result.status, result.iterations) == (jaxred.Status.INTERRUPTED, 1)
     assert_feasible(result.model, result.pattern)
 

@@ -32,7 +32,7 @@ def test_the_better_partition_wins_from_either_place(system, step):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a POSIX signal")
-def test_ctrl_c_in_a_later_trial_keeps_the_earlier_model(system):
+def test_ctrl_c_in_a_later_trial_keeps_the_earlier_model(system, usual_signals):
     finished = []
 
     def progress(done, limit, error):
@@ -41,11 +41,7 @@ def test_ctrl_c_in_a_later_trial_keeps_the_earlier_model(system):
         elif done == limit:
             finished.append(error)
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = race(system, [system.clusters, CRAMPED], progress)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    result = race(system, [system.clusters, CRAMPED], progress)
     assert result.status == jaxred.Status.INTERRUPTED
     assert result.relative_h2_error == pytest.approx(finished[0], rel=0.01)
     assert_feasible(result.model, result.pattern)
