@@ -6,7 +6,8 @@ these helpers serves both. None of them imports JAX unless it is handed one of i
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.linalg as la
@@ -14,6 +15,7 @@ import scipy.linalg as la
 from jaxred.trees import register_modules
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def is_jax(value: Any) -> bool:
@@ -40,6 +42,24 @@ def require_x64(what: str) -> None:
             f"{what} needs double precision. Add this line at the start of your program:\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Make every matrix product that JAX traces inside `function` ask for full precision.
+
+    An NVIDIA card otherwise rounds the factors of a float32 product to ten bits. JAX's own
+    derivative of a product inherits its precision. A custom derivative rule is traced after
+    `function` has returned, so each such rule needs this decorator too.
+    """
+
+    @wraps(function)
+    def precise(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if "jax" not in sys.modules:
+            return function(*arguments, **keywords)
+        with sys.modules["jax"].default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return precise
 
 
 def rounding(value: Any) -> float:
@@ -116,6 +136,18 @@ def inverse(matrices: Any) -> Any:
 
 def solve(matrix: Any, rhs: Any) -> Any:
     return inverse(matrix) @ rhs if is_jax(matrix) or is_jax(rhs) else np.linalg.solve(matrix, rhs)
+
+
+def eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and right eigenvectors of a real matrix, as real arrays if all are real.
+
+    From NumPy 2.5 on, `numpy.linalg.eig` gives complex arrays even then, and products with those
+    take four times as long.
+    """
+    values, vectors = np.linalg.eig(matrix)
+    if values.imag.any():
+        return values, vectors
+    return np.ascontiguousarray(values.real), np.ascontiguousarray(vectors.real)
 
 
 def svd(matrix: Any) -> Any:

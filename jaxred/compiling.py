@@ -8,9 +8,11 @@ from typing import Any
 import jax
 from jax.extend.core import find_top_trace
 
+from jaxred.arrays import full_precision
+
 # The time goes into matrix products, which are library calls. So the code around them runs about
 # as fast from XLA's older generator with light optimisation, and compiles twice as fast.
-_QUICK: dict[str, Any] = {
+_QUICK: dict[str, int] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
@@ -19,16 +21,26 @@ _QUICK: dict[str, Any] = {
 
 
 @cache
-def _options(level: int) -> dict[str, Any]:
+def _is_known(option: str, value: int) -> bool:
+    """Whether this XLA takes the option. Each release of JAX may drop some."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(level: int) -> dict[str, int]:
+    """The quick options that this XLA takes, without those that the user's XLA_FLAGS set."""
     if jax.default_backend() != "cpu":
         return {}
     wanted = _QUICK | {"xla_backend_optimization_level": level}
-    options = {name: x for name, x in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}  # a later XLA may drop an option
-    return options
+    users_flags = os.environ.get("XLA_FLAGS", "")
+    return {
+        option: value
+        for option, value in wanted.items()
+        if option not in users_flags and _is_known(option, value)
+    }
 
 
 with jax.core.eval_context():
@@ -44,10 +56,13 @@ def _jit_at(level: int) -> Callable[..., Any]:
     def decorate(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
         inner = jax.jit(function, static_argnames=static)
         outer = cache(
-            lambda: jax.jit(function, static_argnames=static, compiler_options=_options(level))
+            lambda: jax.jit(
+                function, static_argnames=static, compiler_options=compiler_options(level)
+            )
         )
 
         @wraps(function)
+        @full_precision
         def call(*arguments: Any) -> Any:
             # Only the outermost program may have options.
             return (inner if is_transformed() else outer())(*arguments)

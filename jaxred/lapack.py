@@ -6,6 +6,7 @@ a CPU the matrices go in groups that are too small to be split.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,7 +43,8 @@ def inverse(matrices: Array) -> Array:
 @inverse.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     X = inverse(*primals)
-    return X, -X @ tangents[0] @ X
+    product = partial(jnp.matmul, precision="highest")
+    return X, -product(product(X, tangents[0]), X)
 
 
 def _one_at_a_time(kernel: Callable[..., Any], elsewhere: Any = None) -> Callable[..., Any]:
@@ -55,7 +57,8 @@ def _one_at_a_time(kernel: Callable[..., Any], elsewhere: Any = None) -> Callabl
 
     # JAX's own rule would find the value and its tangent in one call, which jacfwd cannot batch.
     def tangent(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(kernel, primals, tangents)[1]
+        with jax.default_matmul_precision("highest"):
+            return jax.jvp(kernel, primals, tangents)[1]
 
     call.defjvp(lambda x, dx: (call(*x), _one_at_a_time(tangent)(x, dx)))
     return call

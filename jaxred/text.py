@@ -1,5 +1,8 @@
 """Users' names, which may be of any length and spelling."""
 
+import re
+import shlex
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -48,3 +51,17 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """The lines of a table."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def shell_command(words: Sequence[str]) -> str:
+    """A command to paste into this system's shell: PowerShell on Windows, and sh elsewhere."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    return " ".join(map(_quoted_for_powershell, words))
+
+
+def _quoted_for_powershell(word: str) -> str:
+    """Between single quotes nothing is expanded, and a quote, straight or curly, is doubled."""
+    if re.fullmatch(r"--[a-z0-9-]+|\w[\w./:\\-]*", word, re.ASCII):
+        return word
+    return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"

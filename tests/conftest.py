@@ -23,12 +23,12 @@ hypothesis.settings.load_profile("seeded")
 
 
 # Compiling is most of this suite's time, and the programs then run for milliseconds.
-QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+QUICK_COMPILATION = ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"]
 
 
-def xla_accepts(flags):
-    """A flag that XLA has dropped ends the process, so another one tries them."""
-    trial = support.python("-c", "import jax; jax.devices()", env=os.environ | {"XLA_FLAGS": flags})
+def xla_accepts(flag):
+    """A flag that XLA has dropped ends the process, so another one tries it."""
+    trial = support.python("-c", "import jax; jax.devices()", env=os.environ | {"XLA_FLAGS": flag})
     return trial.returncode == 0
 
 
@@ -41,8 +41,8 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         os.environ["MPLBACKEND"] = "agg"
-        if "XLA_FLAGS" not in os.environ and xla_accepts(QUICK_COMPILATION):
-            os.environ["XLA_FLAGS"] = QUICK_COMPILATION
+        if "XLA_FLAGS" not in os.environ:
+            os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, QUICK_COMPILATION))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     threadpool_limits(1)
@@ -51,11 +51,9 @@ def pytest_configure(config):
 @pytest.fixture
 def usual_signals():
     """Under nohup, or in the background, the tests inherit signals that are ignored."""
-    usual = {
-        signal.SIGINT: signal.default_int_handler,
-        signal.SIGTERM: signal.SIG_DFL,
-        signal.SIGHUP: signal.SIG_DFL,
-    }
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    if hasattr(signal, "SIGHUP"):
+        usual[signal.SIGHUP] = signal.SIG_DFL
     inherited = {number: signal.signal(number, handler) for number, handler in usual.items()}
     yield
     for number, handler in inherited.items():

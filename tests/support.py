@@ -134,11 +134,14 @@ def assert_close(found, expected, tolerance):
 
 
 def assert_lowers_for_cuda(function, *arguments):
+    """With no work on the host, and no product that a card may round to ten bits."""
     import jax
 
     text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "lapack" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
 def python(*words, **options):

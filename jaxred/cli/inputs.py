@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import re
-import tempfile
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -17,6 +16,7 @@ from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError
 from jaxred.io.building import build_system
 from jaxred.io.clusters import read_cluster_file
+from jaxred.io.files import scratch_folder
 from jaxred.io.options import Layout, flag_of
 from jaxred.io.reading import read_source, read_system, source_files
 from jaxred.io.results import NotAResultError, load
@@ -117,7 +117,7 @@ def enable_compilation_cache() -> None:
     try:
         # Cached programs are run, so nobody else may write here.
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        scratch_folder(Path(folder)).rmdir()
     except OSError:
         folder = ""
     jax.config.update("jax_compilation_cache_dir", folder or None)

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import shlex
 from argparse import Namespace
 from typing import Any
 
@@ -23,6 +22,7 @@ from jaxred.systems.shifted_system import as_generator, stability_of
 from jaxred.systems.shifts import sufficient_shift
 from jaxred.systems.system import System
 from jaxred.systems.terminals import own_ports
+from jaxred.text import shell_command
 
 
 def run(args: Namespace) -> int:
@@ -159,7 +159,7 @@ def _next_command(
     words = ["jaxred", "inspect", *(word for word in args.words[1:] if word != "--json")]
     if found["problem"]:
         mends = (x for x in ("--negate", "--dt 0") if x in found["problem"])
-        return next((shlex.join([*words, *x.split()]) for x in mends), None)
+        return next((shell_command([*words, *x.split()]) for x in mends), None)
     words[1] = "reduce"
     if missing:
         # Any two nodes that a path joins make the command work. The user will want their own.
@@ -174,7 +174,7 @@ def _next_command(
         reached = downstream(system.wiring, np.arange(system.nodes) == source) & has_capacity
         if "outputs" not in missing:
             source = int(system.C.any(0).argmax())
-        ends = {"inputs": source, "outputs": np.flatnonzero(reached).max(initial=source)}
+        ends = {"inputs": source, "outputs": int(np.flatnonzero(reached).max(initial=source))}
         for role in missing:
             name = names[ends[role]]
             words += [f"--{role}={name}"] if name.startswith("-") else [f"--{role}", name]
@@ -191,4 +191,4 @@ def _next_command(
         and not system.dt
     ):
         words += ["--structure", "reciprocal"]
-    return shlex.join(words)
+    return shell_command(words)

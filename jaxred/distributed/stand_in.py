@@ -34,7 +34,11 @@ def stand_in(
     small = _Clusters(*found.totals, E=found.capacities, **names)
     small.is_paired, small.has_mass = paired, system.capacities is not None
     stable = Stability("stable", np.zeros(small.nodes, bool))
-    known = {"steady_state": found.steady_averages, "steady_outputs": gain.sum(1), "gain": gain}
+    known: dict[str, Any] = {
+        "steady_state": found.steady_averages,
+        "steady_outputs": gain.sum(1),
+        "gain": gain,
+    }
     return _StandIn(small, stable, 0.0, None, own_ports=own, **known)
 
 

@@ -6,7 +6,7 @@ import io
 import os
 import shutil
 import sys
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -112,6 +112,18 @@ def _writing(path: Path) -> Iterator[None]:
         raise InputError(f"cannot write {str(path)[:200]}: {error.strerror or error}") from error
 
 
+def scratch_folder(parent: Path) -> Path:
+    """Make a new folder in `parent`, in one attempt.
+
+    `tempfile.mkdtemp` does not serve on Windows. Before Python 3.13 it retries two billion times
+    where access is denied, and files moved out of its folder stay readable by their owner alone.
+    """
+    folder = parent / f".jaxred-{uuid.uuid4().hex}"
+    # Windows passes the parent's permissions on only if the mode is not 0o700.
+    folder.mkdir(mode=0o777 if sys.platform == "win32" else 0o700)
+    return folder
+
+
 def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: bool = False) -> None:
     """Refuse, before any work is done, a place that cannot or must not be written."""
     with _writing(path):
@@ -128,7 +140,7 @@ def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: boo
             kind = "a folder" if folder else "an ordinary file"
             raise InputError(f"cannot write {path}: it exists and is not {kind}")
         check_writable(path)
-        os.rmdir(tempfile.mkdtemp(dir=parent, prefix=".jaxred-"))
+        scratch_folder(parent).rmdir()
 
 
 def check_writable(path: Path) -> None:
@@ -142,7 +154,7 @@ def staged(path: Path) -> Iterator[Path]:
     """A scratch path to write a file or a folder at. On success it takes the place of `path`."""
     path = path.resolve()
     with _writing(path):
-        scratch = Path(tempfile.mkdtemp(dir=path.parent, prefix=".jaxred-"))
+        scratch = scratch_folder(path.parent)
         try:
             yield scratch / "new"
             _replace(scratch, path)

@@ -43,7 +43,9 @@ def read_mat(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
             if kind != "char":
                 limits.check_shape(name, shape, dense=kind not in ("sparse", "logical"))
             chosen.append(name)
-    loaded = scipy.io.loadmat(io.BytesIO(data), variable_names=chosen) if chosen else {}
+    loaded = (
+        scipy.io.loadmat(io.BytesIO(data), variable_names=chosen, spmatrix=False) if chosen else {}
+    )
 
     def variable(name: str, value: Any) -> Any:
         if (fields := value.dtype.names) and value.shape == (1, 1):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from jaxred.arrays import full_precision
 from jaxred.errors import InputError, check_choice
 from jaxred.linalg.bartels_stewart import Triangular, unless_accurate
 from jaxred.linalg.doubling import Series, central_rate
@@ -44,6 +45,7 @@ def _factors(matrices: tuple[Array, ...], method: str, discrete: bool) -> list[A
 
 
 @partial(jax.jit, static_argnames=("method", "discrete"))
+@full_precision
 def _solve(*arrays: Array, method: str, discrete: bool) -> Array:
     def one(*arrays: Array) -> Array:
         *sides, Q = arrays

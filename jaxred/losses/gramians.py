@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxred.arrays import is_traced, require_x64
+from jaxred.arrays import full_precision, is_traced, require_x64
 from jaxred.errors import InputError
 from jaxred.lapack import matrix_norm
 from jaxred.linalg.equations import lyapunov
@@ -229,17 +229,20 @@ class GramianExpansion(Expansion):
         return (c1 + c2 * b) * b
 
 
+@full_precision
 def _value(system: Model, model: Model, f: Objective) -> Array:
     f = replace(f, system=system)
     return f.value_from_forward(model, *f.reachability(model, f.factorize(model.A)))
 
 
+@full_precision
 def _forward_pass(system: Model, model: Model, f: Objective) -> tuple[Array, Any]:
     f = replace(f, system=system)
     gramians = f.gramians(model, f.factorize(model.A))
     return f.value_from_forward(model, gramians.X, gramians.P), (f, model, gramians)
 
 
+@full_precision
 def _backward_pass(saved: Any, cotangent: Array) -> tuple[Model, Model, None]:
     f, model, gramians = saved
     X, _, Y, _ = gramians
@@ -257,6 +260,7 @@ _with_vjp.defvjp(_forward_pass, _backward_pass)
 _evaluate = jax.custom_jvp(_value)
 
 
+@full_precision
 def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     value, gradients = jax.value_and_grad(_with_vjp, argnums=(0, 1))(*primals)
     pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(tangents[:2]), strict=True)
@@ -269,7 +273,7 @@ _evaluate.defjvp(_tangent, symbolic_zeros=True)
 
 def _check_single(quadrature: QuadratureH2) -> None:
     rates = abs(np.linalg.eigvals(quadrature.time.generator(quadrature.system).A))
-    if (spread := max(rates.max(), quadrature.time.discrete) / rates.min()) > _SINGLE_SPREAD:
+    if (spread := max(float(rates.max()), quadrature.time.discrete) / rates.min()) > _SINGLE_SPREAD:
         require_x64(f"a system whose rates span a factor of {spread:.1g}")
     if abs(np.log10([quadrature.norm, rates.min(), rates.max()])).max() > _SINGLE_DECADES:
         require_x64("a system whose norm or rates are so far from 1")

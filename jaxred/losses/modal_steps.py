@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.arrays import inverse
+from jaxred.arrays import eigenpairs, inverse
 from jaxred.losses.linearization import Frame
 from jaxred.systems.model import Model
 
@@ -39,7 +39,7 @@ def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> Any:
     (A, B, C), (r, m), p = model, model.B.shape, len(model.C)
     if not np.isfinite(A).all():
         return None
-    rates, V = np.linalg.eig(A)
+    rates, V = eigenpairs(A)
     duals = inverse(V)
     if not np.einsum("ij,ji->i", abs(duals), abs(V)).max() < _WORST_CONDITION:
         return None

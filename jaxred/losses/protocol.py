@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
-from jaxred.arrays import namespace
+from jaxred.arrays import full_precision, namespace
 from jaxred.errors import InputError, check_number
 from jaxred.losses.linearization import ByAutodiff, Linearization, Stacked, real_vector
 from jaxred.start.clustering import Probes
@@ -50,6 +50,7 @@ class Loss(Module):
     resolution = 0.0
     name: ClassVar[str] = "custom"
 
+    @full_precision
     def __call__(self, model: Model) -> Float[Array, ""]:
         """The value, which is inf outside the domain. By default, half the squared residuals."""
         residuals = self.residuals(model)
@@ -186,6 +187,7 @@ class Sum(Loss):
         # A part of weight zero still has its domain.
         return xp.where(xp.isposinf(sum(values)), xp.inf, self._weighted(values))
 
+    @full_precision
     def residuals(self, model: Model) -> Any:
         pairs = zip(self.weights, self.parts, strict=True)
         return real_vector([w**0.5 * real_vector(part.residuals(model)) for w, part in pairs])

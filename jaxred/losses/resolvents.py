@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxred.arrays import inverse, is_jax, namespace
+from jaxred.arrays import eigenpairs, inverse, is_jax, namespace
 from jaxred.trees import Module
 
 # From this order on, one eigendecomposition is cheaper than an inverse at each point.
@@ -57,7 +57,7 @@ def resolvents_and_states(A: Any, B: Any, points: Any) -> tuple[Resolvents, Any]
     xp = namespace(A, points)
     # eig has no CUDA lowering, and no second derivative.
     if not (is_jax(A) or is_jax(points)) and len(A) >= _MODAL_ORDER and np.isfinite(A).all():
-        poles, vectors = np.linalg.eig(A)
+        poles, vectors = eigenpairs(A)
         modal = _Modal(1 / (points[:, None, None] - poles), vectors, inverse(vectors))
         states = modal.before(B.T)
         correction = modal.before(B.T - points[:, None, None] * states + times(states, A.T))

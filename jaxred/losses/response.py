@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import is_jax, namespace, uniform
+from jaxred.arrays import full_precision, is_jax, namespace, uniform
 from jaxred.losses.linearization import Frame, Linearization
 from jaxred.losses.protocol import Loss, value_at
 from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
@@ -41,9 +41,11 @@ class Misfit(Loss):
     relative = True
     floor: ClassVar[Any] = 0.0
 
+    @full_precision
     def __call__(self, model: Model) -> Any:
         return inside_domain(value_at(self, model, self.linearize(model).cost), model, self.time)
 
+    @full_precision
     def residuals(self, model: Model) -> Array:
         return self.misfit_weight**0.5 * self.linearize(model).residual
 

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxred import lapack
+from jaxred.arrays import full_precision
 from jaxred.errors import InputError
 from jaxred.methods.compiled import advance, begin
 from jaxred.methods.loop import conclude
@@ -111,6 +112,7 @@ def _at_minimum(search: Callable[..., Run], problem: Problem, *others: Any) -> R
 
 
 @_at_minimum.defjvp
+@full_precision
 def _(search: Callable[..., Run], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     problem, *others = _differentiated_once(primals)
     run = search(problem, *others)

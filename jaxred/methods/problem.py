@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxred.arrays import is_traced, namespace
+from jaxred.arrays import full_precision, is_traced, namespace
 from jaxred.errors import InputError
 from jaxred.losses.h2 import H2, QuadratureH2, following
 from jaxred.losses.protocol import Loss, as_loss, misfit_at
@@ -85,6 +85,7 @@ class Problem(Module):
     def loss(self) -> Loss:
         return self.objective if self._loss is None else self._loss
 
+    @full_precision
     def with_loss(self, loss: Any) -> Problem:
         """The problem of minimising a function of the model, or an object from `jaxred.losses`.
 
@@ -95,6 +96,7 @@ class Problem(Module):
             return replace(self, _loss=None)
         return with_bound_loss(self, loss.bind(self))
 
+    @full_precision
     def with_system(self, full: Model) -> Problem:
         """The same problem for another full system, small and dense. It may be traced.
 
@@ -119,6 +121,7 @@ class Problem(Module):
         start = Model(*structure.decode(structure.project(coordinates)))
         return replace(self, structure=structure, start=start)
 
+    @full_precision
     def random_start(self, key: Array, spread: Any = 1.0) -> Model:
         """A feasible model, with each weight of the start moved by about a factor exp(spread)."""
         import jax
@@ -128,6 +131,7 @@ class Problem(Module):
         moved = structure.project(coordinates + spread * jax.random.normal(key, coordinates.shape))
         return Model(*structure.decode(restore(structure, moved, 100)[0]))
 
+    @full_precision
     def is_feasible(self, model: Model) -> Any:
         """Whether a model is stable, zero outside the pattern, and of the structure."""
         time, xp = self.objective.time, namespace(model.A)

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from jaxred import limits
+from jaxred.arrays import full_precision
 from jaxred.errors import InputError, check_choice, check_count
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method, adopted
@@ -29,6 +30,7 @@ def iteration_limit(method: Method, iterations: int | None) -> int:
     return int(iterations)
 
 
+@full_precision
 def solve(
     problem: Problem,
     method: Any = "gauss-newton",

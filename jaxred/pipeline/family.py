@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxred.arrays import is_traced, namespace
+from jaxred.arrays import full_precision, is_traced, namespace
 from jaxred.systems.parametric import Ranges, check_values
 
 ERRORS = ("h2", "step", "steady", "peak_gain")
@@ -43,6 +43,7 @@ class Family:
         constant = np.tensordot(term_shares(low / (low - high)), self.terms, 1)
         return constant, dict(zip(self.ranges, slopes, strict=True))
 
+    @full_precision
     def matrix(self, values: Mapping[str, Any]) -> Any:
         check_values(self.ranges, values, all_of_them=True)
         xp, (low, high) = namespace(*values.values()), np.transpose([*self.ranges.values()])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxred.arrays import norm
+from jaxred.arrays import full_precision, norm
 from jaxred.linalg.equations import lyapunov
 from jaxred.losses.operators import own_series
 from jaxred.pipeline.dense_forms import dense_form
@@ -18,6 +18,7 @@ from jaxred.systems.time_domain import CONTINUOUS, Discrete
 
 
 @partial(jax.jit, static_argnames="discrete")
+@full_precision
 def _h2_norm(model: Model, discrete: bool) -> Array:
     A, B, C = model
     P = lyapunov(A, -B @ B.T, own_series(A, Discrete() if discrete else CONTINUOUS), discrete)

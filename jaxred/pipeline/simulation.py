@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.arrays import cond, is_traced, namespace, scan
+from jaxred.arrays import cond, full_precision, is_traced, namespace, scan
 from jaxred.errors import InputError, check_choice
 from jaxred.pipeline.dense_forms import as_real, dense_form
 from jaxred.pipeline.result import Result
@@ -17,6 +17,7 @@ from jaxred.systems.system import System
 _MOST_SQUARINGS, _TERMS = 64, 13
 
 
+@full_precision
 def simulate(
     system: System | Model | Result,
     times: Any,

@@ -95,7 +95,7 @@ def _verdict(text: str, good: bool) -> str:
 def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     rows = [("From input to output", "Impulse response", "Step, at worst", "Steady state")]
     for j, i in compared.worst(_MOST_ROWS):
-        h2, step = compared.h2_errors(j, i)[0], abs(compared.step_errors[:, i, j]).max()
+        h2, step = compared.h2_errors(j, i)[0], float(abs(compared.step_errors[:, i, j]).max())
         steady = compared.steady_errors
         settled = "none" if steady is None else words.share(steady[i, j])
         rows.append((compared.channel(j, i), words.share(h2), words.share(step), settled))
@@ -105,7 +105,7 @@ def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
 def _worst_sections(result: Result) -> list[str]:
     compared, ranges = Comparison(result), result.family.ranges if result.family else ()
     [(j, i)] = compared.worst(1)
-    error = words.share(abs(compared.step_errors[:, i, j]).max())
+    error = words.share(float(abs(compared.step_errors[:, i, j]).max()))
     point = f", at {describe_point(result.family.point(0))}" if result.family else ""
     first = (
         charts.impedance

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxred.arrays import inverse, namespace
+from jaxred.arrays import full_precision, inverse, namespace
 from jaxred.structures.convex import SignsAndZeros
 from jaxred.structures.kicks import KICKS, kicked
 from jaxred.structures.linear import InWeights
@@ -155,6 +155,7 @@ class Chart(Structure):
         v = row_scaling(self.layout.rows, self._oriented(model))
         return namespace(v).where(v > 0, v, self.units)
 
+    @full_precision
     def encode(self, model: Model) -> Array:
         """Weights on the boundary are moved just inside."""
         weights, xp = self.weights, namespace(model.A, self.units)
@@ -183,6 +184,7 @@ class Chart(Structure):
         lower = self.typical - 70.0 - 330.0 * (weights.row >= weights.order)
         return xp.minimum(xp.maximum(coordinates, lower), upper) * weights.moves
 
+    @full_precision
     def equalities(self, coordinates: Array) -> Array | None:
         return None if self.equality is None else self.equality.mismatch(self.realize(coordinates))
 
@@ -191,6 +193,7 @@ class Chart(Structure):
         slopes = self.equality.slopes(self.realize(coordinates))
         return WeightsAt(self.weights, coordinates).pull(slopes)
 
+    @full_precision
     def contains(self, model: Model) -> Any:
         xp = namespace(model.A)
         own = rescale(self._oriented(model), 1 / self.units)

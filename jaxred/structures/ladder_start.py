@@ -6,6 +6,7 @@ walls a state off from every row instead, and no kick wins it back.
 
 import numpy as np
 
+from jaxred.arrays import eigenpairs
 from jaxred.linalg.paths import disjoint_paths
 from jaxred.surrogate.balanced import truncations
 from jaxred.systems.ladders import cauer_ladder, ladder_conductances
@@ -45,9 +46,9 @@ def _ladder(port: Model, order: int) -> tuple[np.ndarray, float] | None:
     if not port.C @ port.B > 0:
         return None
     A, B, C = truncations(port)(order, 1e-12)[0]
-    poles, V = np.linalg.eig(A)
+    poles, V = eigenpairs(A)
     residues = (C @ V)[0] * np.linalg.solve(V, B)[:, 0]
-    if poles.imag.any() or not (poles < 0).all() or not (residues > 0).all():
+    if np.iscomplexobj(poles) or not (poles < 0).all() or not (residues > 0).all():
         return None
     capacities, series = cauer_ladder(-residues / poles, -1 / poles)
     return ladder_conductances(series) / capacities[:, None], 1 / capacities[0]

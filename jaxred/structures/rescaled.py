@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxred.arrays import namespace
+from jaxred.arrays import full_precision, namespace
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model, as_block, rescale
 
@@ -26,6 +26,7 @@ class Rescaled(Structure):
     def _joined(self, own: Any, like: Any) -> Any:
         return namespace(own, like).concatenate([own, like[len(own) :]])
 
+    @full_precision
     def encode(self, model: Model) -> Any:
         own, ratios = self.chart.encode(model), self.chart.units_of(model) / self.chart.units
         return namespace(own).concatenate([own, namespace(own).log(ratios)])

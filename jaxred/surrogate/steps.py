@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from jaxred.arrays import namespace
+from jaxred.arrays import eigenpairs, namespace
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.trees import Module, replace
 
@@ -41,7 +41,7 @@ def step_responses(model: Model, times: np.ndarray, discrete: bool) -> np.ndarra
     """The outputs after a unit step at each input, by time, output and input."""
     (A, B, C), (r, m) = model, model.B.shape
     with np.errstate(all="ignore"):
-        rates, V = np.linalg.eigh(A) if np.array_equal(A, A.T) else np.linalg.eig(A)
+        rates, V = np.linalg.eigh(A) if np.array_equal(A, A.T) else eigenpairs(A)
         spread = abs(rates).max() / max(abs(rates).min(), 1 / times.max())
         if np.linalg.cond(V) * spread < 1e9:
             rates = np.where(rates == 0, 1e-300, rates) + 0j

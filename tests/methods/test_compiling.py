@@ -1,5 +1,7 @@
 """Another start, step size or system of the same shape compiles nothing again."""
 
+import ast
+import os
 from contextlib import contextmanager
 
 import jax
@@ -8,7 +10,7 @@ import pytest
 
 import jaxred
 from jaxred import compiling
-from tests.support import random_system
+from tests.support import python, random_system
 
 
 @contextmanager
@@ -72,8 +74,29 @@ def test_a_run_inside_another_program_is_the_same_run(problem):
     np.testing.assert_allclose(jax.jit(errors)(), errors(), rtol=1e-9)
 
 
-def test_xla_takes_the_options_and_a_users_own_flag_wins(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
-    options = compiling._options.__wrapped__(1)
+def test_a_first_solve_compiles_with_the_options_that_xla_takes():
+    code = """
+import jax, jaxred
+jit, seen = jax.jit, {}
+def spy(function, **settings):
+    seen[function.__name__] = settings.get("compiler_options")
+    return jit(function, **settings)
+from jaxred.methods import compiled
+problem = jaxred.prepare(jaxred.example("heat:4"), order=2)
+jax.jit = spy
+jaxred.solve(problem, "palm", iterations=1)
+print(seen["_finished"])
+"""
+    done = python("-c", code, env=os.environ | {"XLA_FLAGS": ""})
+    assert done.returncode == 0, done.stderr
+    options = ast.literal_eval(done.stdout)
     assert options["xla_backend_optimization_level"] == 1
-    assert "xla_cpu_use_fusion_emitters" not in options
+    assert options["xla_llvm_disable_expensive_passes"] is True
+
+
+def test_an_unknown_option_is_dropped_alone_and_a_users_own_flag_wins(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
+    monkeypatch.setitem(compiling._QUICK, "xla_cpu_no_such_option", True)
+    options = compiling.compiler_options(1)
+    assert options["xla_backend_optimization_level"] == 1
+    assert options.keys().isdisjoint({"xla_cpu_prefer_vector_width", "xla_cpu_no_such_option"})

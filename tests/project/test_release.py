@@ -1,55 +1,75 @@
-"""Programs written against a release keep working. Its folder is never edited."""
+"""What the manual of release 0.3.0 shows keeps working. Anything else may change.
 
-import json
+The folder `release` holds that manual's examples, and is never edited.
+"""
+
+import dataclasses
+import inspect
 from pathlib import Path
 
 import pytest
 
-from tests.project.surface import describe
-from tests.support import run_examples
+import jaxred
+from jaxred.cli.arguments import build_parser
+from tests.support import ROOT, examples, run_examples
 
-RELEASES = sorted(Path(__file__).parent.glob("release*/"))
+PAGES = sorted(Path(__file__).with_name("release").glob("*.txt"))
+NAMES = {
+    "": """System ParametricSystem DistributedSystem example read_system read_clusters
+        from_step_response from_networkx from_scipy from_control from_pymor Model reduce Result
+        GaussNewton LevenbergMarquardt Restarts Lbfgs Palm Ralm Status simulate lift h2_norm
+        sensitivity save load to_networkx to_scipy to_control to_pymor write_report prepare Problem
+        solve Run objective Objective update_block solve_sylvester solve_lyapunov InputError
+        solve_discrete_lyapunov check_derivatives audit_lipschitz lipschitz_bound race Race
+        error_floor check_optimality Loss Structure Method Iterate""",
+    "losses": "H2 Step Weighted Sampled LeastSquares",
+    "steps": """Paper Spectral Curvature Certified Adaptive Backtracking BarzilaiBorwein Inertial
+        Optax Block""",
+    "plots": """network convergence frequency_response step_response step_error impedance
+        parameter_error tracked_states lipschitz race_bands performance_profile""",
+    "Status": """CONVERGED ITERATION_LIMIT INTERRUPTED DIVERGED INFEASIBLE TARGET_MISSED success
+        message label""",
+    "Result": """model D order at x0 dt capacities status notes clusters cluster_names node_names
+        input_names output_names pattern dropped_edges initial last iterations method history
+        surrogate surrogate_error surrogate_route shift structure loss relative_h2_error step_error
+        steady_state_error peak_gain_error peak_error_bound x0_error error_floor window states
+        state_error""",
+    "Problem": "objective start norm structure loss with_loss with_structure with_system",
+    "Loss": "residuals bind measure probes refined",
+    "Structure": "encode decode project equalities",
+    "Method": "init advance check",
+}
+REDUCE_ARGUMENTS = """clusters order target_error max_order method iterations start keep partitioner
+    shift structure loss keep_edges match_gain track_states connected exact tolerance solver"""
+REDUCE_FLAGS = """at backend chain cluster-attribute cluster-column clusters comments connected
+    cooling decimal delimiter directed dt dynamics encoding exact format header inputs
+    invert-weights iterations json keep keep-edges leak loss match-gain max-order method mirror
+    negate no-header no-invert-weights node-column order outputs partitioner pins range report
+    sample-time seed shift solver source start state-weight step struct structure subcircuit target
+    target-error tolerance track-states undirected weight window"""
 
 
-@pytest.fixture(params=RELEASES, ids=lambda x: x.name)
-def then(request):
-    return json.loads((request.param / "surface.json").read_text())
+@pytest.mark.parametrize("owner", NAMES)
+def test_the_names_remain(owner):
+    found = getattr(jaxred, owner) if owner else jaxred
+    fields = {x.name for x in dataclasses.fields(found)} if dataclasses.is_dataclass(found) else ()
+    assert [x for x in NAMES[owner].split() if not (x in fields or hasattr(found, x))] == []
 
 
-@pytest.fixture(scope="module")
-def now():
-    return describe()
+def test_named_tuples_keep_their_length(result):
+    assert [len(x._fields) for x in (jaxred.Model, result.history, jaxred.Run)] == [3, 4, 6]
 
 
-def test_every_call_still_binds_with_the_same_defaults(then, now):
-    for name, before in then["signatures"].items():
-        after = now["signatures"][name]
-        positional = [x for x in before if x[1].startswith("POSITIONAL")]
-        assert after[: len(positional)] == positional, name
-        assert [x for x in before if x not in after] == [], name
-        assert [x for x in after if x not in before and x[2] is None and "VAR" not in x[1]] == [], (
-            name
-        )
+def test_the_arguments_and_flags_of_reduce_remain():
+    assert {*REDUCE_ARGUMENTS.split()} <= inspect.signature(jaxred.reduce).parameters.keys()
+    parser = build_parser()._subparsers._group_actions[0].choices["reduce"]
+    assert {f"--{x}" for x in REDUCE_FLAGS.split()} <= parser._option_string_actions.keys()
 
 
-def test_attributes_remain_and_tuples_keep_their_length(then, now):
-    for name, before in then["attributes"].items():
-        assert {*before} <= {*now["attributes"][name]}, name
-    assert {name: now["tuples"][name] for name in then["tuples"]} == then["tuples"]
-
-
-def test_every_flag_takes_what_it_took(then, now):
-    for flag, before in then["flags"].items():
-        after = now["flags"][flag]
-        assert after["takes a value"] == before["takes a value"], flag
-        assert after["choices"] is None or {*before["choices"]} <= {*after["choices"]}, flag
-
-
-@pytest.mark.parametrize(
-    "page",
-    [x for folder in RELEASES for x in sorted(folder.glob("*.txt"))],
-    ids=lambda x: f"{x.parent.name}-{x.stem}",
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)
 def test_the_examples_of_its_manual_run(page, tmp_path, monkeypatch):
+    """A page whose examples all stand in today's manual is run by the tests of that."""
     monkeypatch.chdir(tmp_path)
-    assert run_examples(page) > 0
+    today = next(ROOT.glob(f"docs/{page.stem}.md"), ROOT / "README.md")
+    unchanged = all(example in [*examples(today)] for example in examples(page))
+    assert unchanged or run_examples(page) > 0

@@ -82,7 +82,7 @@ def test_a_target_error_is_then_of_the_step_and_the_gain_can_be_matched():
 
 def test_the_power_module():
     path, window = shared("cases/module.mat"), (1e-5, 100)
-    system, matrices = jaxred.read_system(path), scipy.io.loadmat(path)
+    system, matrices = jaxred.read_system(path), scipy.io.loadmat(path, spmatrix=False)
     options = {"structure": "reciprocal", "loss": Step(window), "iterations": 150}
     result = jaxred.reduce(system, order=15, **options)
     assert (

@@ -78,7 +78,7 @@ def test_simulation_files_and_plots_keep_the_sampling_time(sampled, tmp_path):
     for suffix in (".mat", ".npz", ".mtx", ".graphml"):
         jaxred.save(result, tmp_path / f"out{suffix}")
         assert jaxred.read_system(tmp_path / f"out{suffix}").dt == 0.5
-    assert scipy.io.loadmat(tmp_path / "out.mat")["Ts"] == 0.5
+    assert scipy.io.loadmat(tmp_path / "out.mat", spmatrix=False)["Ts"] == 0.5
     times, drawn = jaxred.plots.step_response(result, input=0).lines[0].get_data()
     steps = np.cumsum(impulse(dense(sampled))[:, 0, 0])
     assert_close(drawn[times > 0], steps[(times[times > 0] / 0.5).round().astype(int) - 1], 1e-6)
