@@ -11,10 +11,10 @@ from .io.conversions import to_control as to_control
 from .io.conversions import to_networkx as to_networkx
 from .io.conversions import to_pymor as to_pymor
 from .io.conversions import to_scipy as to_scipy
-from .io.graphs import from_networkx as from_networkx
+from .io.graphs.attributes import from_networkx as from_networkx
 from .io.reading import read_system as read_system
-from .io.results import load as load
-from .io.results import save as save
+from .io.results.saving import load as load
+from .io.results.saving import save as save
 from .linalg.sylvester import solve_discrete_lyapunov as solve_discrete_lyapunov
 from .linalg.sylvester import solve_lyapunov as solve_lyapunov
 from .linalg.sylvester import solve_sylvester as solve_sylvester

@@ -19,7 +19,7 @@ from jaxred.io.clusters import read_cluster_file
 from jaxred.io.files import scratch_folder
 from jaxred.io.options import Layout, flag_of
 from jaxred.io.reading import read_source, read_system, source_files
-from jaxred.io.results import NotAResultError, load
+from jaxred.io.results.saving import NotAResultError, load
 from jaxred.systems.parametric import ParametricSystem
 
 _PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from jaxred.cli import console, inputs
 from jaxred.errors import InputError, listing
 from jaxred.io.building import build_system, default_ports
-from jaxred.io.meaning import Matrices
+from jaxred.io.matrices.meaning import Matrices
 from jaxred.linalg.graph import between_ports, downstream, is_symmetric, strong_components
 from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unfolded
 from jaxred.systems.laplacians import as_laplacian_system

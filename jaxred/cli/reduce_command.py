@@ -13,7 +13,7 @@ from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
 from jaxred.io.files import check_destination
 from jaxred.io.options import flag_of
-from jaxred.io.results import check_output, format_of, writes_folder
+from jaxred.io.results.saving import check_output, format_of, writes_folder
 from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method

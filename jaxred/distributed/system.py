@@ -13,7 +13,7 @@ from jaxred.distributed.job import Job
 from jaxred.distributed.matrix import RowMatrix
 from jaxred.errors import InputError
 from jaxred.io.files import PathLike, reading
-from jaxred.io.petsc_binary import is_petsc_binary, read_rows, stored_objects
+from jaxred.io.matrices.petsc_binary import is_petsc_binary, read_rows, stored_objects
 from jaxred.io.reading import read_system
 from jaxred.linalg.graph import row_indices
 from jaxred.start.labels import partition_from

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxred import limits
 from jaxred.errors import InputError, listing
-from jaxred.io.meaning import Matrices
+from jaxred.io.matrices.meaning import Matrices
+from jaxred.io.matrices.triangles import whole_matrices
+from jaxred.io.netlists.reading import within_reach
 from jaxred.io.options import Layout
 from jaxred.io.parameters import affine_system, sampled_system
-from jaxred.io.spice_reading import within_reach
-from jaxred.io.triangles import whole_matrices
 from jaxred.systems.names import listed
 from jaxred.systems.networks import Network, network_system, port_matrix
 from jaxred.systems.parametric import ParametricSystem

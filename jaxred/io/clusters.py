@@ -9,9 +9,9 @@ import numpy as np
 from jaxred.errors import InputError, listing
 from jaxred.io.files import PathLike, in_utf8, read_bytes
 from jaxred.io.foreign import refuse_foreign
-from jaxred.io.matrices import binary_variables, pick
-from jaxred.io.numbers import is_integer, is_number, whole_ids
-from jaxred.io.tables import MOST_TITLES, Table, plain, read_table
+from jaxred.io.matrices.variables import binary_variables, pick
+from jaxred.io.text.numbers import is_integer, is_number, whole_ids
+from jaxred.io.text.tables import MOST_TITLES, Table, plain, read_table
 from jaxred.systems.names import node_names, positions
 from jaxred.systems.system import System
 from jaxred.text import compact_array, lookalikes

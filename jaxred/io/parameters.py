@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, listing
-from jaxred.io.matlab import Unreadable
+from jaxred.io.matrices.matlab import Unreadable
 from jaxred.io.options import Layout
 from jaxred.systems.parametric import ParametricSystem, check_values, checked_ranges
 from jaxred.systems.system import System, square_matrix

@@ -10,27 +10,27 @@ import numpy as np
 
 from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_number, listing
-from jaxred.io.adjacency import square_table
 from jaxred.io.building import Content, build_system
-from jaxred.io.chains import CHAINS
-from jaxred.io.curves import read_curve
-from jaxred.io.edge_lists import read_edge_list
+from jaxred.io.curves.reading import read_curve
 from jaxred.io.files import PathLike, in_utf8, read_bytes, reading, suffix_of
 from jaxred.io.foreign import refuse_foreign
-from jaxred.io.gml import read_gml
-from jaxred.io.graphs import graph_network
-from jaxred.io.market import market_set, read_market_set
-from jaxred.io.matrices import binary_variables
-from jaxred.io.meaning import Matrices, chain_matrices, interpret
+from jaxred.io.graphs.adjacency import square_table
+from jaxred.io.graphs.attributes import graph_network
+from jaxred.io.graphs.edge_lists import read_edge_list
+from jaxred.io.graphs.gml import read_gml
+from jaxred.io.graphs.pajek import read_pajek
+from jaxred.io.graphs.xml_graphs import read_xml_graph
+from jaxred.io.matrices.chains import CHAINS
+from jaxred.io.matrices.market import market_set, read_market_set
+from jaxred.io.matrices.meaning import Matrices, chain_matrices, interpret
+from jaxred.io.matrices.petsc_binary import is_petsc_binary, is_petsc_data, read_rows
+from jaxred.io.matrices.prism import labels_beside, read_labels, read_transitions
+from jaxred.io.matrices.variables import binary_variables
+from jaxred.io.netlists.cards import read_cards
+from jaxred.io.netlists.reading import read_netlist
 from jaxred.io.options import Layout
-from jaxred.io.pajek import read_pajek
-from jaxred.io.petsc_binary import is_petsc_binary, is_petsc_data, read_rows
-from jaxred.io.prism import labels_beside, read_labels, read_transitions
-from jaxred.io.records import from_json
-from jaxred.io.spice_cards import read_cards
-from jaxred.io.spice_reading import read_netlist
-from jaxred.io.tables import read_table
-from jaxred.io.xml_graphs import read_xml_graph
+from jaxred.io.results.records import from_json
+from jaxred.io.text.tables import read_table
 from jaxred.systems.examples import example_variables, is_example
 from jaxred.systems.system import System
 from jaxred.text import compact_array

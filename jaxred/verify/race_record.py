@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxred.errors import InputError, check_choice, check_number, printable
-from jaxred.io.archives import read_npz
 from jaxred.io.files import PathLike, check_destination, read_bytes, reading, staged, suffix_of
+from jaxred.io.matrices.archives import read_npz
 from jaxred.text import aligned
 
 _COSTS = ("iterations", "solves", "seconds")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxred
 from jaxred import limits
-from jaxred.io.matlab import read_mat
+from jaxred.io.matrices.matlab import read_mat
 from tests.support import assert_close, dense, petsc_binary, read, shared
 
 A = np.array([[-2.0, 1, 0], [0, -3, 1], [2, 0, -4]])

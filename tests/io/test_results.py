@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxred
-from jaxred.io import records
+from jaxred.io.results import records
 from jaxred.report.comparison import Comparison
 from jaxred.report.verdict import verdict
 from tests.support import assert_close, dense, frequency_error

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.archives import read_npy, read_npz
 from jaxred.io.files import reading, suffix_of
-from jaxred.io.market import is_market, read_market
-from jaxred.io.matlab import HDF5_SIGNATURE, Unreadable, read_mat
+from jaxred.io.matrices.archives import read_npy, read_npz
+from jaxred.io.matrices.market import is_market, read_market
+from jaxred.io.matrices.matlab import HDF5_SIGNATURE, Unreadable, read_mat
 from jaxred.io.parameters import is_of_a_parameter
 
 _SYSTEM_VARIABLES = {*"abcdemwpq", "adjacency", "ts", "dt", "clusters", "node_names", "jaxred"}

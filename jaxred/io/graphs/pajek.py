@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.io.files import decode
-from jaxred.io.graphs import Edge, Graph
+from jaxred.io.graphs.attributes import Edge, Graph
 
 _SECTIONS = ("*network", "*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 _DRAWING = {*"wcpsalh", "ap", "lp", "lr", "lphi", "lc", "la", "fos", "font"}

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxred.errors import InputError, check_choice
-from jaxred.io.spice_cards import Card
-from jaxred.io.spice_numbers import Scope
+from jaxred.io.netlists.cards import Card
+from jaxred.io.netlists.expressions import Scope
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import rescale, shift_model
 from jaxred.systems.terminals import as_plain_circuit

@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from jaxred.errors import InputError, listing
-from jaxred.io.adjacency import adjacency_network
-from jaxred.io.chains import as_chain, generator_as_A, is_transition_matrix, near_transition_matrix
-from jaxred.io.matlab import Unreadable
-from jaxred.io.matrices import pick
+from jaxred.io.graphs.adjacency import adjacency_network
+from jaxred.io.matrices.chains import (
+    as_chain,
+    generator_as_A,
+    is_transition_matrix,
+    near_transition_matrix,
+)
+from jaxred.io.matrices.matlab import Unreadable
+from jaxred.io.matrices.structs import chosen_struct
+from jaxred.io.matrices.variables import pick
 from jaxred.io.options import Layout
 from jaxred.io.parameters import stored_parameters
-from jaxred.io.structs import chosen_struct
 from jaxred.systems.networks import Network
 from jaxred.systems.system import square_matrix
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.io.clusters import labels_from_text
+from jaxred.io.graphs.weights import WEIGHT_NAMES, as_rates, is_resistance
 from jaxred.io.options import Layout
-from jaxred.io.weights import WEIGHT_NAMES, as_rates, is_resistance
 from jaxred.systems.networks import Network, network_from_edges, network_system
 from jaxred.systems.system import System
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.io.tables import plain
+from jaxred.io.text.tables import plain
 
 WEIGHT_NAMES = (
     *("weight", "weights", "w", "count", "value", "rate", "flow", "conductance", "strength"),

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.matlab import checked_sparse
+from jaxred.io.matrices.matlab import checked_sparse
 
 
 def read_npy(name: str, file: IO[bytes], size: int) -> np.ndarray:

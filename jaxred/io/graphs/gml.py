@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxred.errors import InputError
 from jaxred.io.files import decode, reading
-from jaxred.io.graphs import Graph, graph_from_networkx
+from jaxred.io.graphs.attributes import Graph, graph_from_networkx
 
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[^\s\[\]"#]+')
 _KEPT = re.compile(r'["#].*|[A-Za-z]\w*|[+-]?(\d+|INF)', re.DOTALL)

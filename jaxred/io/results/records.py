@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.io.migration import migrated
+from jaxred.io.results.migration import migrated
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.family import Family
 from jaxred.pipeline.result import Result

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, listing
-from jaxred.io.numbers import is_integer, is_number, parse_numbers, whole_ids
+from jaxred.io.graphs.weights import WEIGHT_NAMES, as_rates, bare_name
 from jaxred.io.options import Layout
-from jaxred.io.tables import TOTALS, Table, plain
-from jaxred.io.weights import WEIGHT_NAMES, as_rates, bare_name
+from jaxred.io.text.numbers import is_integer, is_number, parse_numbers, whole_ids
+from jaxred.io.text.tables import TOTALS, Table, plain
 from jaxred.systems.networks import Network, network_from_edges
 
 _DECORATION = r"(?:node|vertex|station|bus|airport)?(?:id|name|code)?"

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.io
 
 from jaxred.errors import InputError, printable
-from jaxred.io.c_writing import check_c, write_c
+from jaxred.io.export.c_code import check_c, write_c
 from jaxred.io.conversions import to_networkx
 from jaxred.io.files import (
     PathLike,
@@ -23,11 +23,11 @@ from jaxred.io.files import (
     staged,
     suffix_of,
 )
-from jaxred.io.matrices import binary_variables
+from jaxred.io.matrices.variables import binary_variables
 from jaxred.io.options import flag_of
-from jaxred.io.records import FORMAT_VERSION, from_json, from_record, to_json, to_record
-from jaxred.io.spice_writing import check_netlist, write_netlist
-from jaxred.io.xml_graphs import read_xml_graph
+from jaxred.io.results.records import FORMAT_VERSION, from_json, from_record, to_json, to_record
+from jaxred.io.export.spice import check_netlist, write_netlist
+from jaxred.io.graphs.xml_graphs import read_xml_graph
 from jaxred.pipeline.result import Result
 from jaxred.text import compact_array
 

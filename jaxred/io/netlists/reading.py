@@ -12,12 +12,12 @@ from scipy.sparse import csgraph
 
 from jaxred import limits
 from jaxred.errors import InputError, listing
-from jaxred.io.meaning import Matrices
+from jaxred.io.export.spice import MARK, read_own_sources
+from jaxred.io.matrices.meaning import Matrices
+from jaxred.io.netlists.cards import Card, read_cards
+from jaxred.io.netlists.circuit import GROUND, Circuit, Element
+from jaxred.io.netlists.expressions import Scope
 from jaxred.io.options import Layout
-from jaxred.io.spice_cards import Card, read_cards
-from jaxred.io.spice_circuit import GROUND, Circuit, Element
-from jaxred.io.spice_numbers import Scope
-from jaxred.io.spice_writing import MARK, read_own_sources
 
 _REFERENCES = (*GROUND, "ref", "ground", "vss", "amb", "ambient")
 # Beside the other capacitors at its nodes, a negative one this small is an extractor's rounding.

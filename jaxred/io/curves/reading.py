@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.io.numbers import is_number, parse_numbers
 from jaxred.io.options import Layout
-from jaxred.io.tables import Table
+from jaxred.io.text.numbers import is_number, parse_numbers
+from jaxred.io.text.tables import Table
 from jaxred.systems.measured import from_step_response
 from jaxred.systems.system import System
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
-from jaxred.io.numbers import is_number, parse_numbers
 from jaxred.io.options import Layout
-from jaxred.io.tables import MOST_TITLES, TOTALS, Table, plain
+from jaxred.io.text.numbers import is_number, parse_numbers
+from jaxred.io.text.tables import MOST_TITLES, TOTALS, Table, plain
 from jaxred.linalg.graph import is_symmetric
 from jaxred.systems.networks import Network, network_from_edges
 

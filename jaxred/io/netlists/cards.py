@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.io.files import decode, in_utf8, read_bytes
-from jaxred.io.spice_numbers import Scope
+from jaxred.io.netlists.expressions import Scope
 
 _WORD = re.compile(r""""[^"]*"|(?:\{[^}]*\}|'[^']*'|[^\s,()])+""")
 _ASSIGNMENT = re.compile(r"[\s,]([a-z_]\w*)=")

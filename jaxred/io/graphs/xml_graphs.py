@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, TreeBuilder, XMLParser
 
 from jaxred.errors import InputError
 from jaxred.io.files import reading
-from jaxred.io.graphs import Edge, Graph
+from jaxred.io.graphs.attributes import Edge, Graph
 
 
 def read_xml_graph(path: Path, data: bytes) -> Graph:

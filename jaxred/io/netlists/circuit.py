@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxred.errors import InputError, listing
-from jaxred.io.spice_cards import Card
-from jaxred.io.spice_numbers import Scope
+from jaxred.io.netlists.cards import Card
+from jaxred.io.netlists.expressions import Scope
 
 GROUND = ("0", "gnd")
 _DEVICES = {

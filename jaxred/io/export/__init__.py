@@ -1,0 +1,1 @@
+"""A model written for another simulator: a SPICE subcircuit or C code."""

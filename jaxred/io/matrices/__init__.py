@@ -1,0 +1,1 @@
+"""Files that hold named matrices: MAT, NumPy, Matrix Market, PETSc and PRISM."""

@@ -1,0 +1,1 @@
+"""SPICE netlists of resistors and capacitors, read as systems."""

@@ -1,0 +1,1 @@
+"""Delimited text: its rows, and the numbers in its cells."""
