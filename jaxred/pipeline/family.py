@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxred.arrays import full_precision, is_traced, namespace
+from jaxred.arrays import full_precision, is_traced, namespace, rounding
 from jaxred.systems.parametric import Ranges, check_values
+from jaxred.typing import AnyArray, Scalar
 
 ERRORS = ("h2", "step", "steady", "peak_gain")
+# An end of a range that is worked out, as by exp(log(high)), is off by up to this many roundings.
+_ROUNDINGS = 16
 
 
-def term_shares(fractions: Any) -> Any:
+def term_shares(fractions: AnyArray) -> AnyArray:
     """What multiplies each term, from how far each parameter is along its range."""
     xp = namespace(fractions)
     return xp.concatenate([xp.ones(1), fractions, 1 - fractions])
@@ -44,13 +46,37 @@ class Family:
         return constant, dict(zip(self.ranges, slopes, strict=True))
 
     @full_precision
-    def matrix(self, values: Mapping[str, Any]) -> Any:
+    def matrix(self, values: Mapping[str, Scalar]) -> AnyArray:
+        """A at these values of the parameters. It is NaN if a traced value is out of its range."""
+        values = {name: self._snapped(name, value) for name, value in values.items()}
         check_values(self.ranges, values, all_of_them=True)
         xp, (low, high) = namespace(*values.values()), np.transpose([*self.ranges.values()])
-        fractions = (xp.stack([xp.asarray(values[name]) for name in self.ranges]) - low) / (
-            high - low
-        )
+        point = xp.stack([xp.asarray(values[name]) for name in self.ranges])
+        fractions = (point - low) / (high - low)
+        clipped = xp.clip(fractions, 0, 1)
         if not is_traced(fractions):
-            return xp.tensordot(term_shares(xp.clip(fractions, 0, 1)), self.terms, 1)
-        inside = abs(fractions - 0.5).max() <= 0.5 + 1e-6
+            return xp.tensordot(term_shares(clipped), self.terms, 1)
+        from jax import lax
+
+        # A fraction just outside [0, 1] would give negative edges. This clips it, with slope one.
+        fractions = lax.stop_gradient(clipped) + (fractions - lax.stop_gradient(fractions))
+        least, most = np.transpose([self._widened(name, values[name]) for name in self.ranges])
+        inside = ((least <= point) & (point <= most)).all()
         return xp.where(inside, 1, np.nan) * xp.tensordot(term_shares(fractions), self.terms, 1)
+
+    def _widened(self, name: str, value: Scalar) -> tuple[float, float]:
+        """The range of a parameter, with room at each end for the rounding of the value's type."""
+        low, high = self.ranges[name]
+        share, least = _ROUNDINGS * rounding(value), 1e-12 * max(abs(low), abs(high))
+        return low - share * abs(low) - least, high + share * abs(high) + least
+
+    def _snapped(self, name: str, value: Scalar) -> Scalar:
+        """The end of the range, for a known value that only its rounding puts beyond that end."""
+        if name not in self.ranges or is_traced(value) or np.ndim(value):
+            return value
+        if np.asarray(value).dtype.kind != "f":
+            return value
+        (low, high), (least, most) = self.ranges[name], self._widened(name, value)
+        if least <= float(value) < low:
+            return low
+        return high if high < float(value) <= most else value
