@@ -90,6 +90,7 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help=".mat, .npz, .graphml, .cir for SPICE, .c for C, or FOLDER/ for Matrix Market",
     )
+    add("--name", help="of the subcircuit or the C function (default: the stem of OUT)")
     add("--pins", choices=["nodes"], help="make the netlist plain R and C, also with sensors")
     add(
         "--sample-time",

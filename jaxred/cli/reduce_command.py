@@ -1,19 +1,14 @@
 """jaxred reduce"""
 
 import math
-import os
-import tempfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import jaxred
-from jaxred.cli import console, inputs
+from jaxred.cli import console, inputs, outputs
 from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
-from jaxred.io.files import check_destination
-from jaxred.io.options import flag_of
-from jaxred.io.results.saving import check_output, format_of, writes_folder
 from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method
@@ -21,7 +16,6 @@ from jaxred.pipeline.result import Result
 from jaxred.report.verdict import verdict
 from jaxred.report.words import facts, foster_table
 
-_EXPORTING = ("pins", "sample_time")
 _JSON_FIELDS = (
     "relative_h2_error",
     "initial_relative_h2_error",
@@ -89,7 +83,7 @@ def _goals(args: Namespace) -> dict[str, Any]:
 def run(args: Namespace) -> int:
     if args.backend == "petsc":
         return _run_distributed(args)
-    _check_outputs(args)
+    outputs.check_destinations(args)
     return _reduce(args, *inputs.read_problem(args))
 
 
@@ -97,24 +91,13 @@ def _run_distributed(args: Namespace) -> int:
     job = Job()
     try:
         with job.ending_together():
-            job.checked(lambda: _check_outputs(args) if job.first else None)
+            job.checked(lambda: outputs.check_destinations(args) if job.first else None)
             system, options = inputs.read_distributed(args)
             return _reduce(args, system, options, speaks=job.first)
     except InputError:
         if job.first:
             raise
         return 0  # on a failing status, mpiexec might end the first process before it has spoken
-
-
-def _check_outputs(args: Namespace) -> None:
-    protected, exporting = inputs.input_files(args), inputs.given(args, *_EXPORTING)
-    if args.output is not None:
-        check_output(args.output, protected, **exporting)
-        protected.append(Path(args.output))
-    elif exporting:
-        raise InputError(f"{flag_of(next(iter(exporting)))} is for an exported model; give -o OUT")
-    if args.report is not None:
-        _check_report(args, protected)
 
 
 def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool = True) -> int:
@@ -125,9 +108,7 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
         args, "target_error", "max_order", "iterations", "structure", "keep_edges", "match_gain"
     )
     options |= _goals(args)
-    exporting = inputs.given(args, *_EXPORTING)
-    if args.output is not None:
-        format_of(args.output).check(system.dt, [*getattr(system, "ranges", ())], **exporting)
+    outputs.check_model_fits(args, system, options)
     with interrupts(terminations=True):
         with console.progress_bar() as progress:
             result = jaxred.reduce(system, method=method, progress=progress, **options)
@@ -135,7 +116,7 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
             return 0
         # The files come first: whoever was reading our words may be gone.
         if args.output is not None:
-            _save(result, args.output, **exporting)
+            outputs.save_model(args, result)
         if args.report is not None:
             jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
     for note in result.notes[len(system.notes) :]:
@@ -148,30 +129,6 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
             [*facts(result), *(("Wrote", x) for x in (args.output, args.report) if x)]
         )
     return 0 if result.status.success else 1
-
-
-def _check_report(args: Namespace, protected: list[Path]) -> None:
-    report = Path(args.report)
-    inside = args.output is not None and os.path.abspath(report.parent) == os.path.abspath(
-        args.output
-    )
-    # The folder of a Matrix Market result need not exist yet.
-    if not (inside and writes_folder(args.output) and not os.path.exists(args.output)):
-        check_destination(report, protected)
-    if inside and report.suffix.lower() in (".mtx", ".json"):
-        raise InputError(f"{report} would overwrite a part of the result; choose another name")
-
-
-def _save(result: Result, output: str, **settings: Any) -> None:
-    try:
-        jaxred.save(result, output, **settings)
-    except InputError as error:
-        try:
-            spare = Path(tempfile.mkdtemp(prefix="jaxred-")) / "result.npz"
-            jaxred.save(result, spare)
-        except (InputError, OSError):
-            raise error from None
-        raise InputError(f"{error}. The result is saved in {spare} instead") from error
 
 
 def _summary(result: Result) -> dict[str, Any]:

@@ -1,263 +1,223 @@
-"""A model as the SPICE subcircuit `net`: plain R and C if it is that, and else controlled sources.
+"""A model as a SPICE subcircuit, in which each state is a node with a capacitor to node 0.
 
-Each state is a node with a capacitor. `u` nodes carry the inputs as voltages, and `y` nodes add
-up the outputs as currents into one ohm.
+There are two forms. If the model is a network whose terminals are nodes, it is written as plain
+resistors and capacitors. Its leaks end at the pin `ref`, which may be joined to a heat sink.
+
+Any other model is written with controlled sources. The voltage of the node `u1` is then the first
+input, and the node `y1` adds up the first output as currents into one ohm. `netlists/exported.py`
+reads that form back.
 """
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxred.errors import InputError, check_choice
-from jaxred.io.netlists.cards import Card
-from jaxred.io.netlists.expressions import Scope
+from jaxred.io.export.options import ExportOptions
+from jaxred.io.export.spice_names import Pins, check_names, choose_pins
+from jaxred.io.export.spice_values import NO_LEAK, Terms, number
 from jaxred.pipeline.result import Result
 from jaxred.systems.model import rescale, shift_model
-from jaxred.systems.terminals import as_plain_circuit
+from jaxred.systems.terminals import PlainCircuit, as_plain_circuit
 
+# The first line of a netlist with controlled sources, by which the reader knows one.
 MARK = "* jaxred model with controlled sources"
-# Beside the rest of its row, a leak this small is rounding.
-_NO_LEAK = 1e-14
-_RESERVED = [
-    "m",
-    "time",
-    "temp",
-    "temper",
-    "hertz",
-    "sqr",
-    "sqrt",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asin",
-    "acos",
-    "atan",
-    "arctan",
-    "asinh",
-    "acosh",
-    "atanh",
-    "exp",
-    "ln",
-    "log",
-    "log10",
-    "abs",
-    "pow",
-    "pwr",
-    "min",
-    "max",
-    "int",
-    "nint",
-    "floor",
-    "ceil",
-    "sgn",
-    "limit",
-    "gauss",
-    "unif",
-    "params",
-]
+NOT_PLAIN = "the pins cannot be nodes of plain resistors and capacitors"
+NOT_RECIPROCAL = "the model is not reciprocal; reduce with --structure reciprocal"
 
 
-def check_netlist(dt: float | None, parameters: Sequence[str], pins: str | None = None) -> None:
-    if pins is not None:
-        check_choice("--pins (pins=)", pins, ("nodes",))
+class _Subcircuit(NamedTuple):
+    """What differs between the two forms."""
+
+    heading: list[str]
+    pins: Pins
+    states: list[str]  # the node of each state
+    elements: list[str]
+    volts: np.ndarray  # the voltage on each of those nodes when its state is one
+    over_reference: bool  # whether those voltages are measured from `ref`, and not from node 0
+
+
+def check_netlist(dt: float | None, parameters: Sequence[str], options: ExportOptions) -> None:
+    """Refuse a model in discrete time, and names that SPICE cannot take."""
+    if options.pins is not None:
+        check_choice("--pins (pins=)", options.pins, ("nodes",))
     if dt:
         raise InputError(
             "a netlist is in continuous time, and this is not; save it as .mat or .npz"
         )
-    lowered = [name.lower() for name in parameters]
-    if taken := [x for x in lowered if x in _RESERVED or lowered.count(x) > 1]:
-        raise InputError(
-            f"SPICE knows no case and keeps some names for itself. Rename the parameter {taken[0]}"
-        )
+    check_names(options.name, parameters)
 
 
-class _Terms(NamedTuple):
-    """A is the sum of these matrices, each times a factor that SPICE works out."""
-
-    matrices: np.ndarray
-    factors: list[str]
-
-    @staticmethod
-    def of(result: Result) -> "_Terms":
-        if (family := result.family) is None:
-            return _Terms(result.model.A[None], [""])
-        spans = [(name, low, high, high - low) for name, (low, high) in family.ranges.items()]
-        rising = [f"*({name}{-low:+.17g})/{span:.17g}" for name, low, _, span in spans]
-        fading = [f"*({high:.17g}-{name})/{span:.17g}" for name, _, high, span in spans]
-        return _Terms(family.terms, ["", *rising, *fading])
-
-    def value(self, parts: np.ndarray, form: str = "{}") -> str:
-        if not parts[1:].any():
-            return f"{parts[0] if form == '{}' else 1 / parts[0]:.17g}"
-        listed = (f"{x:+.17g}{factor}" for x, factor in zip(parts, self.factors, strict=True) if x)
-        return "{" + form.format("".join(listed).lstrip("+")) + "}"
-
-    def resistance(self, conductances: np.ndarray) -> str:
-        # Without a constant part, the resistance would be infinite at an end of a range.
-        least = np.eye(len(conductances))[0] * _NO_LEAK * conductances.max()
-        return self.value(np.maximum(conductances, least), "1/({})")
-
-
-def _remark(what: str, name: str) -> str:
-    """A user's name appears only here, quoted, so that it can never start a statement."""
-    return f"* {what}: {json.dumps(name[:200])}"
-
-
-def _plain_circuit(result: Result) -> tuple[np.ndarray, np.ndarray] | str:
-    if result.capacities is None:
-        return "the model is not reciprocal; reduce with --structure reciprocal"
-    return as_plain_circuit(result.model, result.capacities, result.own_ports, result.D)
-
-
-def _resistors_and_capacitors(
-    terms: _Terms, capacities: np.ndarray, nodes: list[str]
-) -> Iterator[str]:
-    G = capacities[:, None] * terms.matrices
-    # Each term but the first is a difference of two models, and has the rounding of both.
-    noise = _NO_LEAK * abs(
-        np.diagonal(G + G[0] * (np.arange(len(G)) > 0)[:, None, None], axis1=1, axis2=2)
-    )
-    leaks = np.where(-G.sum(2) > noise, -G.sum(2), 0)
-    for i, node in enumerate(nodes):
-        yield f"C{i + 1} {node} ref {capacities[i]:.17g}"
-        if leaks[:, i].any():
-            yield f"R{i + 1} {node} ref {terms.resistance(leaks[:, i])}"
-    for i, j in np.argwhere(np.triu(G.max(0), 1) > 0):
-        yield f"R{i + 1}_{j + 1} {nodes[i]} {nodes[j]} {terms.resistance(G[:, i, j])}"
-
-
-def _sources(terms: _Terms, gains: np.ndarray, into: str, sensed: str) -> Iterator[str]:
-    """`gains` has a matrix for each term, or for the first alone."""
-    for i, j in np.argwhere(gains.any(0)) + 1:
-        gain = terms.value(gains[:, i - 1, j - 1])
-        yield f"G{into}{i}_{sensed}{j} ref {into}{i} {sensed}{j} ref {gain}"
-
-
-def _with_sources(result: Result) -> Iterator[str]:
-    (p, m), r = result.D.shape, result.order
-    # A simulator's tolerances are absolute, so the states are made as large as the outputs.
-    A, B, C = shift_model(result.model, result.shift)
-    settled = abs(np.linalg.solve(A, abs(B).sum(1)))
-    size = (abs(C) @ settled).max() or 1.0
-    if result.capacities is None:
-        units = size / np.maximum(settled, 1e-9 * settled.max() + 1e-300)
-        capacities = 1 / abs(np.diag(A))
-    else:
-        units = np.full(r, size / (settled.max() or 1))
-        capacities = result.capacities / (result.capacities * abs(np.diag(A))).mean()
-    (_, B, C), terms = rescale(result.model, units), _Terms.of(result)
-    terms = terms._replace(matrices=terms.matrices * (units[:, None] / units))
-    states = [f"x{i + 1}" for i in range(r)]
-    if result.capacities is not None:
-        yield from _resistors_and_capacitors(terms, capacities, states)
-    else:
-        yield from (f"C{i + 1} {x} ref {capacities[i]:.17g}" for i, x in enumerate(states))
-        yield from _sources(terms, capacities[:, None] * terms.matrices, "x", "x")
-    for gains, into, sensed in (
-        (capacities[:, None] * B, "x", "u"),
-        (C, "y", "x"),
-        (result.D, "y", "u"),
-    ):
-        yield from _sources(terms, gains[None], into, sensed)
-    for k in range(1, m + 1):
-        if result.paired:
-            yield from (f"Vp{k} p{k} s{k} 0", f"Hu{k} u{k} ref Vp{k} 1")
-        else:
-            yield f"Ru{k} u{k} ref 1"
-    for k in range(1, p + 1):
-        yield from (
-            f"Ry{k} y{k} ref 1",
-            f"Ey{k} {'s' if result.paired else 'out'}{k} ref y{k} ref 1",
-        )
-
-
-def write_netlist(result: Result, path: Path, pins: str | None = None) -> None:
-    (p, m), circuit = result.D.shape, _plain_circuit(result)
-    if pins and isinstance(circuit, str):
-        raise InputError(f"the pins cannot be nodes of plain resistors and capacitors: {circuit}")
-    shared = result.paired or bool(pins)
-    inputs = [f"{'p' if shared else 'u'}{k + 1}" for k in range(m)]
-    outputs = inputs if result.paired else [f"out{k + 1}" for k in range(p)]
-    nodes, capacities = [f"x{i + 1}" for i in range(result.order)], None
-    if shared and not isinstance(circuit, str):
-        own = result.own_ports
-        outputs = [inputs[x.argmax()] if x.any() else f"out{k + 1}" for k, x in enumerate(own)]
-        capacities = circuit[0]
-        for pin, state in zip(dict.fromkeys([*inputs, *outputs]), circuit[1], strict=True):
-            nodes[state] = pin
-    lines = [MARK if capacities is None else "* jaxred model of resistors and capacitors"]
-    if shared:
-        lines.append(
-            "* The current into each p pin is an input, and a pin's voltage over ref an output."
-        )
-    else:
-        lines.append("* Each input pin is one ohm to ref: drive it with a voltage, or a current.")
-        lines.append("* The voltage of each output pin over ref is an output.")
-    lines.append(f"* Relative H2 error: {result.relative_h2_error:.3g}")
-    for places, names in (
-        (inputs, result.input_names),
-        (outputs, result.output_names),
-        (nodes, result.cluster_names),
-    ):
-        lines += [_remark(pin, name) for pin, name in zip(places, names or (), strict=False)]
-    head = f".subckt net {' '.join(dict.fromkeys([*inputs, *outputs]))} ref"
-    for k, (name, (low, high)) in enumerate(result.family.ranges.items() if result.family else ()):
+def write_netlist(result: Result, path: Path, options: ExportOptions) -> None:
+    subcircuit = _subcircuit(result, options.pins)
+    ranges = result.family.ranges if result.family else {}
+    defaults = {name: (low + high) / 2 for name, (low, high) in ranges.items()}
+    lines = [
+        *subcircuit.heading,
+        f"* Relative H2 error: {result.relative_h2_error:.3g}",
+        *_comments(subcircuit.pins.inputs, result.input_names),
+        *_comments(subcircuit.pins.outputs, result.output_names),
+        *_comments(subcircuit.states, result.cluster_names),
+    ]
+    for name, (low, high) in ranges.items():
         lines.append(f"* The model holds for {name} from {low:g} to {high:g}, and nowhere else.")
-        head += " params:" * (k == 0) + f" {name}={(low + high) / 2:.17g}"
-    lines.append(head)
-    body = (
-        _with_sources(result)
-        if capacities is None
-        else _resistors_and_capacitors(_Terms.of(result), capacities, nodes)
-    )
-    path.write_text("\n".join([*lines, *body, ".ends net", ""]), encoding="ascii")
+    elements = subcircuit.elements
+    if result.x0 is not None:
+        conditions, settings = _initial_conditions(subcircuit, result.x0)
+        elements, defaults = [*elements, *conditions], defaults | settings
+    words = [".subckt", options.name, *subcircuit.pins.distinct, "ref"]
+    if defaults:
+        words += ["params:", *(f"{name}={number(value)}" for name, value in defaults.items())]
+    lines += [" ".join(words), *elements, f".ends {options.name}", ""]
+    path.write_text("\n".join(lines), encoding="ascii")
 
 
-def read_own_sources(cards: list[Card], pins: list[str], scope: Scope) -> dict[str, Any]:
-    """A, B, C, D and E from what `_with_sources` writes. Only its values may be edited."""
-    kinds = [pin.rstrip("0123456789") for pin in pins]
-    paired, r = "p" in kinds, sum(card.words[0][0] == "c" for card in cards)
-    m, p = (kinds.count("p" if paired else kind) for kind in ("u", "out"))
-    rows = {f"x{i + 1}": i for i in range(r)} | {f"y{k + 1}": r + k for k in range(p)}
-    columns = {f"x{i + 1}": i for i in range(r)} | {f"u{k + 1}": r + k for k in range(m)}
-    block, capacities, pads = np.zeros((r + p, r + m)), np.zeros(r), set()
-    pad = re.compile(
-        r"vp(\d+) p\1 s\1 0|hu(\d+) u\2 ref vp\2 1|r([uy]\d+) \3 ref 1|"
-        r"ey(\d+) (s|out)\4 ref y\4 ref 1"
-    )
-    for card in cards:
-        name, *nodes, value = card.words if len(card.words) > 1 else [*card.words, ""]
-        states = [rows[x] for x in nodes if rows.get(x, r) < r]
-        grounded = len(nodes) == 2 and len(states) == 1 and nodes[1] == "ref"
-        if pad.fullmatch(" ".join(card.words)):
-            pads.add(name)
-        elif (
-            name[0] == "g"
-            and len(nodes) == 4
-            and nodes[::3] == ["ref"] * 2
-            and nodes[1] in rows
-            and nodes[2] in columns
-        ):
-            block[rows[nodes[1]], columns[nodes[2]]] += card.number(value, scope)
-        elif name[0] == "c" and grounded:
-            capacities[states] += card.number(value, scope)
-        elif (
-            name[0] == "r"
-            and (grounded or len(states) == len(nodes) == 2)
-            and card.number(value, scope) > 0
-        ):
-            signs = np.array([1.0, -1.0])[: len(states)]
-            block[np.ix_(states, states)] -= np.outer(signs, signs) / card.number(value, scope)
+def _subcircuit(result: Result, pins: str | None) -> _Subcircuit:
+    circuit: PlainCircuit | str = NOT_RECIPROCAL
+    if result.capacities is not None:
+        circuit = as_plain_circuit(result.model, result.capacities, result.own_ports, result.D)
+    if not isinstance(circuit, str) and (pins or result.paired):
+        return _plain(result, circuit)
+    if pins:
+        raise InputError(f"{NOT_PLAIN}: {circuit}")
+    return _with_sources(result)
+
+
+def _comments(nodes: Sequence[str], names: Sequence[str] | None) -> Iterator[str]:
+    """The user's name for each node. It is quoted, so that it can never start a statement."""
+    for node, name in zip(nodes, names or (), strict=False):
+        yield f"* {node}: {json.dumps(name[:200])}"
+
+
+def _initial_conditions(
+    subcircuit: _Subcircuit, x0: np.ndarray
+) -> tuple[list[str], dict[str, float]]:
+    """The lines that start the model in x0, and the parameters that they use, with defaults."""
+    voltages = subcircuit.volts[:, None] * x0
+    lines, parameters, factors, offset = [], {}, [""], ""
+    if x0.shape[1] > 1:
+        lines.append("* The start is x0_1 times the first initial state, plus x0_2 times the next.")
+        parameters = {f"x0_{k + 1}": float(k == 0) for k in range(x0.shape[1])}
+        factors = [f"*{name}" for name in parameters]
+    if subcircuit.over_reference:
+        lines.append("* Set v_ref to the voltage at which the initial state has a rise of zero.")
+        parameters["v_ref"], offset = 0.0, "+v_ref"
+    for node, row in zip(subcircuit.states, voltages, strict=True):
+        parts = (f"{value:+.17g}{factor}" for value, factor in zip(row, factors, strict=True))
+        lines.append(f".ic v({node})={{{''.join(parts).lstrip('+')}{offset}}}")
+    return lines, parameters
+
+
+def _plain(result: Result, circuit: PlainCircuit) -> _Subcircuit:
+    """Resistors and capacitors. A pin is the node of its state, or joins it by a resistor."""
+    pins = choose_pins(result.own_ports, result.input_names, result.output_names)
+    states = [f"x{i + 1}" for i in range(result.order)]
+    resistors = []
+    terminals = zip(pins.distinct, circuit.states, circuit.series, strict=True)
+    for k, (pin, state, resistance) in enumerate(terminals):
+        if resistance:
+            resistors.append(f"Rp{k + 1} {pin} {states[state]} {number(resistance)}")
         else:
-            raise card.error(f"{card.spelled[0][:40]} is no part of a model as jaxred exports it")
-    if not (r and m and p and len(pads) == (1 + paired) * m + 2 * p):
-        raise InputError("this SPICE model of jaxred's has lost some of its states or its ports")
-    A, B, C, D = block[:r, :r], block[:r, r:], block[r:, :r], block[r:, r:]
-    return {"A": A, "B": B, "C": C, "D": D, "E": capacities}
+            states[state] = pin
+    heading = [
+        "* jaxred model of resistors and capacitors",
+        "* A current into a pin is an input, and the voltage of a pin over ref is an output.",
+        "* The capacitors go to node 0, so ref may be joined to a heat sink.",
+    ]
+    elements = [*_network(Terms.of(result), circuit.capacities, states, "ref"), *resistors]
+    volts = np.full(result.order, result.model.C[0].sum())
+    return _Subcircuit(heading, pins, states, elements, volts, over_reference=True)
+
+
+def _network(terms: Terms, capacities: np.ndarray, nodes: list[str], sink: str) -> Iterator[str]:
+    """The capacitors and resistors of a reciprocal model. Its leaks end at the node `sink`."""
+    conductances = capacities[:, None] * terms.matrices
+    # Each term but the first is a difference of two models, and has the rounding of both.
+    diagonals = np.diagonal(conductances, axis1=1, axis2=2).copy()
+    diagonals[1:] += diagonals[0]
+    leaks = -conductances.sum(2)
+    leaks[leaks <= NO_LEAK * abs(diagonals)] = 0
+    for i, node in enumerate(nodes):
+        yield f"C{i + 1} {node} 0 {number(capacities[i])}"
+        if leaks[:, i].any():
+            yield f"R{i + 1} {node} {sink} {terms.resistance(leaks[:, i])}"
+    for i, j in np.argwhere(np.triu(conductances.max(0), 1) > 0):
+        yield f"R{i + 1}_{j + 1} {nodes[i]} {nodes[j]} {terms.resistance(conductances[:, i, j])}"
+
+
+def _with_sources(result: Result) -> _Subcircuit:
+    """Controlled sources. Inside, every voltage is measured from node 0; at the pins, from ref."""
+    p, m = result.D.shape
+    volts, capacities = _state_units(result)
+    _, B, C = rescale(result.model, volts)
+    terms = Terms.of(result)
+    terms = terms._replace(matrices=terms.matrices * (volts[:, None] / volts))
+    states = [f"x{i + 1}" for i in range(result.order)]
+    if result.capacities is not None:
+        elements = [*_network(terms, capacities, states, "0")]
+    else:
+        elements = [f"C{i + 1} {node} 0 {number(capacities[i])}" for i, node in enumerate(states)]
+        elements += _sources(terms, capacities[:, None] * terms.matrices, "x", "x")
+    elements += _sources(terms, (capacities[:, None] * B)[None], "x", "u")
+    elements += _sources(terms, C[None], "y", "x")
+    elements += _sources(terms, result.D[None], "y", "u")
+    shared = np.eye(p, m, dtype=bool) & result.paired
+    pins = choose_pins(shared, result.input_names, result.output_names)
+    if result.paired:
+        usage = ["* A current into a pin is an input, and its voltage over ref is an output."]
+        elements += _paired_ports(pins)
+    else:
+        usage = [
+            "* Each input pin is one ohm to ref: drive it with a voltage, or a current.",
+            "* The voltage of each output pin over ref is an output.",
+        ]
+        elements += _separate_ports(pins)
+    heading = [MARK, *usage, "* Hold ref at a fixed voltage: this form cannot drive a heat sink."]
+    return _Subcircuit(heading, pins, states, elements, volts, over_reference=False)
+
+
+def _state_units(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The volts for one unit of each state, and the capacitor at its node.
+
+    A simulator's tolerances are absolute. So the states are made as large as the outputs, and the
+    conductances about one siemens. A reciprocal model stays so only if its states are scaled alike.
+    """
+    A, B, C = shift_model(result.model, result.shift)
+    rates = abs(np.diag(A))
+    settled = abs(np.linalg.solve(A, abs(B).sum(1)))
+    largest_output = (abs(C) @ settled).max() or 1.0
+    if result.capacities is None:
+        return largest_output / np.maximum(settled, 1e-9 * settled.max() + 1e-300), 1 / rates
+    volts = np.full(result.order, largest_output / (settled.max() or 1))
+    return volts, result.capacities / (result.capacities * rates).mean()
+
+
+def _sources(terms: Terms, gains: np.ndarray, into: str, sensed: str) -> Iterator[str]:
+    """Currents into the nodes `into`1, 2, ... in proportion to the voltages at `sensed`1, 2, ...
+
+    `gains` has a matrix for each term, or for the first alone.
+    """
+    for i, j in np.argwhere(gains.any(0)):
+        target, source = f"{into}{i + 1}", f"{sensed}{j + 1}"
+        yield f"G{target}_{source} 0 {target} {source} 0 {terms.gain(gains[:, i, j])}"
+
+
+def _paired_ports(pins: Pins) -> Iterator[str]:
+    """Each pin's current is measured as its input, and its voltage is set to its output."""
+    for k, pin in enumerate(pins.inputs, 1):
+        yield f"Vp{k} {pin} s{k} 0"
+        yield f"Hu{k} u{k} 0 Vp{k} 1"
+        yield f"Ry{k} y{k} 0 1"
+        yield f"Ey{k} s{k} ref y{k} 0 1"
+
+
+def _separate_ports(pins: Pins) -> Iterator[str]:
+    for k, pin in enumerate(pins.inputs, 1):
+        yield f"Ru{k} {pin} ref 1"
+        yield f"Eu{k} u{k} 0 {pin} ref 1"
+    for k, pin in enumerate(pins.outputs, 1):
+        yield f"Ry{k} y{k} 0 1"
+        yield f"Ey{k} {pin} ref y{k} 0 1"

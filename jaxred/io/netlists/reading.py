@@ -12,10 +12,11 @@ from scipy.sparse import csgraph
 
 from jaxred import limits
 from jaxred.errors import InputError, listing
-from jaxred.io.export.spice import MARK, read_own_sources
+from jaxred.io.export.spice import MARK
 from jaxred.io.matrices.meaning import Matrices
 from jaxred.io.netlists.cards import Card, read_cards
 from jaxred.io.netlists.circuit import GROUND, Circuit, Element
+from jaxred.io.netlists.exported import read_exported
 from jaxred.io.netlists.expressions import Scope
 from jaxred.io.options import Layout
 
@@ -100,7 +101,7 @@ def read_netlist(
         )
     again = partial(read_netlist, path, data, layout)
     if MARK.encode() in data[:4000] and name:
-        own = read_own_sources([*block.cards.values()], pins, Scope(block.parameters | settings))
+        own = read_exported([*block.cards.values()], Scope(block.parameters | settings))
         return Matrices(own, ["Read a model that jaxred exported."], {}, known, again)
     elements = _without_sources(circuit.elements(name, settings), pins, notes)
     ends = dict.fromkeys(end for x in elements for end in x.ends)
