@@ -1,0 +1,1 @@
+"""The saved form of a `Result`, and the migration of its earlier versions."""

@@ -1,0 +1,95 @@
+"""The formats that hold a whole result: MAT, .npz, a Matrix Market folder and GraphML.
+
+Each has the record of `records.py`, from which `load` rebuilds the result. Beside it, each has the
+model under the names that other programs, and `read_system`, look for.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from jaxred.errors import printable
+from jaxred.io.conversions import to_networkx
+from jaxred.io.results.records import FORMAT_VERSION, to_json, to_record
+from jaxred.pipeline.result import Result
+from jaxred.text import compact_array
+
+MANIFEST = "result.json"
+_MARKET_MATRICES = ("A", "B", "C", "D", "clusters", "capacities", "Ts", "x0")
+FOLDER_FILES = (MANIFEST, *(f"{name}.mtx" for name in _MARKET_MATRICES))
+# MATLAB expects names in a cell array, but SciPy writes a longer one than this very slowly.
+_LONGEST_CELL_ARRAY = 100_000
+
+
+def model_variables(result: Result) -> dict[str, np.ndarray]:
+    """The model under the names that a file of a system would give it."""
+    variables = result.model._asdict() | {"D": result.D}
+    if result.family is not None:
+        variables["A"], slopes = result.family.affine()
+        for name, ends in result.family.ranges.items():
+            variables |= {f"A_{name}": slopes[name], f"range_{name}": np.array(ends)}
+    if result.dt:
+        variables["Ts"] = np.array([[result.dt]], float)
+    if result.x0 is not None:
+        variables["x0"] = result.x0
+    return variables | _name_arrays(input_names=result.input_names, output_names=result.output_names)
+
+
+def _name_arrays(**names: tuple[str, ...] | None) -> dict[str, np.ndarray]:
+    return {key: compact_array(listed) for key, listed in names.items() if listed}
+
+
+def _all_variables(result: Result) -> dict[str, Any]:
+    arrays, settings = to_record(result)
+    return {
+        **arrays,
+        **model_variables(result),
+        # The names and the error are in the JSON too. These copies are for other programs.
+        **_name_arrays(cluster_names=result.cluster_names, node_names=result.node_names),
+        "relative_h2_error": result.relative_h2_error,
+        "format_version": FORMAT_VERSION,
+        "jaxred": json.dumps(settings),
+    }
+
+
+def write_mat(result: Result, path: Path) -> None:
+    variables = _all_variables(result)
+    for key, value in variables.items():
+        if key.endswith("_names") and len(value) <= _LONGEST_CELL_ARRAY:
+            variables[key] = value.astype(object)
+    scipy.io.savemat(path, variables, appendmat=False, do_compression=True, oned_as="column")
+
+
+def write_npz(result: Result, path: Path) -> None:
+    # Names of very uneven length would need a pickle, so those are left to the JSON.
+    variables = _all_variables(result)
+    plain = {key: value for key, value in variables.items() if np.asarray(value).dtype != object}
+    with path.open("wb") as file:
+        np.savez_compressed(file, **plain)
+
+
+def write_market(result: Result, path: Path) -> None:
+    path.mkdir()
+    arrays = to_record(result)[0]
+    for name in _MARKET_MATRICES:
+        if name in arrays and arrays[name].size:
+            matrix = arrays[name].reshape(len(arrays[name]), -1)
+            scipy.io.mmwrite(path / f"{name}.mtx", matrix, symmetry="general")
+    (path / MANIFEST).write_text(to_json(result), encoding="ascii")
+
+
+def write_graphml(result: Result, path: Path) -> None:
+    import networkx as nx
+
+    graph = to_networkx(result)
+    graph.graph["jaxred"] = to_json(result)
+    # GraphML has no lists, so the members become JSON, and each port gets an attribute.
+    for _, data in graph.nodes(data=True):
+        data["label"] = printable(data["label"])
+        data["members"] = json.dumps(data["members"])
+        for key in ("B", "C"):
+            data.update({f"{key}{port}": entry for port, entry in enumerate(data.pop(key))})
+    nx.write_graphml(graph, path)
