@@ -84,13 +84,13 @@ def trial(job: tuple[int, int, int]) -> tuple[float, float, int, float]:
     # A third of the places are at an end of their range, since the worst is often on a face.
     places = np.random.default_rng([seed, 1]).uniform(-0.25, 1.25, (samples, len(low)))
     errors = []
-    for row in (result.family.points[0], *np.clip(low * (high / low) ** places, low, high)):
+    for row in (result.survey.points[0], *np.clip(low * (high / low) ** places, low, high)):
         values = dict(zip(family.ranges, row, strict=True))
         system, model = family.at(**values), result.at(**values)
         dense = jaxred.Model(system.A.toarray(), system.B, system.C)
         errors.append(step_error(dense, model) if thermal else h2_error(dense, model))
     reported = result.step_error if thermal else result.relative_h2_error
-    found = max(errors), max(errors) / reported, len(result.family.points), seconds
+    found = max(errors), max(errors) / reported, len(result.survey.points), seconds
     print(f"seed {seed}: error {found[0]:.3g}, {found[1]:.2f} times that reported", flush=True)
     return found
 

@@ -1,6 +1,7 @@
 from . import losses as losses
 from . import plots as plots
 from . import steps as steps
+from .assessment.scores import Assessment as Assessment
 from .distributed.system import DistributedSystem as DistributedSystem
 from .errors import InputError as InputError
 from .io.clusters import read_clusters as read_clusters
@@ -33,6 +34,7 @@ from .methods.restarts import Restarts as Restarts
 from .methods.solving import solve as solve
 from .methods.status import Run as Run
 from .methods.status import Status as Status
+from .pipeline.assessing import assess as assess
 from .pipeline.floor import error_floor as error_floor
 from .pipeline.lifting import lift as lift
 from .pipeline.norms import h2_norm as h2_norm

@@ -1,5 +1,6 @@
 """Users' names, which may be of any length and spelling."""
 
+import math
 import re
 import shlex
 import sys
@@ -65,3 +66,12 @@ def _quoted_for_powershell(word: str) -> str:
     if re.fullmatch(r"--[a-z0-9-]+|\w[\w./:\\-]*", word, re.ASCII):
         return word
     return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+
+
+def share(error: float) -> str:
+    """A relative error as one would say it."""
+    if not error < math.inf:
+        return "more than any bound"
+    if error >= 1e-3:
+        return f"{100 * error:.3g}%" if error < 10 else f"a factor of {error:,.0f}"
+    return f"under 1 part in {10 ** min(int(-math.log10(error or 1e-9)), 9):,}"

@@ -133,6 +133,22 @@ def assert_close(found, expected, tolerance):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * abs(b).max())
 
 
+def assert_derivatives(problem):
+    """Every derivative that Gauss-Newton takes of a problem's residuals, against differences."""
+    structure, rng = problem.structure, np.random.default_rng(0)
+    at = structure.encode(problem.start)
+    at, way = at + 0.1 * rng.standard_normal(len(at)), rng.standard_normal(len(at))
+    before, fit, after = (
+        problem.loss.linearize(structure.decode(at + t * way)) for t in (-1e-3, 0, 1e-3)
+    )
+    frame, slope = structure.frame(at), (after.residual - before.residual) / 2e-3
+    assert_close(fit.push(frame.push(way)), slope, 1e-4)
+    assert_close(fit.jacobian(frame) @ way, slope, 1e-4)
+    assert_close(frame.pull(fit.pull(slope)), slope @ fit.jacobian(frame), 1e-6)
+    bend = (after.residual - 2 * fit.residual + before.residual) / 1e-6
+    assert_close(fit.curvature(frame.push(way), frame.curvature(way)), bend, 1e-3)
+
+
 def assert_lowers_for_cuda(function, *arguments):
     """With no work on the host, and no product that a card may round to ten bits."""
     import jax

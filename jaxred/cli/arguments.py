@@ -128,8 +128,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--loss",
-        choices=["h2", "step"],
-        help="what to minimise (default h2, or step with --window)",
+        choices=["h2", "step", "levelled"],
+        help="what to minimise (default: h2 if that leaves no other error large, else levelled)",
     )
     add("--window", metavar="T0,T1", help="the times over which the step response counts")
     add(
@@ -159,10 +159,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_problem(verify, search=False)
 
+    assess = _command(commands, "assess", "find the errors of any model against a system")
+    add = assess.add_argument
+    add("model", metavar="MODEL", help="a saved result, or a file of A, B, C and perhaps D and E")
+    add("--window", metavar="T0,T1", help="the times over which the responses count")
+    add("--shift", type=float, metavar="ALPHA", help="take the norms of A - ALPHA I")
+    add("--tolerance", type=float, metavar="TOL", help="of the surrogate (default 1e-7)")
+    add("--solver", choices=["lu", "multigrid"], help="for shifted solves")
+
     inspect = _command(commands, "inspect", "describe a system, and say what to run next")
     inspect.add_argument(
         "--cluster-attribute", metavar="NAME", help="a node attribute in a graph file"
     )
-    for command in (reduce, verify, inspect):
+    for command in (reduce, assess, verify, inspect):
         add_reading_flags(command)
     return parser

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,8 +14,8 @@ from typing import Any, TextIO
 from jaxred.errors import printable
 from jaxred.text import aligned
 
-# Where there is no terminal to redraw, progress is a line this often.
-_SECONDS_BETWEEN_LINES = 10.0
+# With no terminal to redraw, progress is a line after so many seconds, and then this often.
+_FIRST_LINE, _SECONDS_BETWEEN_LINES = 1.0, 5.0
 
 
 def _write(text: str, stream: TextIO | None) -> None:
@@ -67,31 +68,46 @@ def say_json(content: dict[str, Any]) -> None:
     say(json.dumps(strict(content), allow_nan=False))
 
 
-def _progress_lines() -> Callable[[int, int, float], None]:
-    began = last = time.monotonic()
+class _ProgressLines:
+    """For a log: a line after the first second, and then one now and then."""
 
-    def show(done: int, limit: int, error: float) -> None:
-        nonlocal last
-        if (now := time.monotonic()) - last >= _SECONDS_BETWEEN_LINES:
-            last = now
-            tell(f"{now - began:.0f} s: iteration {done:,} of {limit:,}, H2 error {error:.3e}")
+    def __init__(self) -> None:
+        self._began, self._next = time.monotonic(), _FIRST_LINE
+        self.latest = "compressing the system"
 
-    return show
+    def __call__(self, done: int, limit: int, error: float) -> None:
+        first = self.latest.startswith("compressing")
+        self.latest = f"iteration {done:,}, error {error:.3e}"
+        if (seconds := time.monotonic() - self._began) >= (_FIRST_LINE if first else self._next):
+            self._next = seconds + _SECONDS_BETWEEN_LINES
+            self.show()
+
+    def show(self) -> None:
+        tell(f"{time.monotonic() - self._began:.0f} s: {self.latest}")
+
+    def show_if_waiting(self) -> None:
+        if self._next == _FIRST_LINE:
+            self.show()
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int, float], None]]:
+    """What `reduce` calls with its progress. On a terminal one line is redrawn."""
     if not (sys.stderr and sys.stderr.isatty()):
-        yield _progress_lines()
+        lines = _ProgressLines()
+        timer = threading.Timer(1.5 * _FIRST_LINE, lines.show_if_waiting)
+        timer.start()
+        try:
+            yield lines
+        finally:
+            timer.cancel()
         return
     from tqdm import tqdm
 
-    with tqdm(desc="Compressing and compiling", bar_format="{desc}", leave=False) as bar:
+    with tqdm(desc="compressing the system", bar_format="{elapsed} {desc}", leave=False) as bar:
 
         def show(done: int, limit: int, error: float) -> None:
-            bar.bar_format = "{desc} |{bar}| {n}/{total} [{elapsed}]"
-            bar.n, bar.total = done, limit
             with suppress(OSError):
-                bar.set_description_str(f"error {error:.3e}")
+                bar.set_description_str(f"iteration {done:,}, error {error:.3e}")
 
         yield show

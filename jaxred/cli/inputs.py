@@ -61,8 +61,8 @@ def read_content(args: Namespace) -> Any:
     return read_source(args.system, layout_of(args), as_graph=bool(given(args, "leak", "dynamics")))
 
 
-def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
-    """The system, and the arguments that `prepare` and `reduce` share. Says how it read them."""
+def read_full_system(args: Namespace) -> Any:
+    """The system. It says how it read the file."""
     layout = layout_of(args)
     content = read_content(args)
     system = build_system(
@@ -70,7 +70,12 @@ def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
     )
     for note in system.notes:
         tell(note)
-    options = given(args, *_SHARED_FLAGS)
+    return system
+
+
+def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The system, and the arguments that `prepare` and `reduce` share."""
+    system, options = read_full_system(args), given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
         nodes = system.constant if isinstance(system, ParametricSystem) else system
         options["clusters"], notes = read_cluster_file(

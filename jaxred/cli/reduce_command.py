@@ -7,42 +7,35 @@ from typing import Any
 
 import jaxred
 from jaxred.cli import console, inputs, outputs
+from jaxred.cli.figures import ERROR_FIELDS, figures, window_of
 from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
 from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
-from jaxred.report.verdict import verdict
-from jaxred.report.words import facts, foster_table
+from jaxred.report.verdict import Advice, advice, summary, verdict
+from jaxred.report.words import foster_table
+from jaxred.text import shell_command
 
 _JSON_FIELDS = (
-    "relative_h2_error",
+    *ERROR_FIELDS,
     "initial_relative_h2_error",
     "error_floor",
-    "peak_gain_error",
-    "steady_state_error",
-    "step_error",
-    "window",
     "states",
     "state_error",
-    "x0_error",
+    "misplaced_share",
     "loss",
-    "dt",
     "order",
     "iterations",
     "method",
-    "h2_norm",
-    "peak_error_bound",
-    "shift",
     "structure",
     "constraint_violation",
-    "surrogate_error",
-    "surrogate_route",
     "cluster_names",
     "dropped_edges",
-    "notes",
 )
+# These flags take no value.
+_SWITCHES = ("exact",)
 
 
 def _method(args: Namespace) -> Any:
@@ -67,17 +60,11 @@ def _goals(args: Namespace) -> dict[str, Any]:
     if args.state_weight is not None:
         check_number("--state-weight", args.state_weight, 0, math.inf)
         goals["track_states"] = args.state_weight
-    if args.window is None:
+    if (window := window_of(args)) is None:
         return goals
-    if args.loss == "h2":
-        raise InputError("--window is for --loss step; the H2 error covers all times")
-    try:
-        first, last = map(float, args.window.split(","))
-    except ValueError:
-        raise InputError(
-            f"--window must be two times, as in 1e-5,100; not {args.window!r}"
-        ) from None
-    return goals | {"loss": Step((first, last))}
+    if args.loss not in (None, "step"):
+        raise InputError(f"--window is for --loss step; --loss {args.loss} covers all times")
+    return goals | {"loss": Step(window)}
 
 
 def run(args: Namespace) -> int:
@@ -125,17 +112,33 @@ def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool 
         console.say_json(_summary(result) | {"nodes": system.nodes, "output": args.output})
     else:
         console.say(verdict(result))
-        console.say_table(
-            [*facts(result), *(("Wrote", x) for x in (args.output, args.report) if x)]
-        )
+        written = [("Wrote", path) for path in (args.output, args.report) if path]
+        console.say_table([*summary(result), *written])
+        if (found := advice(result)) is not None:
+            console.say(f"{found.reason}: {_command_with(args.words, found)}")
     return 0 if result.status.success else 1
 
 
-def _summary(result: Result) -> dict[str, Any]:
-    status = {"status": result.status.label, "message": result.status.message}
-    found = {name: getattr(result, name) for name in _JSON_FIELDS} | status
-    if (family := result.family) is not None:
-        found |= {"ranges": family.ranges, "worst_point": family.point(0)}
+def _command_with(words: list[str], changes: Advice) -> str:
+    """The command that was typed, with some flags removed and others set."""
+    gone, kept, skipping = {*changes.removed, *changes.added}, [], False
+    for word in words:
+        flag, equals, _ = word.removeprefix("--").partition("=")
+        if skipping:
+            skipping = False
+        elif word.startswith("--") and flag in gone:
+            skipping = not equals and flag not in _SWITCHES
+        else:
+            kept.append(word)
+    added = (word for flag, value in changes.added.items() for word in (f"--{flag}", value))
+    return shell_command(["jaxred", *kept, *added])
+
+
+def _summary(result: Result) -> dict[str, object]:
+    found = figures(result, _JSON_FIELDS)
+    found |= {"status": result.status.label, "message": result.status.message}
+    if result.family is not None:
+        found["ranges"] = result.family.ranges
     if terms := foster_table(result):
         found["foster_terms"] = [{"resistance": R, "time_constant": tau} for R, tau in terms]
     return found

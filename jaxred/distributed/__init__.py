@@ -1,7 +1,7 @@
 """Systems whose rows are spread over the processes of an MPI job, and held by PETSc."""
 
-from jaxred.distributed.reduction import reduce_distributed
+from jaxred.distributed.reduction import with_distributed_task
 from jaxred.distributed.system import DistributedSystem
-from jaxred.pipeline.reduction import reduced
+from jaxred.pipeline.kinds.choice import with_task
 
-reduced.register(DistributedSystem, reduce_distributed)
+with_task.register(DistributedSystem, with_distributed_task)

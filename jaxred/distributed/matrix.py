@@ -61,6 +61,13 @@ class RowMatrix:
         scaled.diagonalScale(self.vector(scaling), self.vector(1 / scaling))
         return RowMatrix(self.job, scaled)
 
+    def plus(self, terms: "list[RowMatrix]", shares: np.ndarray) -> "RowMatrix":
+        """A new matrix: this one, plus each term times its share."""
+        total = self.mat.copy()
+        for term, share in zip(terms, shares, strict=True):
+            total.axpy(float(share), term.mat)
+        return RowMatrix(self.job, total)
+
     def is_symmetric(self) -> bool:
         """By one product each way with a random vector."""
         rates = abs(self.diagonal())
@@ -107,12 +114,17 @@ class KrylovSolver:
 
         return solve
 
+    def release(self) -> None:
+        """Let go of the last hierarchy or factors."""
+        if self._latest is not None:
+            self._latest[1].destroy()
+        self._latest = None
+
     def _prepared(self, s: float, transpose: bool) -> Any:
         """Only one is kept: a hierarchy takes several times the memory of the matrix."""
-        if self._latest is not None:
-            if self._latest[0] == (s, transpose):
-                return self._latest[1]
-            self._latest[1].destroy()
+        if self._latest is not None and self._latest[0] == (s, transpose):
+            return self._latest[1]
+        self.release()
         PETSc, has = self.ranks.PETSc, self.ranks.PETSc.Sys.hasExternalPackage
         M = self.A.mat.transpose(PETSc.Mat()) if transpose else self.A.mat.copy()
         M.scale(-1.0)

@@ -1,29 +1,37 @@
-"""The first process fits the small problem as usual, and the others answer its requests."""
+"""The first process works on the task as usual, and the others answer its requests."""
 
-import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from jaxred import limits
-from jaxred.distributed.service import Aggregate, Service
+from jaxred.assessment.family import FamilyTargets
+from jaxred.distributed.family_service import FamilyService
+from jaxred.distributed.service import Aggregate, Key, Service
 from jaxred.distributed.stand_in import RemoteNumbering, stand_in
 from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError, check_count
-from jaxred.pipeline.assembly import SystemTask, orders_for
+from jaxred.losses.views import WHOLE
+from jaxred.pipeline.kinds.family import FamilyTask, check_options
+from jaxred.pipeline.kinds.plain import SystemTask, canonical_rival
 from jaxred.pipeline.options import Options
-from jaxred.pipeline.order_search import search
-from jaxred.pipeline.result import Result
-from jaxred.pipeline.tasks import Fitting, Orders, Trial
+from jaxred.pipeline.rivals import SystemRival
+from jaxred.pipeline.tasks import Goal, Rival, Task
 from jaxred.start.clustering import Probes
 from jaxred.start.labels import partition_from
 from jaxred.structures.choice import class_named
+from jaxred.structures.model_class import ModelClass
+from jaxred.surrogate.compression import TOLERANCE, Compression, Surrogate
 from jaxred.surrogate.compressor import Compressor
+from jaxred.surrogate.steps import Ports
+from jaxred.systems.model import Model
+from jaxred.systems.shifted_system import ShiftedSystem
 
+T = TypeVar("T")
 # These read the whole matrix in one process.
 _LOCAL_ONLY = ("start", "keep", "shift", "track_states", "connected", "exact")
 
@@ -34,89 +42,156 @@ class _Caller:
     def __init__(self, service: Service) -> None:
         self.service = service
 
-    def __getattr__(self, name: str) -> Any:
-        def call(*arguments: Any) -> Any:
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
             self.service.job.from_first((name, arguments))
             return getattr(self.service, name)(*arguments)
 
         return call
 
 
-class _DistributedTask:
-    """Each partition gives a small system with a node for each cluster, and a task on that."""
+class _Clusterings:
+    """Each choice of clusters gives a small system with a node for each, and a start on that."""
 
-    def __init__(self, service: Service, options: Options) -> None:
-        self.system, self.options = service.system, options
-        self.remote = remote = _Caller(service)
+    def __init__(self, remote: Service, system: DistributedSystem, options: Options) -> None:
+        self.remote, self.system, self.options = remote, system, options
         self.facts = remote.gain(), remote.is_paired(), remote.own_ports()
-        self.compressor = Compressor(
-            stand_in(self.system, remote.whole(), *self.facts), options.tolerance
-        )
-        self.compressor.compression = remote  # type: ignore[assignment]
         self.kind, self.demands = class_named(options.structure, options)
         if options.structure == "reciprocal" and not remote.is_symmetric():
             raise InputError("the system is not reciprocal. Leave out --structure reciprocal")
 
-    def trials(self, order: int | None) -> Iterator[Trial]:
+    def stand_in(self, found: Aggregate) -> ShiftedSystem:
+        return stand_in(self.system, found, *self.facts)
+
+    def model_class(self, found: Aggregate) -> ModelClass:
+        full = self.stand_in(found)
+        self.kind.admit(full.system)
+        return self.kind(full, **self.demands)
+
+    def of_order(
+        self, order: int | None, probes: Callable[[], Probes]
+    ) -> Iterator[tuple[Key, Aggregate]]:
         if order is None:
-            yield self._trial(self.remote.given(), None)
+            yield None, self.remote.given()
             return
         check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
-        probes: Probes = self.options.loss.probes(self.compressor)
-        apart = self.kind.has_terminals or probes.relative
-        for rival in count():
-            if (found := self.remote.chosen(order, rival, probes, apart)) is None:
+        rates = probes()
+        for notion in count():
+            found = self.remote.chosen(
+                order, notion, rates, self.kind.has_terminals or rates.relative
+            )
+            if found is None:
                 return
-            yield self._trial(found, (order, rival))
+            yield (order, notion), found
 
-    def orders(self, target: float) -> Orders:
-        return orders_for(next(self.trials(1)).problem, target, 1, self.system.nodes)
-
-    def _trial(self, found: Aggregate, key: Any) -> Trial:
-        full = stand_in(self.system, found, *self.facts)
-        self.kind.admit(full.system)
-        model_class, partition = (
-            self.kind(full, **self.demands),
-            partition_from(found.labels, full.system),
-        )
-        nodes, states = np.arange(len(found.labels)), partial(self.remote.states, key)
-        numbering = RemoteNumbering(full.system, partition, nodes, self.options.renumbered, states)
+    def rival(self, key: Key, found: Aggregate, canonical: bool) -> SystemRival:
+        model_class = self.model_class(found)
+        system, states = model_class.full.system, partial(self.remote.states, key)
+        partition = partition_from(found.labels, system)
+        numbering = RemoteNumbering(system, partition, np.arange(system.nodes), canonical, states)
         start = model_class.aggregate(partition)
-        return SystemTask(self.options, numbering, model_class, self.compressor).trial(
-            start, start.model
-        )
+        if self.system.nodes > limits.NODES:
+            note = (
+                f"With over {limits.NODES:,} nodes, the result does not list the cluster of each."
+            )
+            start = start._replace(notes=(*start.notes, note))
+        return canonical_rival(model_class, numbering, self.options, start, start.model)
+
+
+class _RemoteCompressor(Compressor):
+    def __init__(self, remote: Service, whole: ShiftedSystem, tolerance: float) -> None:
+        super().__init__(whole, tolerance)
+        self.remote, self.compression = remote, cast(Compression, remote)
+
+    def weighted_surrogate(self, inputs: np.ndarray, outputs: np.ndarray) -> Surrogate:
+        return self.remote.weighted_surrogate(inputs, outputs, self.tolerance)
+
+
+class _DistributedTask(SystemTask):
+    def __init__(self, remote: Service, system: DistributedSystem, options: Options) -> None:
+        self.options, self.clusterings = options, _Clusterings(remote, system, options)
+        whole = self.clusterings.stand_in(remote.whole())
+        self.compressor = _RemoteCompressor(remote, whole, options.tolerance or TOLERANCE)
+        self.target, self.view = self.compressor, WHOLE
+
+    @property
+    def orders(self) -> range:
+        return range(1, self.clusterings.system.nodes + 1)
+
+    def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
+        choices = self.clusterings.of_order(order, partial(goal.summary.probes, self.target))
+        return (self.clusterings.rival(*choice, self.options.renumbered) for choice in choices)
+
+
+class _RemoteBasis:
+    def __init__(self, remote: FamilyService) -> None:
+        self.remote = remote
+        self.ports: Ports = remote.ports()
+
+    def refine(self, tolerance: float, at: np.ndarray | None = None) -> None:
+        self.remote.refine_basis(tolerance, at)
+
+    def surrogate(self, shares: np.ndarray) -> Surrogate:
+        return self.remote.surrogate_at(shares)
+
+
+class _DistributedFamilyTask(FamilyTask):
+    def __init__(self, remote: FamilyService, system: DistributedSystem, options: Options) -> None:
+        check_options(options)
+        remote.check_corners()
+        self.remote, self.clusterings = remote, _Clusterings(remote, system, options)
+        targets = FamilyTargets(_RemoteBasis(remote), system.ranges, True, options.tolerance)
+        super().__init__(targets, system.nodes)
+        remote.cluster_by([targets.ranges.shares(place) for place in self.first_corners])
+
+    def aggregates(
+        self, order: int | None, goal: Goal
+    ) -> Iterator[tuple[SystemRival, list[Model]]]:
+        ranges, clusterings = self.targets.ranges, self.clusterings
+        probes = partial(goal.summary.probes, self.targets.at(ranges.centre))
+        for key, lowest in clusterings.of_order(order, probes):
+            terms = self.remote.term_totals(key, len(lowest.labels))
+            points = [ranges.shares(ranges.centre), np.zeros(ranges.count), *np.eye(ranges.count)]
+            totals = (
+                lowest.totals._replace(A=lowest.totals.A + np.tensordot(x, terms, 1))
+                for x in points
+            )
+            centre, *corners = (
+                clusterings.rival(key, lowest._replace(totals=x), False) for x in totals
+            )
+            yield centre, [corner.start.model for corner in corners]
 
 
 def _check(system: DistributedSystem, options: Options) -> None:
-    unusable = [
-        x
-        for x in _LOCAL_ONLY
-        if getattr(options, x) is not None and getattr(options, x) is not False
-    ]
+    unusable = [x for x in _LOCAL_ONLY if not any(getattr(options, x) is y for y in (None, False))]
     unusable += ["partitioner"] * (options.partitioner != "response")
     if unusable:
         raise InputError(
             f"--{unusable[0].replace('_', '-')} ({unusable[0]}=) needs the whole system in one "
             "process, so the PETSc backend cannot honour it"
         )
-    if all(
-        x is None for x in (options.order, options.target_error, options.clusters, system.clusters)
-    ):
+    choices = options.order, options.target_error, options.clusters, system.clusters
+    if all(choice is None for choice in choices):
         raise InputError(
             "say how to reduce the system: give --order R or --clusters FILE (order= or clusters=)"
         )
 
 
-def reduce_distributed(system: DistributedSystem, fit: Fitting, options: Options) -> Result:
-    """Every process calls this, and gets the same result or the same InputError."""
+def with_distributed_task(
+    system: DistributedSystem, options: Options, work: Callable[[Task], T]
+) -> T:
+    """Every process calls this, and gets the same answer or the same InputError."""
     job = system.job
     _check(system, options)
+    kind, make = (
+        (FamilyService, _DistributedFamilyTask) if system.ranges else (Service, _DistributedTask)
+    )
     with job.ending_together():
-        service = Service(system, options.solver, options.labels(system))
-        outcome: Any = None
+        service = kind(system, options.solver, options.labels(system))
+        outcome: T | InputError
         if job.first:
             try:
-                outcome = search(_DistributedTask(service, options), fit, options)
+                outcome = work(make(cast(Any, _Caller(service)), system, options))
             except InputError as error:
                 outcome = error
             job.from_first((None, outcome))
@@ -128,7 +203,4 @@ def reduce_distributed(system: DistributedSystem, fit: Fitting, options: Options
             outcome = request[1]
         if isinstance(outcome, InputError):
             raise outcome
-    if len(outcome.clusters) == 0:
-        note = f"With over {limits.NODES:,} nodes, the result does not list the cluster of each."
-        return dataclasses.replace(outcome, notes=(*outcome.notes, note))
-    return cast(Result, outcome)
+    return outcome

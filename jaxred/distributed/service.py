@@ -1,5 +1,7 @@
 """All the work on the full system. The first process asks for it, and every process takes part."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -7,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxred import limits
-from jaxred.distributed.matrix import KrylovSolver
+from jaxred.distributed.matrix import KrylovSolver, RowMatrix
 from jaxred.distributed.system import DistributedSystem, own_part
 from jaxred.errors import InputError, SolveError
 from jaxred.start.clustering import (
@@ -27,6 +29,10 @@ from jaxred.systems.terminals import own_ports, terminal_nodes
 _SOLVES_IN_VECTORS = 200
 
 
+Key = tuple[int, int] | None
+"""Which clusters: their number and the notion that chose them, or None for those given."""
+
+
 class Aggregate(NamedTuple):
     """The system with a node for each cluster, and what else the fit needs to know of those."""
 
@@ -36,15 +42,41 @@ class Aggregate(NamedTuple):
     steady_averages: np.ndarray
 
 
+def certificate(solver: KrylovSolver, transpose: bool) -> np.ndarray:
+    """A v > 0 with A v < 0, which exists just when A is stable."""
+    A, job = solver.A.T if transpose else solver.A, solver.ranks
+    rates = -A.diagonal()
+    with suppress(SolveError):
+        if not job.any(rates <= 0):
+            v = solver.at(0.0, tolerance=1e-8)(rates, transpose)
+            if not job.any(~((v > 0) & (A @ v < 0))):
+                return v
+    raise InputError(
+        "the PETSc backend takes stable systems, and this one is not, or is too close to "
+        "unstable to solve with. Subtract a leak from the diagonal of A, or try --solver lu"
+    )
+
+
+def dissipative_sides(solver: KrylovSolver) -> list[np.ndarray]:
+    """v, w > 0 with A v <= 0 and A'w <= 0: all ones, where the rows or the columns are dominant."""
+    A, rates = solver.A, abs(solver.A.diagonal())
+    ones = np.ones(len(rates))
+    return [
+        certificate(solver, bool(k)) if solver.ranks.any(side @ ones > 1e-13 * rates) else ones
+        for k, side in enumerate((A, A.T))
+    ]
+
+
 class _Compression(Compression):
-    def __init__(self, system: DistributedSystem, solver: KrylovSolver, sides: Any) -> None:
-        """`sides()` gives v, w > 0 with A v <= 0 and A'w <= 0."""
-        self.resolvent, self.ports = solver, (system.B, system.C)  # type: ignore[assignment]
+    def __init__(
+        self, solver: KrylovSolver, B: np.ndarray, C: np.ndarray, masses: np.ndarray
+    ) -> None:
+        self.resolvent, self.ports = solver, (B, C)  # type: ignore[assignment]
         self.scaled_by_ports = True
-        scaling = np.ones(len(system.B)) if system.capacities is None else system.capacities**0.5
+        scaling = masses**0.5
         symmetric = self._similar(scaling).is_symmetric()
         if not symmetric:
-            v, w = sides()
+            v, w = dissipative_sides(solver)
             scaling = np.sqrt(w / v)
         self._begin(scaling, symmetric)
 
@@ -63,38 +95,13 @@ class Service:
     def __init__(self, system: DistributedSystem, solver: Any, labels: Any) -> None:
         self.system, self.job, self.labels = system, system.job, labels
         self.solver = KrylovSolver(system.A, solver)
-        self.partitions: dict[Any, np.ndarray] = {}
+        self.partitions: dict[Key, np.ndarray] = {}
         self.responses: dict[Probes, Responses] = {}
         self.masses = np.ones(len(system.B)) if system.capacities is None else system.capacities
 
-    def _certificate(self, transpose: bool) -> np.ndarray:
-        """A v > 0 with A v < 0, which exists just when A is stable."""
-        A = self.system.A.T if transpose else self.system.A
-        rates = -A.diagonal()
-        try:
-            if not self.job.any(rates <= 0):
-                v = self.solver.at(0.0, tolerance=1e-8)(rates, transpose)
-                if not self.job.any(~((v > 0) & (A @ v < 0))):
-                    return v
-        except SolveError:
-            pass
-        raise InputError(
-            "the PETSc backend takes stable systems, and this one is not, or is too close to "
-            "unstable to solve with. Subtract a leak from the diagonal of A, or try --solver lu"
-        )
-
-    def _sides(self) -> list[np.ndarray]:
-        """As mild as they can be: all ones, where the rows or the columns are dominant."""
-        A, ones = self.system.A, np.ones(len(self.system.B))
-        rounding = 1e-13 * abs(A.diagonal())
-        return [
-            self._certificate(bool(k)) if self.job.any(side @ ones > rounding) else ones
-            for k, side in enumerate((A, A.T))
-        ]
-
     @cached_property
     def _steady_states(self) -> np.ndarray:
-        self._certificate(False)
+        certificate(self.solver, transpose=False)
         return self.solver.at(0.0, tolerance=1e-12)(self.system.B)
 
     def gain(self) -> np.ndarray:
@@ -111,10 +118,19 @@ class Service:
 
     @cached_property
     def _compression(self) -> Compression:
-        return _Compression(self.system, self.solver, self._sides)
+        return _Compression(self.solver, self.system.B, self.system.C, self.masses)
 
     def refine(self, tolerance: float) -> Surrogate:
         return self._compression.refine(tolerance)
+
+    def weighted_surrogate(
+        self, inputs: np.ndarray, outputs: np.ndarray, tolerance: float
+    ) -> Surrogate:
+        B, C = self.system.B * inputs, self.system.C * outputs
+        return _Compression(self.solver, B, C, self.masses).refine(tolerance)
+
+    def node_responses(self, probes: Probes) -> Responses:
+        return node_responses(self.solver, self.system.B, self.system.C, probes, self.job)
 
     def is_symmetric(self) -> bool:
         return bool(self._compression.symmetric)
@@ -126,7 +142,7 @@ class Service:
         """With clusters by one notion of which nodes are alike; None past the last notion."""
         B, C, job = self.system.B, self.system.C, self.job
         if probes not in self.responses:
-            self.responses[probes] = node_responses(self.solver, B, C, probes, job)
+            self.responses[probes] = self.node_responses(probes)
         notions = feature_sets(self.responses[probes], probes.relative, job)
         features = next(islice(notions, rival, None), None)
         if features is None:
@@ -147,19 +163,26 @@ class Service:
         self.partitions[None] = np.searchsorted(distinct, labels).astype(np.int16)
         return self._aggregate(self.partitions[None], distinct)
 
+    def _totals(self, columns: Iterable[np.ndarray], states: np.ndarray, order: int) -> np.ndarray:
+        """The sum of each column over each cluster."""
+        return np.asarray(
+            self.job.sum(np.stack([np.bincount(states, x, order) for x in columns], 1))
+        )
+
+    def matrix_totals(self, M: RowMatrix, states: np.ndarray, order: int) -> np.ndarray:
+        """S'MS for the membership matrix S, with the capacities not folded in."""
+        columns = (self.masses * (M @ (states == k).astype(float)) for k in range(order))
+        return self._totals(columns, states, order)
+
     def _aggregate(self, states: np.ndarray, labels: np.ndarray) -> Aggregate:
-        system, order = self.system, len(labels)
-
-        def totals(columns: Any, weights: Any = self.masses) -> np.ndarray:
-            sums = [np.bincount(states, weights * x, order) for x in columns]
-            return self.job.sum(np.stack(sums, axis=1))
-
-        A = totals(system.A @ (states == k).astype(float) for k in range(order))
-        model = Model(A, totals(system.B.T), totals(system.C, 1.0).T)
-        capacities, stored = totals([1.0, self._steady_states.sum(1)]).T
+        system, order, masses = self.system, len(labels), self.masses
+        B, C = (self._totals(x, states, order) for x in (masses * system.B.T, system.C))
+        held = masses, masses * self._steady_states.sum(1)
+        capacities, stored = self._totals(held, states, order).T
+        model = Model(self.matrix_totals(system.A, states, order), B, C.T)
         return Aggregate(model, capacities, labels, stored / capacities)
 
-    def states(self, key: Any) -> np.ndarray | None:
+    def states(self, key: Key) -> np.ndarray | None:
         """The state of every node, unless even that is too much for one process."""
         if self.system.nodes > limits.NODES:
             return None

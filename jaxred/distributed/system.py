@@ -1,7 +1,9 @@
 """A system of which each process holds only its own rows."""
 
 import math
-from itertools import islice
+from collections.abc import Mapping
+from functools import partial
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from jaxred.linalg.graph import row_indices
 from jaxred.start.labels import partition_from
 from jaxred.systems.examples import example_shape, example_variables, is_example
 from jaxred.systems.finite_elements import unfolded
+from jaxred.systems.parametric import ParametricSystem, Ranges, checked_ranges
 from jaxred.systems.system import System
 
 
@@ -33,6 +36,8 @@ class DistributedSystem:
             rows of B and columns of C.
         E: positive capacities, as a petsc4py vector or this process's part of it.
         clusters: likewise, a number for each node.
+        terms: for a parametric system, a matrix like A for each parameter, by its name.
+        ranges: the lowest and the highest value of each. A is then as for `ParametricSystem`.
         input_names, output_names: text for each.
     """
 
@@ -46,6 +51,8 @@ class DistributedSystem:
         E: Any = None,
         *,
         clusters: Any = None,
+        terms: Mapping[str, Any] | None = None,
+        ranges: Mapping[str, Any] | None = None,
         input_names: Any = None,
         output_names: Any = None,
     ) -> None:
@@ -64,11 +71,18 @@ class DistributedSystem:
             self.clusters = (
                 None if clusters is None else own_part(job, "clusters", clusters, count, self.nodes)
             )
-            job.checked(lambda: _check_signs(rows, first, B, C, self.capacities))
-            if self.capacities is not None:
-                rows = sp.csr_array(rows / self.capacities[:, None])
-                B = B / self.capacities[:, None]
-            self.A, self.B, self.C = RowMatrix.of(job, rows), B, C.T
+            self.ranges = checked_ranges(ranges or {})
+            rows, slopes = job.checked(lambda: _from_lowest(job, rows, terms or {}, self.ranges))
+            for corner in np.ndindex(*[2] * len(slopes)):
+                at_corner = sum(compress(slopes, corner), rows)
+                job.checked(partial(_check_signs, at_corner, first, B, C, self.capacities))
+            masses = np.ones((count, 1)) if self.capacities is None else self.capacities[:, None]
+            matrices = (
+                M if self.capacities is None else sp.csr_array(M / masses) for M in (rows, *slopes)
+            )
+            # A has every parameter at its lowest, and each term takes one to its highest.
+            self.A, *self.terms = (RowMatrix.of(job, M) for M in matrices)
+            self.B, self.C, self.D = B / masses, C.T, np.zeros((C.shape[1], B.shape[1]))
         self.input_names, self.output_names = input_names, output_names
 
     @classmethod
@@ -96,8 +110,23 @@ class DistributedSystem:
         return f"DistributedSystem(nodes={self.nodes}, {ports}, processes={self.job.size})"
 
 
+def _from_lowest(
+    job: Job, rows: sp.csr_array, terms: Mapping[str, Any], ranges: Ranges
+) -> tuple[sp.csr_array, list[sp.csr_array]]:
+    """A with every parameter at its lowest, and what each adds on the way to its highest."""
+    if terms.keys() != ranges.keys():
+        raise InputError("terms and ranges must name the same parameters")
+    slopes = []
+    for name, (low, high) in ranges.items():
+        if (term := _own_rows(job, terms[name])).shape != rows.shape:
+            raise InputError(f"the term of {name} must have the shape and the layout of A")
+        rows = sp.csr_array(rows + low * term)
+        slopes.append(sp.csr_array((high - low) * term))
+    return rows, slopes
+
+
 def _variables(job: Job, source: PathLike) -> dict[str, Any]:
-    if is_example(str(source)) and not str(source).startswith("cooled:"):
+    if is_example(str(source)):
         return example_variables(str(source), job.share(math.prod(example_shape(str(source)))))
     if not is_petsc_binary(Path(source)):
         return _own_share(job, read_system(source))
@@ -107,10 +136,17 @@ def _variables(job: Job, source: PathLike) -> dict[str, Any]:
     return found
 
 
-def _own_share(job: Job, system: System) -> dict[str, Any]:
+def _own_share(job: Job, system: System | ParametricSystem) -> dict[str, Any]:
     """Of a system that every process has read whole."""
+    if isinstance(system, ParametricSystem):
+        found, share = _own_share(job, system.constant), job.share(system.nodes)
+        masses = system.constant.masses[:, None]
+        terms = {
+            k: sp.csr_array(x * masses)[share.start : share.stop] for k, x in system.terms.items()
+        }
+        return found | {"terms": terms, "ranges": system.ranges}
     if type(system) is not System or system.x0 is not None:
-        raise InputError("the PETSc backend takes no parameters and no initial states")
+        raise InputError("the PETSc backend takes no measured curve and no initial states")
     if system.dt or system.E is not None or system.D.any():
         raise InputError("the PETSc backend needs continuous time, a diagonal E and no D")
     share, labels = job.share(system.nodes), system.clusters

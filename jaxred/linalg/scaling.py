@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import SolveError
+from jaxred.linalg.direct import Solve
 from jaxred.linalg.graph import row_indices
 from jaxred.linalg.shifted import Resolvent
 from jaxred.linalg.stability import is_dominant
@@ -54,3 +55,13 @@ def _balance(v: np.ndarray, w: np.ndarray) -> np.ndarray | None:
     if not ((v > 0).all() and (w > 0).all() and np.isfinite(v + w).all()):
         return None
     return (np.sqrt(w) / np.sqrt(v))[:, 0]
+
+
+def in_scaled_nodes(solve: Solve, scaling: np.ndarray) -> Solve:
+    """The solve for `similar(A, scaling)`, from that for A."""
+
+    def scaled(rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        factors = (1 / scaling if transpose else scaling)[:, None]
+        return np.asarray(factors * solve(rhs / factors, transpose))
+
+    return scaled

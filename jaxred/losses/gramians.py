@@ -1,6 +1,6 @@
 """The paper's objective f, its gradient formulas as a custom VJP, and its Hessian formula."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxred.losses.h2 import QuadratureH2
 from jaxred.losses.operators import DenseOperator, Factors, SparseOperator, own_series
 from jaxred.surrogate.balanced import padded_size
 from jaxred.surrogate.compression import TOLERANCE, Compression
-from jaxred.surrogate.steps import Steps
+from jaxred.surrogate.steps import Ports, StepResponses
 from jaxred.systems.model import Model, as_numpy
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.time_domain import CONTINUOUS
@@ -307,7 +307,10 @@ def exact_objective(full: ShiftedSystem, norm: Any = None) -> Objective:
     indices: list[Any] = [part.astype(np.int32) for part in (row_indices(A), A.indices)]
     # JAX may share the memory of an array, and the caller may yet change the system.
     entries, zero = as_numpy(Model(A.data, system.B, system.C)), np.float64(0)
-    shift, steps = np.float64(full.shift), Steps(None, zero, full.own_ports, None)
+    shift, steps = (
+        np.float64(full.shift),
+        StepResponses(cast(Model, None), zero, Ports.alike(full.own_ports), None),
+    )
     operator = SparseOperator(indices[0], indices[1], full.solver)
     return jax.device_put(
         Objective(CONTINUOUS, entries, zero, norm, None, shift, True, steps, operator=operator)

@@ -10,9 +10,9 @@ from jaxred.losses.linearization import Linearization
 from jaxred.losses.protocol import Loss, Setting, Sum, Unbound
 from jaxred.losses.response import Misfit, Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
-from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import Grid
-from jaxred.surrogate.steps import Steps
+from jaxred.surrogate.steps import StepResponses
+from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.systems.time_domain import Discrete
 from jaxred.trees import replace
@@ -39,14 +39,14 @@ class QuadratureH2(Misfit):
     samples: Response | None  # None on the exact route
     shift: Any
     positive: bool  # whether the full impulse response is known to be nonnegative
-    steps: Steps  # without its system, if that is the surrogate shifted back
+    steps: StepResponses  # without its system, if that is the surrogate shifted back
     misfit_is_h2: bool = True  # False in a loss of a problem that has another objective
     keeps_grid: bool = False  # whether a loss that is bound again must keep its sampling too
 
     @staticmethod
-    def of(full: Compressor, grid: Grid) -> "QuadratureH2":
+    def of(full: Target, grid: Grid) -> "QuadratureH2":
         surrogate, steps = full.surrogate, full.steps
-        time, error, shift = surrogate.time, np.float64(surrogate.error), full.system.shift
+        time, error, shift = surrogate.time, np.float64(surrogate.error), full.shift
         points, factors = time.points(grid.frequencies)
         weights: Any = (grid.weights / abs(factors))[:, None, None]
         target = factors[:, None, None] * grid.response
@@ -57,8 +57,8 @@ class QuadratureH2(Misfit):
             np.float64(surrogate.norm),
             Response(time, points, weights, target, np.maximum(error, FINEST_TOLERANCE)),
             np.float64(shift),
-            full.system.system.is_positive,
-            replace(steps, system=None) if steps.shift == shift else steps,
+            full.is_positive,
+            replace(steps, system=None) if steps.are_those_of(surrogate, shift) else steps,
         )
 
     @property
@@ -75,7 +75,7 @@ class QuadratureH2(Misfit):
         return self.samples
 
     @property
-    def in_time(self) -> Steps:
+    def in_time(self) -> StepResponses:
         if self.steps.system is not None:
             return self.steps
         # Under jit, JAX would trace even the sums of arrays that are known.

@@ -6,19 +6,19 @@ coordinates to those.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import reduce
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxred.arrays import namespace
 from jaxred.systems.model import Model, as_block, from_block
 from jaxred.trees import Module
+from jaxred.typing import AnyArray
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-Combine = Callable[[Any, Any], Any]
+Combine = Callable[[AnyArray, AnyArray], AnyArray]
 """Bilinear, with the coordinates along the last axis of its arguments and its result."""
 
 
@@ -32,38 +32,38 @@ class Frame(Protocol):
     def rank_one(self) -> bool:
         """Whether it has `columns`."""
 
-    def push(self, direction: Array) -> Array: ...
+    def push(self, direction: AnyArray) -> AnyArray: ...
 
-    def curvature(self, direction: Array) -> Array:
+    def curvature(self, direction: AnyArray) -> AnyArray:
         """The second derivative along a direction."""
 
-    def pull(self, matrices: Array) -> Array:
+    def pull(self, matrices: AnyArray) -> AnyArray:
         """The transpose of `push`, over any leading axes."""
 
-    def columns(self, left: Array, right: Array, combine: Combine) -> Array:
+    def columns(self, left: AnyArray, right: AnyArray, combine: Combine) -> AnyArray:
         """combine(left u, right v) for each coordinate, where that changes the matrix by u v'."""
 
 
 class Linearization(Module):
     """The residual, as one real vector, and its derivatives in the entries of the model."""
 
-    residual: Float[Array, " count"]
+    residual: AnyArray
 
     @property
-    def cost(self) -> Float[Array, ""]:
+    def cost(self) -> AnyArray:
         return self.residual @ self.residual
 
-    def push(self, change: Array) -> Float[Array, " count"]:
+    def push(self, change: AnyArray) -> AnyArray:
         raise NotImplementedError
 
-    def pull(self, residual: Float[Array, " count"]) -> Array:
+    def pull(self, residual: AnyArray) -> AnyArray:
         raise NotImplementedError
 
-    def curvature(self, change: Array, curve: Array) -> Float[Array, " count"]:
+    def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
         """The second derivative along a path with these first and second derivatives."""
         return self.push(curve)
 
-    def jacobian(self, frame: Frame) -> Float[Array, "count size"]:
+    def jacobian(self, frame: Frame) -> AnyArray:
         import jax
 
         xp, count = namespace(self.residual), len(self.residual)
@@ -79,7 +79,7 @@ class Linearization(Module):
         """About the multiplications of one `push`."""
         return 0.0
 
-    def sketch(self, frame: Frame, rows: int) -> Float[Array, "rows size"] | None:
+    def sketch(self, frame: Frame, rows: int) -> AnyArray | None:
         """A random S of about so many rows, with S'S = J'J on average, or None."""
         return None
 
@@ -122,18 +122,18 @@ class Stacked(Linearization):
     def _each(self, rows: Callable[[Linearization], Any]) -> Any:
         return _joined([factor * rows(part) for factor, part in self.terms])
 
-    def push(self, change: Array) -> Array:
+    def push(self, change: AnyArray) -> AnyArray:
         return self._each(lambda part: part.push(change))
 
-    def pull(self, residual: Array) -> Array:
+    def pull(self, residual: AnyArray) -> AnyArray:
         ends = np.cumsum([len(part.residual) for _, part in self.terms])
         pieces = zip(self.terms, namespace(residual).split(residual, ends[:-1]), strict=True)
-        return sum(part.pull(factor * piece) for (factor, part), piece in pieces)  # type: ignore[return-value]
+        return reduce(operator.add, (part.pull(factor * piece) for (factor, part), piece in pieces))
 
-    def curvature(self, change: Array, curve: Array) -> Array:
+    def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
         return self._each(lambda part: part.curvature(change, curve))
 
-    def jacobian(self, frame: Frame) -> Array:
+    def jacobian(self, frame: Frame) -> AnyArray:
         return self._each(lambda part: part.jacobian(frame))
 
     def jacobian_entries(self, frame: Frame) -> int:
@@ -142,7 +142,7 @@ class Stacked(Linearization):
     def product_work(self) -> float:
         return sum(part.product_work() for _, part in self.terms)
 
-    def sketch(self, frame: Frame, rows: int) -> Array | None:
+    def sketch(self, frame: Frame, rows: int) -> AnyArray | None:
         found = [(x, part.sketch(frame, -(-rows // len(self.terms)))) for x, part in self.terms]
         return None if any(S is None for _, S in found) else _joined([x * S for x, S in found])
 
@@ -169,23 +169,23 @@ class ByAutodiff(Linearization):
     def at(loss: Any, model: Model) -> ByAutodiff:
         return ByAutodiff(real_vector(loss.residuals(model)), loss, model)
 
-    def _residual(self, matrix: Array) -> Array:
+    def _residual(self, matrix: AnyArray) -> AnyArray:
         return self.at(self.loss, from_block(matrix, len(self.model.A))).residual
 
-    def push(self, change: Array) -> Array:
+    def push(self, change: AnyArray) -> AnyArray:
         import jax
 
         return jax.jvp(self._residual, (as_block(self.model),), (change,))[1]
 
-    def pull(self, residual: Array) -> Array:
+    def pull(self, residual: AnyArray) -> AnyArray:
         import jax
 
         return jax.vjp(self._residual, as_block(self.model))[1](residual)[0]
 
-    def curvature(self, change: Array, curve: Array) -> Array:
+    def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
         import jax
 
-        def along(t: Any) -> Array:
+        def along(t: Any) -> AnyArray:
             return self._residual(as_block(self.model) + t * change + t**2 / 2 * curve)
 
         return jax.jacfwd(jax.jacfwd(along))(0.0)

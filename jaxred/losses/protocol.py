@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -12,13 +12,12 @@ from jaxred.arrays import full_precision, namespace
 from jaxred.errors import InputError, check_number
 from jaxred.losses.linearization import ByAutodiff, Linearization, Stacked, real_vector
 from jaxred.start.clustering import Probes
-from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import energy_band
+from jaxred.surrogate.steps import Window
+from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model
 from jaxred.trees import Foreign, Module, replace, unwrapped
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+from jaxred.typing import AnyArray, Scalar
 
 
 class Setting(Protocol):
@@ -51,12 +50,12 @@ class Loss(Module):
     name: ClassVar[str] = "custom"
 
     @full_precision
-    def __call__(self, model: Model) -> Float[Array, ""]:
+    def __call__(self, model: Model) -> Scalar:
         """The value, which is inf outside the domain. By default, half the squared residuals."""
         residuals = self.residuals(model)
         return namespace(residuals).vdot(residuals, residuals).real / 2
 
-    def residuals(self, model: Model) -> Array:
+    def residuals(self, model: Model) -> AnyArray:
         """An array whose half squared norm is the loss, up to a constant. For Gauss-Newton."""
         raise InputError(f"{type(self).__name__} must define __call__ or residuals")
 
@@ -74,7 +73,7 @@ class Loss(Module):
         """
         return self
 
-    def probes(self, full: Compressor) -> Probes:
+    def probes(self, full: Target) -> Probes:
         """Where to look when clusters are chosen. By default, where the H2 norm lies."""
         return Probes(*energy_band(full.surrogate))
 
@@ -91,6 +90,15 @@ class Loss(Module):
     def refined(self, model: Model) -> Loss | None:
         """A better loss to carry on with, if this model shows that this one no longer serves."""
         return None
+
+    @property
+    def judged_window(self) -> Window | None:
+        """The times over which the result's errors are to be reported; None for the default."""
+        return None
+
+    def with_time_loss(self, make: Callable[[Window | None], Loss]) -> Loss:
+        """With another loss in place of each `Step` in this one, made from that one's window."""
+        return self
 
     def __add__(self, other: Any) -> Loss:
         return Sum((self, as_loss(other)), (1.0, 1.0))
@@ -178,8 +186,11 @@ class Sum(Loss):
         return self._weighted([part.misfit_weight for part in self.parts]) + 1e-300
 
     @property
-    def window(self) -> Any:
-        return next(filter(None, (getattr(x, "window", None) for x in self._counted())), None)
+    def judged_window(self) -> Window | None:
+        return next(filter(None, (part.judged_window for part in self._counted())), None)
+
+    def with_time_loss(self, make: Callable[[Window | None], Loss]) -> Loss:
+        return replace(self, parts=tuple(part.with_time_loss(make) for part in self.parts))
 
     def __call__(self, model: Model) -> Any:
         values = [part(model) for part in self.parts]
@@ -200,15 +211,15 @@ class Sum(Loss):
     def bind(self, problem: Setting) -> Loss:
         return replace(self, parts=tuple(part.bind(problem) for part in self.parts))
 
-    def probes(self, full: Compressor) -> Probes:
+    def probes(self, full: Target) -> Probes:
         low, high, late = zip(*(x.probes(full) for x in self._counted() or self.parts), strict=True)
         return Probes(min(low), max(high), any(late))
 
     def measure(self, model: Model) -> Any:
         if not self.relative:
             return self(model)
-        squares = [part.misfit_weight * part.measure(model) ** 2 for part in self.parts]
-        return (self._weighted(squares) / self.misfit_weight) ** 0.5
+        pairs, total = zip(self.weights, self.parts, strict=True), self.misfit_weight
+        return sum(w * x.misfit_weight / total * x.measure(model) ** 2 for w, x in pairs) ** 0.5
 
     def target_errors(self, model: Model) -> dict[str, float]:
         errors = [x for part in self._counted() for x in part.target_errors(model).items()]
@@ -221,7 +232,7 @@ class Sum(Loss):
 
 
 class _ForeignLoss(Foreign, Loss):
-    def __call__(self, model: Model) -> Float[Array, ""]:
+    def __call__(self, model: Model) -> Scalar:
         part = unwrapped(self)
         return part(model) if callable(part) else Loss.__call__(self, model)
 

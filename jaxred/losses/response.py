@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Complex
+from jaxred.typing import AnyArray
 
 
 def inside_domain(value: Any, model: Model, time: Time) -> Any:
@@ -27,7 +25,7 @@ def inside_domain(value: Any, model: Model, time: Time) -> Any:
     return namespace(model.A).where(own_series(model.A, time).is_stable(), value, np.inf)
 
 
-def _flat(z: Array) -> Array:
+def _flat(z: AnyArray) -> AnyArray:
     return namespace(z).concatenate([z.real, z.imag]).reshape(-1)
 
 
@@ -46,14 +44,14 @@ class Misfit(Loss):
         return inside_domain(value_at(self, model, self.linearize(model).cost), model, self.time)
 
     @full_precision
-    def residuals(self, model: Model) -> Array:
+    def residuals(self, model: Model) -> AnyArray:
         return self.misfit_weight**0.5 * self.linearize(model).residual
 
 
 class Response(Misfit):
     """Half the sum of |weight (Gr(point) - target)|^2 over the points.
 
-    With `sees_states`, the model's bare states follow its outputs as further rows of Gr.
+    With `sees_states`, the rows of Gr are the model's bare states in place of its outputs.
     """
 
     points: Any
@@ -65,40 +63,42 @@ class Response(Misfit):
         A, B, C = model
         xp = namespace(*model, self.points)
         r, m, p, count = len(A), B.shape[1], len(C), len(self.points)
-        if self.sees_states:
-            C = xp.concatenate([C, xp.eye(r)])
+        C = xp.eye(r) if self.sees_states else C
         resolvents, states = resolvents_and_states(A, B, self.points)
-        direct = xp.eye(len(C), p) + xp.zeros((count, 1, 1))
+        direct = xp.eye(len(C), p) * (not self.sees_states) + xp.zeros((count, 1, 1))
         left = self.weights * xp.concatenate([resolvents.after(C), direct], axis=2)
         right = xp.concatenate([states, xp.eye(m) + xp.zeros((count, 1, 1))], axis=2)
         own, target = self.weights * times(states, C.T).mT, self.weights * self.target
-        return ResponseLinearization(_flat(own - target), resolvents, left, right, own, target)
+        return ResponseLinearization(
+            _flat(own - target), resolvents, left, right, own, target, not self.sees_states
+        )
 
 
 class ResponseLinearization(Linearization):
     """A change M of the block matrix changes the residual at each point by left M right'."""
 
     resolvents: Resolvents
-    left: Complex[Array, "w rows r+p"]  # the weight times [C resolvent, I]
-    right: Complex[Array, "w m r+m"]  # [resolvent B; I]'
-    own: Complex[Array, "w rows m"]  # the weighted response
-    target: Complex[Array, "w rows m"]
+    left: AnyArray  # the weight times [C resolvent, I], by point, row and r + p columns
+    right: AnyArray  # [resolvent B; I]', by point, input and r + m columns
+    own: AnyArray  # the weighted response, by point, row and input
+    target: AnyArray
+    of_outputs: bool  # and not of the states, which C does not touch
 
     @property
     def _order(self) -> int:
         return self.right.shape[2] - self.right.shape[1]
 
-    def push(self, change: Array) -> Array:
+    def push(self, change: AnyArray) -> AnyArray:
         return _flat(self.left @ times(self.right, change.T).mT)
 
-    def pull(self, residual: Array) -> Array:
+    def pull(self, residual: AnyArray) -> AnyArray:
         real, imaginary = residual.reshape(2, *self.own.shape)
         back = (real - 1j * imaginary).mT @ self.left
         back, right = (x.reshape(-1, x.shape[2]) for x in (back, self.right))
         stack = namespace(back).concatenate
         return stack([back.real, -back.imag]).T @ stack([right.real, right.imag])
 
-    def curvature(self, change: Array, curve: Array) -> Array:
+    def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
         r = self._order
         through = self.resolvents.before(times(self.right, change[:r].T))
         second = times(through, 2 * change[:, :r].T) + times(self.right, curve.T)
@@ -108,13 +108,13 @@ class ResponseLinearization(Linearization):
         count, rows, m = self.own.shape
         return 2.0 * count * m * self.left.shape[2] * (self.right.shape[2] + 2 * rows)
 
-    def jacobian(self, frame: Frame) -> Array:
+    def jacobian(self, frame: Frame) -> AnyArray:
         if not frame.rank_one:
             return super().jacobian(frame)
         J = frame.columns(self.left, self.right, lambda u, v: u[:, :, None] * v[:, None])
         return _flat(J).reshape(-1, frame.size)
 
-    def sketch(self, frame: Frame, rows: int) -> Array | None:
+    def sketch(self, frame: Frame, rows: int) -> AnyArray | None:
         """At each point, random mixtures of the outputs against random mixtures of the inputs."""
         if not frame.rank_one:
             return None
@@ -125,12 +125,15 @@ class ResponseLinearization(Linearization):
         return _flat(frame.columns(*sides, xp.multiply)).reshape(-1, frame.size)
 
     def gain_terms(self) -> tuple[Any, Any]:
-        xp, p = namespace(self.left), self.left.shape[2] - self._order
-        return tuple(xp.vdot(self.own[:, :p], x[:, :p]).real for x in (self.target, self.own))
+        own, xp = self.own * self.of_outputs, namespace(self.left)
+        return xp.vdot(own, self.target).real, xp.vdot(own, own).real
 
     def scaled(self, factor: Any) -> Linearization:
-        xp, r = namespace(self.left), self._order
-        p = self.left.shape[2] - r
-        rows = xp.where(np.arange(self.own.shape[1]) < p, factor, 1.0)[:, None]
-        left, own = self.left * xp.where(np.arange(r + p) < r, rows, 1.0), self.own * rows
+        if not self.of_outputs:
+            return self
+        in_states = np.arange(self.left.shape[2]) < self._order
+        left, own = (
+            self.left * namespace(self.left).where(in_states, factor, 1.0),
+            factor * self.own,
+        )
         return replace(self, residual=_flat(own - self.target), left=left, own=own)

@@ -1,177 +1,118 @@
-"""Weighted step responses and their derivatives, by repeated squaring.
+"""D = exp(Z t) - I at times that double, with its derivatives in Z. The losses in time use it.
 
-D = exp(Z t) - I at twice the time is 2 D + D D, where Z = [[A, B], [0, 0]]. That needs no
-eigenvectors, so repeated rates do its derivatives no harm. A ladder is the times that one first
-time doubles to.
+A *sequence* is the times that one first time doubles to. Several sequences run side by side, so
+that each octave is sampled more than once. Arrays are indexed by octave, and then by sequence.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxred.arrays import namespace, scan
-from jaxred.losses.linearization import Frame, Linearization
-from jaxred.losses.modal_steps import modal_jacobian
-from jaxred.systems.model import Model
-from jaxred.systems.time_domain import Time
-from jaxred.trees import replace
-
-if TYPE_CHECKING:
-    from jaxtyping import Array
+from jaxred.linalg.exponential import doubled
+from jaxred.surrogate.steps import Window
+from jaxred.trees import Module
+from jaxred.typing import AnyArray
 
 # The first time, against the fastest rate. Three terms of a series then do.
 FIRST = 1e-2
 
 
-def ladders(generator: Model, starts: Any, octaves: int, discrete: bool) -> tuple[Array, Array]:
-    """Z times the first time of each ladder, and D by octave and ladder."""
-    (A, B, _), xp = generator, namespace(*generator, starts)
-    r, m = B.shape
-    Z = xp.concatenate([xp.concatenate([A, B], 1), xp.zeros((m, r + m))])
-    small = starts[:, None, None] * Z
-    first = small if discrete else small + small @ (small / 2 + small @ small / 6)
-    return small, scan(lambda D, _: (2 * D + D @ D, D), first, xp.arange(octaves))[1]
+class Schedule(NamedTuple):
+    """The times at which a window is sampled."""
+
+    first_times: np.ndarray  # of each sequence
+    skipped: int  # the octaves below the window
+    times: np.ndarray  # by octave and sequence, from octave `skipped` on
+    counted: np.ndarray  # a mask of the times that belong to the window
 
 
-def step_linearization(
-    generator: Model, time: Time, starts: Any, skipped: int, weights: Any, target: Any
-) -> StepLinearization:
-    """The weights and the target are by octave, ladder, output and input, from octave `skipped`."""
-    small, changes = ladders(generator, starts, skipped + len(target), time.discrete)
-    xp, (r, m), C = namespace(changes), generator.B.shape, generator.C
-    own, target = weights * (C @ changes[skipped:, :, :r, r:]), weights * target
-    scale = xp.concatenate([xp.ones(r) / time.step, xp.ones(m)])
-    residual = (own - target).ravel()
-    return StepLinearization(
-        residual, changes, small, C, own, target, weights, starts, scale, time.discrete
-    )
+def schedule_for(window: Window, fastest: float, discrete: bool, per_octave: int = 2) -> Schedule:
+    """It covers the window up to the first time at or past its end. Discrete times count steps."""
+    first, last = window
+    below = max(0, np.ceil(np.log2(first * fastest / FIRST))) + 1
+    first_times = first * 2 ** (np.arange(per_octave) / per_octave - below)
+    first_times = np.array([1.0, 3.0]) if discrete else first_times
+    times = first_times * 2.0 ** np.arange(np.ceil(np.log2(last / first_times[0])) + 1)[:, None]
+    # In discrete time the window may open between two samples, and then the earlier one counts.
+    counted = times >= 0.999 * min(first / (1.5 if discrete else 1), last / 2)
+    counted &= times <= times[times >= 0.999 * last].min()
+    octaves = np.flatnonzero(counted.any(1))
+    return Schedule(first_times, int(octaves[0]), times[octaves], counted[octaves])
 
 
-class StepLinearization(Linearization):
-    changes: Any  # D, by octave and ladder
-    small: Any  # Z times the first time of each ladder
-    C: Any
-    own: Any
-    target: Any
-    weights: Any
-    starts: Any
-    scale: Any  # what a column of Z changes by, for a change of the model
-    discrete: bool
+class Squarings(Module):
+    """D at every time of some sequences.
 
-    @property
-    def _skipped(self) -> int:
-        return len(self.changes) - len(self.weights)
+    The first D is S + a S^2 + b S^3, where S is Z times the first time. In continuous time that is
+    the start of the series, and in discrete time it is exact for up to three steps.
+    """
 
-    @property
-    def _states(self) -> Array:
-        r = self.C.shape[1]
-        return self.changes[self._skipped :, :, :r, r:]
+    lengths: AnyArray  # the first time of each sequence, with two more axes
+    small: AnyArray  # S
+    a: AnyArray
+    b: AnyArray
+    changes: AnyArray  # D
 
-    def _first(self, small: Array, change: Array) -> Array:
-        """The derivative of the series behind the first D."""
-        if self.discrete:
-            return change
+    @staticmethod
+    def of(Z: AnyArray, first_times: AnyArray, octaves: int, discrete: bool) -> "Squarings":
+        xp, n = namespace(Z, first_times), first_times[:, None, None]
+        small, step = n * Z, discrete / n
+        a, b = (1 - step) / 2, (1 - step) * (1 - 2 * step) / 6
+        first = small + small @ (a * small + b * small @ small)
+        changes = scan(lambda D, _: (doubled(D), D), first, xp.arange(octaves))[1]
+        return Squarings(n, small, a, b, changes)
+
+    def _first_slope(self, small: AnyArray, change: AnyArray) -> AnyArray:
+        """The derivative of the first D along a change of S, which may have one more axis."""
+        a, b = (x.reshape(-1, *[1] * (change.ndim - 1)) for x in (self.a, self.b))
         ahead, behind = small @ change, change @ small
-        return change + (ahead + behind) / 2 + (small @ (ahead + behind) + behind @ small) / 6
+        return change + a * (ahead + behind) + b * (small @ (ahead + behind) + behind @ small)
 
-    def _entered(self, change: Array) -> tuple[Array, Array]:
-        """The changes of each ladder's small Z and of C, for a change of the block matrix."""
-        xp, r = namespace(change), self.C.shape[1]
-        rows = xp.concatenate(
-            [change[:r] * self.scale, xp.zeros((change.shape[1] - r, change.shape[1]))]
-        )
-        return self.starts[:, None, None] * rows, change[r:, :r]
+    def tangents(self, change: AnyArray) -> AnyArray:
+        """The derivative of each D along a change of Z."""
 
-    def _outputs(self, C: Array, changes: Array) -> Array:
-        r = C.shape[1]
-        return C @ changes[self._skipped :, :, :r, r:]
+        def double(F: AnyArray, known: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
+            return 2 * F + known[0] @ F + F @ known[0], F
 
-    def _tangents(self, dZ: Array) -> Array:
-        return scan(
-            lambda F, D: (2 * F + D[0] @ F + F @ D[0], F), self._first(self.small, dZ), self.changes
-        )[1]
+        first = self._first_slope(self.small, self.lengths * change)
+        return scan(double, first, self.changes)[1]
 
-    def push(self, change: Array) -> Array:
-        dZ, dC = self._entered(change)
-        return (
-            self.weights * (self._outputs(self.C, self._tangents(dZ)) + dC @ self._states)
-        ).ravel()
+    def curvatures(self, change: AnyArray, curve: AnyArray, tangents: AnyArray) -> AnyArray:
+        """The second derivative of each D, along a path of Z with these two derivatives."""
 
-    def curvature(self, change: Array, curve: Array) -> Array:
-        (dZ, dC), (ddZ, ddC) = self._entered(change), self._entered(curve)
-        tangents = self._tangents(dZ)
-
-        def double(G: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        def double(G: AnyArray, known: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
             D, F = known
             return 2 * (G + F @ F) + D @ G + G @ D, G
 
-        first = self._first(self.small, ddZ) + (not self.discrete) * dZ @ dZ
-        seconds = scan(double, first, self.changes, tangents)[1]
-        outputs = (
-            self._outputs(self.C, seconds) + 2 * self._outputs(dC, tangents) + ddC @ self._states
-        )
-        return (self.weights * outputs).ravel()
+        S, dS = self.small, self.lengths * change
+        square = dS @ dS
+        first = self._first_slope(S, self.lengths * curve) + 2 * self.a * square
+        first = first + 2 * self.b * (S @ square + dS @ S @ dS + square @ S)
+        return scan(double, first, self.changes, tangents)[1]
 
-    def _left(self, by_Z: Array, by_C: Array) -> Array:
-        """From derivatives in Z and in C to those in the block matrix."""
-        xp, r = namespace(by_Z), self.C.shape[1]
-        corner = xp.zeros((*by_C.shape[:-1], by_Z.shape[-1] - r))
-        return xp.concatenate(
-            [by_Z[..., :r, :] * self.scale, xp.concatenate([by_C, corner], -1)], -2
-        )
+    def pulled(self, seeds: AnyArray) -> AnyArray:
+        """The gradient in Z of the sum of each seed times its D: the transpose of `tangents`."""
 
-    def pull(self, residual: Array) -> Array:
-        xp, (r, m) = namespace(residual), self._states.shape[2:]
-        seeds = self.weights * residual.reshape(self.weights.shape)
-        added = xp.pad(self.C.T @ seeds, ((self._skipped, 0), (0, 0), (0, m), (r, 0)))
-
-        def halve(G: Array, known: tuple[Array, Array]) -> tuple[Array, None]:
+        def halve(G: AnyArray, known: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, None]:
             D, seed = known
             return 2 * G + D.mT @ G + G @ D.mT + seed, None
 
-        G = scan(halve, 0 * self.small, self.changes[::-1], added[::-1])[0]
-        by_Z = (self.starts[:, None, None] * self._first(self.small.mT, G)).sum(0)
-        return self._left(by_Z, (seeds @ self._states.mT).sum((0, 1)))
+        G = scan(halve, 0 * self.small, self.changes[::-1], seeds[::-1])[0]
+        return (self.lengths * self._first_slope(self.small.mT, G)).sum(0)
 
-    def jacobian(self, frame: Frame) -> Array:
-        xp, (p, r) = namespace(self.residual), self.C.shape
-        J: Any = None
-        if frame.rank_one and xp is np and not self.discrete:
-            Z = self.small[0] / self.starts[0]
-            times = 2.0 ** np.arange(self._skipped, len(self.changes))[:, None] * self.starts
-            J = modal_jacobian(Model(Z[:r, :r], Z[:r, r:], self.C), times.ravel(), frame)
-        if J is None:
-            # One output after another, to bound the memory.
-            rows = scan(lambda _, x: (None, self._by_squaring(frame, x[0])), None, xp.eye(p))[1]
-            J = xp.moveaxis(rows, 0, 2)
-        return self.weights.reshape(-1, 1) * J.reshape(-1, frame.size)
+    def gradients(self, seen: AnyArray, driven: AnyArray, skipped: int) -> AnyArray:
+        """The gradient in Z of seen' D d, for each row d of `driven`, from octave `skipped` on.
 
-    def _by_squaring(self, frame: Frame, output: Array) -> Array:
-        """The gradient of one response is the derivative of D' along one matrix, for all times."""
-        xp, (r, m) = namespace(self.C), self._states.shape[2:]
-        seen, driven = xp.pad(output @ self.C, (0, m)), xp.eye(m, r + m, r)
-        along = self.starts[:, None, None, None] * seen[:, None] * driven[:, None, :]
+        It is the derivative of D' along the matrix seen d', so one pass gives all the times.
+        """
 
-        def double(F: Array, D: tuple[Array]) -> tuple[Array, Array]:
-            turned = D[0].mT[:, None]
+        def double(F: AnyArray, known: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
+            turned = known[0].mT[:, None]
             return 2 * F + turned @ F + F @ turned, F
 
-        first = self._first(self.small.mT[:, None], along)
-        if self._skipped:
-            first = scan(
-                lambda F, D: (double(F, D)[0], None), first, self.changes[: self._skipped]
-            )[0]
-        by_Z = scan(double, first, self.changes[self._skipped :])[1]
-        return frame.pull(self._left(by_Z, output[:, None] * self._states.mT[..., None, :]))
-
-    def jacobian_entries(self, frame: Frame) -> int:
-        return len(self.residual) * max(frame.size, self.small[0].size // len(self.C))
-
-    def gain_terms(self) -> tuple[Any, Any]:
-        return (self.own * self.target).sum(), (self.own**2).sum()
-
-    def scaled(self, factor: Any) -> Linearization:
-        own = factor * self.own
-        return replace(self, residual=(own - self.target).ravel(), own=own, C=factor * self.C)
+        along = self.lengths[:, None] * seen[:, None] * driven[:, None, :]
+        first = self._first_slope(self.small.mT[:, None], along)
+        if skipped:
+            first = scan(lambda F, D: (double(F, D)[0], None), first, self.changes[:skipped])[0]
+        return scan(double, first, self.changes[skipped:])[1]

@@ -3,71 +3,92 @@
 H2 sees the fast transient and misses the steady state, which is what a thermal engineer reads.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
 from jaxred.arrays import is_traced, namespace
 from jaxred.errors import InputError, check_number
+from jaxred.losses.in_time import TimeMisfit
 from jaxred.losses.linearization import Linearization
 from jaxred.losses.protocol import Loss, Setting, Unbound
-from jaxred.losses.response import Misfit
-from jaxred.losses.squaring import FIRST, ladders, step_linearization
+from jaxred.losses.squaring import schedule_for
+from jaxred.losses.step_derivatives import StepLinearization, step_squarings
 from jaxred.start.clustering import Probes
-from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import HORIZON, Steps, channel_scales
-from jaxred.systems.model import Model, as_numpy, shift_model
+from jaxred.surrogate.steps import HORIZON, Ports, StepResponses, Window
+from jaxred.surrogate.target import Target
+from jaxred.systems.model import Model
 from jaxred.trees import replace
+from jaxred.typing import AnyArray
 
-# Each octave of time is sampled this often, by as many ladders of squarings side by side.
-_LADDERS = 2
 # Behind a driver, the delays of a floating circuit are small differences between the late parts of
 # its responses. So those parts count this many times as much; chosen on generated RC trees.
 _DELAY_WEIGHT = 300.0
 # The slowest time constant, as a share of the default window.
 _LATE = 0.15
-# An error of this many times the root mean square gets more weight.
-_STANDS_OUT = 3.0
+
+
+def checked_window(window: Window) -> Window:
+    if np.shape(window) != (2,):
+        raise InputError(f"--window (window=) must be two times, not {window!r}")
+    check_number("the start of the window", window[0], 0, np.inf)
+    check_number("the end of the window", window[1], window[0], 1e30 * window[0])
+    return float(window[0]), float(window[1])
+
+
+def window_in_steps(window: Window, dt: float | None) -> Window:
+    """In discrete time the window as counts of steps, and otherwise as it is."""
+    if dt and window[1] < dt:
+        raise InputError(f"the window ends before the first step, at {dt:g}")
+    return (max(window[0] / dt, 1.0), window[1] / dt) if dt else window
+
+
+def check_known(steps: StepResponses, window: Window) -> None:
+    """Refuse a window that reaches past the times for which a growing system was compressed."""
+    known = HORIZON * float(steps.dt or 1) / (float(steps.shift) or 1e-300)
+    if window[1] > 3 * known and steps.grows():
+        raise InputError(
+            f"the system grows, and is known only up to a time of about {known:.3g}. "
+            "End the window earlier, or give a smaller --shift"
+        )
 
 
 class Step(Unbound):
-    """A port's own response counts against its value at the time, and any other against its peak.
+    """Half the mean square of the relative errors of the step responses.
 
-    A response that rises for ever also counts against what is left of it without that ramp.
+    A port's own response counts against its value at the time, and any other against its peak. One
+    that rises for ever also counts against what is left of it without that ramp. `reduce` fits a
+    measured curve at its points, and a Markov chain by its probabilities.
 
     Args:
         window: the first and the last time that matter. By default, the times over which the
             system's step response moves.
     """
 
-    window: tuple[float, float] | None = None
+    window: Window | None = None
 
     name: ClassVar[str] = "step"
 
     def __post_init__(self) -> None:
-        if self.window is None:
-            return
-        if np.shape(self.window) != (2,):
-            raise InputError(f"--window (window=) must be two times, not {self.window!r}")
-        check_number("the start of the window", self.window[0], 0, np.inf)
-        check_number("the end of the window", self.window[1], self.window[0], 1e30 * self.window[0])
-        vars(self)["window"] = float(self.window[0]), float(self.window[1])
+        if self.window is not None:
+            object.__setattr__(self, "window", checked_window(self.window))
 
-    def _window_for(self, steps: Steps) -> tuple[float, float]:
+    @property
+    def judged_window(self) -> Window | None:
+        return self.window
+
+    def with_time_loss(self, make: Callable[[Window | None], Loss]) -> Loss:
+        return make(self.window)
+
+    def _window_for(self, steps: StepResponses) -> Window:
         """In discrete time it counts steps."""
-        dt = float(steps.dt or 1)
-        first, last = (float(t) / dt for t in self.window or steps.default_window())
-        if steps.dt and last < 1:
-            raise InputError(f"the window ends before the first step, at {dt:g}")
-        if steps.shift * last > 3 * HORIZON:
-            raise InputError(
-                f"the system is known only up to a time of about {HORIZON * dt / steps.shift:.3g}, "
-                "since it is shifted. End the window earlier, or give a smaller --shift"
-            )
-        return first, last
+        first, last = map(float, self.window or steps.default_window())
+        check_known(steps, (first, last))
+        return window_in_steps((first, last), None if steps.dt is None else float(steps.dt))
 
-    def probes(self, full: Compressor) -> Probes:
+    def probes(self, full: Target) -> Probes:
         first, last = self._window_for(full.steps)
         return Probes(1 / last, 1 / first, relative=True)
 
@@ -77,120 +98,76 @@ class Step(Unbound):
             raise InputError(
                 "Step chooses its times on the host; call with_loss before tracing the system"
             )
-        steps = replace(
-            steps,
-            shift=float(steps.shift),
-            own=np.asarray(steps.own),
-            dt=None if steps.dt is None else float(steps.dt),
-        )
-        first, last = self._window_for(steps)
+        steps = on_host(steps)
+        window, tick = self._window_for(steps), float(steps.dt or 1)
         rates = np.append(np.linalg.eigvals(steps.system.A), np.diag(np.asarray(problem.start.A)))
-        below = max(0, np.ceil(np.log2(first * REACH * abs(rates).max() / FIRST))) + 1
-        starts = first * 2 ** (np.arange(_LADDERS) / _LADDERS - below)
-        starts = np.ones(1) if time.discrete else starts
-        times = starts * 2.0 ** np.arange(np.ceil(np.log2(last / starts[0])) + 1)[:, None]
-        # The window is covered up to the first time at or past its end.
-        counted = times >= 0.999 * min(first, last / 2)
-        counted &= times <= times[times >= 0.999 * last].min()
-        octaves, dt = np.flatnonzero(counted.any(1)), float(steps.dt or 1)
-        times, counted = dt * times[octaves], counted[octaves]
-        target, weights = np.zeros((2, *times.shape, *steps.own.shape))
-        target[counted] = steps.responses(times[counted])
-        ramp = steps.ramp()
-        scales = step_scales(steps, ramp, times[counted], target[counted], _DELAY_WEIGHT)
+        schedule = schedule_for(window, REACH * abs(rates).max(), time.discrete)
+        counted, ramp = schedule.counted, steps.ramp()
+        times = tick * schedule.times[counted]
+        target, weights = np.zeros((2, *counted.shape, *steps.ports.own.shape))
+        target[counted] = steps.of_system(times)
         if not abs(target).max() > 0:
             raise InputError("the outputs do not move within the window; end it later")
+        scales = _scales(steps, ramp, times, target[counted])
         weights[counted] = 1 / scales / scales.size**0.5
-        span, skipped = dt * np.array([first, last]), int(octaves[0])
-        return _StepFit(
-            time, problem.shift, starts, skipped, weights, target, steps, ramp, span, self
-        )
+        sampling = schedule.first_times, schedule.skipped, weights, weights, target
+        return _StepFit(time, problem.shift, *sampling, steps, ramp, tick * np.array(window), self)
 
 
-def step_scales(steps: Steps, ramp: Any, times: Any, responses: Any, weight: float) -> Any:
-    """A ramp would hide the delays of a floating network, so they are judged without it."""
+def on_host(steps: StepResponses) -> StepResponses:
+    """With NumPy's arrays and Python's numbers in place of JAX's."""
+    return replace(
+        steps,
+        shift=float(steps.shift),
+        ports=Ports(*map(np.asarray, steps.ports)),
+        dt=None if steps.dt is None else float(steps.dt),
+    )
+
+
+def _scales(steps: StepResponses, ramp: AnyArray, times: AnyArray, responses: AnyArray) -> AnyArray:
+    """What each error is divided by. A ramp would hide the delays of a floating network."""
     xp, scales, times = namespace(responses), steps.scales(responses), times[:, None, None]
-    delays = channel_scales(abs(responses - ramp * times).max(0))
-    late = times / (times + _LATE * times.max()) * steps.own.any(0).all()
-    return xp.where(ramp.any(), xp.minimum(scales, delays / (1 + weight * late)), scales)
+    delays = steps.ports.scales(abs(responses - ramp * times).max(0))
+    late = times / (times + _LATE * times.max()) * steps.ports.own.any(0).all()
+    return xp.where(ramp.any(), xp.minimum(scales, delays / (1 + _DELAY_WEIGHT * late)), scales)
 
 
-class StepMisfit(Misfit):
-    """Weighted step responses against a target, by octave, ladder, output and input."""
-
-    shift: Any
-    starts: Any  # the first time of each ladder
-    skipped: int  # the octaves below the window
-    weights: Any
-    target: Any
-
-    def unshifted(self, model: Model) -> Model:
-        return shift_model(self.time.generator(model), -self.shift)
-
-    def linearize(self, model: Model) -> Linearization:
-        return step_linearization(
-            self.unshifted(model), self.time, self.starts, self.skipped, self.weights, self.target
-        )
-
-
-class _StepFit(StepMisfit):
-    steps: Steps
-    ramp: Any
-    span: Any
-    source: Step
-    plain: Any = None  # the weights before any refinement
+class StepMisfit(TimeMisfit):
+    """A `TimeMisfit` whose responses are those to unit steps."""
 
     name: ClassVar[str] = "step"
 
-    @property
-    def window(self) -> tuple[float, float]:
-        return float(self.span[0]), float(self.span[1])
+    def linearize(self, model: Model) -> Linearization:
+        sampling = self.first_times, self.skipped, self.weights, self.target
+        return StepLinearization.of(self.unshifted(model), self.time, *sampling)
+
+
+class _StepFit(StepMisfit):
+    steps: StepResponses
+    ramp: AnyArray
+    span: AnyArray  # the window, as an array so that a new one compiles nothing
+    source: Step
 
     def bind(self, problem: Setting) -> Loss:
         if not (problem.objective.keeps_grid or is_traced(problem.objective.system.A)):
             return self.source.bind(problem)
         steps, counted = problem.objective.in_time, self.weights.any((2, 3), keepdims=True)
         (r, m), octaves = steps.system.B.shape, self.skipped + len(self.target)
-        changes = ladders(steps.system, self.starts, octaves, self.time.discrete)[1]
+        changes = step_squarings(
+            steps.system, self.first_times, octaves, self.time.discrete
+        ).changes
         target = counted * (steps.system.C @ changes[self.skipped :, :, :r, r:])
-        times = self.starts * 2.0 ** np.arange(self.skipped, octaves)[:, None] * counted[..., 0, 0]
-        times, flat = (
-            times.ravel() * (1 if steps.dt is None else steps.dt),
-            target.reshape(-1, *target.shape[2:]),
-        )
-        scales = step_scales(steps, self.ramp, times, flat, _DELAY_WEIGHT).reshape(target.shape)
-        weights = counted / scales / (counted.sum() * m * target.shape[2]) ** 0.5
-        return replace(self, weights=weights, target=target, steps=steps)
-
-    def refined(self, model: Model) -> Loss | None:
-        """With more weight where the error stands out, since it is the worst that is reported.
-
-        This is a gentle form of Lawson's iteration from least squares towards minimax.
-        """
-        plain = self.weights if self.plain is None else self.plain
-        counted = np.asarray(plain > 0)
-        weighted = abs(np.asarray(self.linearize(model).residual)[counted.ravel()])
-        errors = weighted * plain[counted] / self.weights[counted]
-        typical = np.sqrt(np.mean(errors**2))
-        if not errors.max() > _STANDS_OUT * typical:
-            return None
-        factors, weights = (1 + (errors / (2 * typical)) ** 2) ** 0.25, np.array(self.weights)
-        weights[counted] *= factors * np.linalg.norm(weighted) / np.linalg.norm(weighted * factors)
-        return replace(self, weights=weights, plain=plain)
+        times = self.first_times * 2.0 ** np.arange(self.skipped, octaves)[:, None]
+        times = (times * counted[..., 0, 0]).ravel() * (1 if steps.dt is None else steps.dt)
+        scales = _scales(steps, self.ramp, times, target.reshape(-1, *target.shape[2:]))
+        weights = counted / scales.reshape(target.shape)
+        weights = weights / (counted.sum() * m * target.shape[2]) ** 0.5
+        return replace(self, weights=weights, first_weights=weights, target=target, steps=steps)
 
     def measure(self, model: Model) -> float:
-        return self._worst(model, _DELAY_WEIGHT)
-
-    def target_errors(self, model: Model) -> dict[str, float]:
-        return {self.name: self._worst(model, 0.0)}
-
-    def _worst(self, model: Model, weight: float) -> float:
         """The worst error in the window, on a finer grid than the fit's."""
-        times = self.steps.times(self.window)
-        full, own = (
-            self.steps.responses(times, x) for x in (None, as_numpy(self.unshifted(model)))
-        )
-        errors = abs(own - full) / step_scales(
-            self.steps, np.asarray(self.ramp), times, full, weight
-        )
+        steps = on_host(self.steps)
+        times = steps.times((float(self.span[0]), float(self.span[1])))
+        full, own = steps.of_system(times), steps.of_model(self.unshifted(model), times)
+        errors = abs(own - full) / _scales(steps, np.asarray(self.ramp), times, full)
         return float(errors.max()) if np.isfinite(errors).all() else np.inf

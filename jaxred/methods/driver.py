@@ -12,9 +12,10 @@ from jaxred.methods.loop import Carry
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
 from jaxred.methods.status import History, Run, Status
+from jaxred.systems.model import Model
 
-Progress = Callable[[int, int, float], None]
-"""Called now and then with the iterations done, their limit, and the least error so far."""
+Watcher = Callable[[int, Model], None]
+"""Called after each burst with the iterations done and the best model so far."""
 
 _ROOM = 256
 _BURST_SECONDS = 0.2
@@ -68,10 +69,11 @@ class Driver:
         self.runner = (_Eager if problem.objective.eager else _Compiled)(problem, method)
         self.carry: Carry | None = None
         self.records: list[np.ndarray] = []
+        self._burst = 1
 
-    def advance(self, limit: int, progress: Progress | None) -> Run:
+    def advance(self, limit: int, watcher: Watcher) -> Run:
         """What `solve` would return for `limit` iterations in all, with the history cut short."""
-        runner, burst = self.runner, 1
+        runner = self.runner
         # A trial step may overflow. Methods test for that, as they must under JAX.
         with interrupts() as interrupt, np.errstate(all="ignore"):
             interrupt.deferring = True
@@ -83,13 +85,12 @@ class Driver:
                 if interrupt.requested:
                     break
                 began = time.perf_counter()
-                carry, taken = runner.advance(carry, min(burst, limit - done))
+                carry, taken = runner.advance(carry, min(self._burst, limit - done))
                 self.carry = carry
                 self.records.append(taken)
                 pace = (time.perf_counter() - began + 1e-9) / len(taken)
-                burst = int(np.clip(_BURST_SECONDS / pace, 1, _ROOM))
-                if progress:
-                    progress(int(carry.done), limit, float(carry.best.error))
+                self._burst = int(np.clip(_BURST_SECONDS / pace, 1, _ROOM))
+                watcher(int(carry.done), carry.best.model)
         error, f, stationarity, solves = np.concatenate(self.records).T.copy()
         run = loop.conclude(
             runner.fetch(carry), History(error, f, stationarity, solves.astype(int))

@@ -11,11 +11,10 @@ from jaxred.arrays import namespace, positive_definite_solver, uniform, while_lo
 from jaxred.losses.linearization import Frame, Linearization
 from jaxred.structures.equalities import along
 from jaxred.trees import Module
+from jaxred.typing import AnyArray
 
 if TYPE_CHECKING:
-    from jaxtyping import Array
-
-    Solver = Callable[[Array], Array]
+    Solver = Callable[[AnyArray], AnyArray]
 
 # The largest Jacobian that is formed, in entries, and the most multiplications spent on J'J.
 JACOBIAN_ENTRIES = 16_000_000
@@ -34,34 +33,34 @@ _WEAK_POWER = 0.25
 class NormalEquations(Module):
     """All that does not depend on the damping, so that a rejected step need not find it again."""
 
-    gradient: Array
-    normals: Array | None  # steps stay orthogonal to these
-    metric: Array  # each coordinate's share of the damping
+    gradient: AnyArray
+    normals: AnyArray | None  # steps stay orthogonal to these
+    metric: AnyArray  # each coordinate's share of the damping
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
         """Maps a residual e to the step d that minimises |J d + e|^2 + damping metric.d^2."""
         raise NotImplementedError
 
-    def pulled(self, fit: Linearization, frame: Frame, residual: Array) -> Array:
+    def pulled(self, fit: Linearization, frame: Frame, residual: AnyArray) -> AnyArray:
         """J' residual."""
         if residual is fit.residual:
             return self.gradient
         return along(self.normals)(frame.pull(fit.pull(residual)))
 
 
-def _metric(diagonal: Array, cost: Any) -> Array:
+def _metric(diagonal: AnyArray, cost: Any) -> AnyArray:
     """From the diagonal of J'J: 1, or less for a coordinate that moves little of the residual."""
     least = max(1e-60, float(np.finfo(diagonal.dtype).tiny))
     return namespace(diagonal).minimum(diagonal / (cost + least**5) + least, 1) ** _WEAK_POWER
 
 
-def _damped(gram: Array, damping: Any) -> Solver:
+def _damped(gram: AnyArray, damping: Any) -> Solver:
     return positive_definite_solver(gram + damping * namespace(gram).eye(len(gram)))
 
 
 class _Dense(NormalEquations):
-    J: Array  # in coordinates whose metric is 1
-    gram: Array  # J'J, or J J' if that is smaller
+    J: AnyArray  # in coordinates whose metric is 1
+    gram: AnyArray  # J'J, or J J' if that is smaller
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
         solve, tangent, back = (
@@ -77,7 +76,7 @@ class _Dense(NormalEquations):
 class _MatrixFree(NormalEquations):
     """Conjugate gradients, with the diagonal of J'J or a sketch of it for a preconditioner."""
 
-    estimate: Array
+    estimate: AnyArray
     steps: int
 
     def solver(self, fit: Linearization, frame: Frame, damping: Any) -> Solver:
@@ -97,7 +96,7 @@ class _MatrixFree(NormalEquations):
             length = size / (direction @ image)
             return x + length * direction, rest - length * image, direction, size, count + 1
 
-        def solve(residual: Array) -> Array:
+        def solve(residual: AnyArray) -> AnyArray:
             b = -self.pulled(fit, frame, residual)
             # The acceleration is a small correction, so it needs less care than the step.
             steps = self.steps if residual is fit.residual else self.steps // 2
@@ -109,7 +108,7 @@ class _MatrixFree(NormalEquations):
         return solve
 
 
-def normal_equations(fit: Linearization, frame: Frame, normals: Array | None) -> NormalEquations:
+def normal_equations(fit: Linearization, frame: Frame, normals: AnyArray | None) -> NormalEquations:
     count, size, tangent = len(fit.residual), frame.size, along(normals)
     xp = namespace(fit.residual)
     rows, products = _SKETCH_ROWS * size, 3 * _DIAGONAL_STEPS * fit.product_work()

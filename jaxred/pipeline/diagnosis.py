@@ -4,10 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxred.assessment.scores import Assessment
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.result import Result
 from jaxred.structures.model_class import EXACT, ModelClass, mismatch
 from jaxred.systems.model import Model, part_roots
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.shifts import sufficient_shift
+from jaxred.text import share
 
 # A model with this error holds about a third of the energy of the response.
 _USELESS = 0.8
@@ -47,8 +51,8 @@ def about_growth(full: ShiftedSystem, model: Model) -> Iterator[str]:
         )
 
 
-def about_failure(error: float, minimised: bool) -> Iterator[str]:
-    if minimised and error > _USELESS:
+def about_failure(error: float) -> Iterator[str]:
+    if error > _USELESS:
         yield (
             f"An error of {error:.3g} is little better than that of no model at all, which is 1. "
             "Do not rely on this one: try more clusters (--order), or the default method."
@@ -71,4 +75,19 @@ def about_invariant(model_class: ModelClass, model: Model) -> Iterator[str]:
         f"The {invariant.name} is not exact: as far as the fit can find, this pattern cannot "
         f"match it. From {source} to {target} the model's is {found[i, j]:.{digits}g}, and the "
         f"system's is {wanted[i, j]:.{digits}g}. Try other clusters, or more of them."
+    )
+
+
+def about_method(options: Options) -> Iterator[str]:
+    earlier, name = options.start, options.method.name
+    if isinstance(earlier, Result) and earlier.method != name:
+        yield f"The earlier run used {earlier.method}, and this one {name} (--method)."
+
+
+def about_levelling(h2_fit: Assessment) -> str:
+    step, steady = h2_fit.step_error or 0, h2_fit.steady_state_error or 0
+    what = "step response" if step >= steady else "steady state"
+    return (
+        f"The H2 fit, which --loss h2 gives, left the {what} off by {share(max(step, steady))}, so "
+        "this model lowers the largest of the H2, step and steady-state errors instead."
     )

@@ -1,90 +1,168 @@
-"""Running a method on trials: a short race between rivals, and the winner to its end."""
+"""Running a method on trials: a short race between the rivals, and then the winner to its end."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 import numpy as np
 
-from jaxred.methods.driver import Driver, Progress
+from jaxred.methods.driver import Driver
 from jaxred.methods.protocol import Method
 from jaxred.methods.status import History, Run, Status
-from jaxred.pipeline.tasks import Fit, Trial
+from jaxred.pipeline.stopping import next_check, no_longer_shows
+from jaxred.pipeline.trial import Trial
+from jaxred.systems.model import Model
+
+Progress = Callable[[int, int, float], None]
+"""Called now and then with the iterations so far, the most that the present fit may bring them to,
+and the error that is being lowered."""
 
 # Two partitions that look alike can allow errors a hundredfold apart, since one missing arc or one
 # shared state is enough to limit the rank of the response. So many iterations expose that.
-_TRIAL_ITERATIONS = 100
+_RACE_ITERATIONS = 100
 # Of a small budget a rival gets one part in so many, or the race would cost more than the fit.
-_TRIAL_PARTS = 8
+_RACE_PARTS = 8
 # A rival must win clearly, so that rounding never decides.
 _MARGIN = 0.1
-# A trial is asked whether it still serves at these shares of the iterations, and at its end.
-_CHECKS = (0.1, 0.2, 0.35, 0.5, 0.75, 1)
-_MOST_REFINEMENTS = 8
+# A method that has converged goes on with a refinement at most so often.
+_MOST_REVIVALS = 8
+# With no limit given, a fit that still gains may take this many times the method's usual number.
+_ALLOWANCE = 3
+
+
+class Descent:
+    """The run of one trial, which is checked now and then and goes on with its refinements."""
+
+    def __init__(self, trial: Trial, fitter: "Fitter") -> None:
+        fitter.method.check(trial.problem)
+        self.trial, self.fitter = trial, fitter
+        self.done, self.ended = 0, False
+        self.errors: list[tuple[int, float]] = []  # the least so far, at each check
+        self._driver = Driver(trial.problem, fitter.method)
+        self._earlier: list[Run] = []  # of the trials before each refinement
+        self._revivals = 0
+        self._latest: Run | None = None
+        self._best: Model | None = None
+        self._unchecked = False
+
+    @property
+    def error(self) -> float:
+        return self.errors[-1][1]
+
+    def advance(self, until: int) -> None:
+        """Go on until so many iterations in all, unless the run ends sooner."""
+        while not self.ended and (self._latest is None or self.done < until):
+            if self._unchecked:
+                self._refine()
+            if not self.ended:
+                self._descend(min(until, next_check(self.done)))
+
+    def _descend(self, until: int) -> None:
+        before = sum(run.iterations for run in self._earlier)
+
+        def show(count: int, best: Model) -> None:
+            steps, self.done = before + count - self.done, before + count
+            self.fitter.count(steps, self, lambda: self.trial.measure(best))
+
+        self._latest = run = self._driver.advance(until - before, show)
+        self.done = before + run.iterations
+        error = self.trial.measure(run.model)
+        # Only a refinement can make the latest model worse than an earlier one.
+        if self._best is None or not self._earlier or error <= self.error:
+            self._best = run.model
+        else:
+            error = self.error
+        self.errors.append((self.done, error))
+        self.ended = run.status in (Status.INTERRUPTED, Status.INFEASIBLE)
+        self._unchecked = True
+
+    def _refine(self) -> None:
+        assert self._latest is not None and self._best is not None
+        run, self._unchecked = self._latest, False
+        stopped = run.status != Status.ITERATION_LIMIT
+        self._revivals += stopped
+        finer = self.trial.refined(run.model) if self._revivals <= _MOST_REVIVALS else None
+        if finer is None:
+            self.ended = stopped
+            return
+        self.trial, self._driver = finer, Driver(finer.problem, self.fitter.method)
+        self._earlier.append(run)
+        # New cases can show errors that the earlier checks did not see.
+        error = finer.measure(self._best)
+        self.errors = [(done, max(error, x)) for done, x in self.errors[:-1]] + [(self.done, error)]
+
+    @property
+    def run(self) -> Run:
+        assert self._latest is not None and self._best is not None
+        if not self._earlier:
+            return self._latest
+        history = _joined([*self._earlier, self._latest])
+        return self._latest._replace(model=self._best, iterations=self.done, history=history)
 
 
 class Fitter:
-    def __init__(self, method: Method, limit: int, progress: Progress | None) -> None:
-        self.method, self.limit, self.progress = method, limit, progress
+    """It runs every fit of one reduction, and counts their iterations.
 
-    def __call__(self, trials: Iterable[Trial]) -> Fit:
-        """The fit from the trial that does best. Past the first, they are read only for a race."""
-        winner, driver = self._winner(trials)
-        return winner.finished(lambda x: self._to_the_end(x, driver if x is winner else None))
+    Args:
+        iterations: the most for one fit. With None, a fit by a method that `reduce` may finish
+            ends when its progress no longer shows.
+    """
 
-    def _driver(self, trial: Trial) -> Driver:
-        self.method.check(trial.problem)
-        return Driver(trial.problem, self.method)
+    def __init__(self, method: Method, iterations: int | None, progress: Progress | None) -> None:
+        self.method, self.progress = method, progress
+        self.watches = iterations is None and method.polished
+        usual = method.default_iterations * (_ALLOWANCE if self.watches else 1)
+        self.limit = usual if iterations is None else iterations
+        self._total, self._least = 0, np.inf
 
-    def _winner(self, trials: Iterable[Trial]) -> tuple[Trial, Driver]:
-        winner, best = None, np.inf
-        for trial in trials:
-            driver = self._driver(trial)
-            if not self.method.polished or self.limit < 3 * _TRIAL_ITERATIONS:
-                return trial, driver
-            run = driver.advance(min(_TRIAL_ITERATIONS, self.limit // _TRIAL_PARTS), self.progress)
-            score = np.inf if run.status == Status.INFEASIBLE else trial.measure(run.model)
-            wins = winner is None or score + _MARGIN * abs(score) < best
-            if wins:
-                winner, best = (trial, driver), score
-            if run.status == Status.INTERRUPTED or (wins and run.status == Status.CONVERGED):
-                break
-        assert winner is not None
-        return winner
+    def count(self, steps: int, descent: Descent, error: Callable[[], float]) -> None:
+        """Take note of more iterations, and show the least error of the present fit."""
+        self._total += steps
+        if self.progress:
+            self._least = min(self._least, error())
+            self.progress(self._total, self._total + self.limit - descent.done, self._least)
 
-    def _to_the_end(self, trial: Trial, driver: Driver | None) -> tuple[Trial, Run]:
-        """Fit, and carry on with a refinement for as long as the trial has one."""
-        driver, done = driver or self._driver(trial), 0
-        runs: list[Run] = []
-        stops = [round(x * self.limit) for x in _CHECKS if self.method.polished or x == 1]
+    def __call__(self, trials: Iterable[Trial]) -> tuple[Trial, Run]:
+        """The last refinement of the trial that does best, and its run."""
+        self._least = np.inf
+        descent, interrupted = self._winner(trials)
+        while not (descent.ended or interrupted) and descent.done < self.limit:
+            if self.watches and no_longer_shows(descent.errors):
+                return descent.trial, descent.run._replace(status=Status.CONVERGED)
+            self._least = descent.error
+            descent.advance(min(next_check(descent.done), self.limit))
+        run = descent.run
+        return descent.trial, run._replace(status=Status.INTERRUPTED) if interrupted else run
 
-        def show(count: int, _: int, error: float) -> None:
-            if self.progress:
-                self.progress(done + count, self.limit, error)
-
-        while True:
-            run = driver.advance(stops[0] - done, show)
-            reached, paused = done + run.iterations, run.status == Status.ITERATION_LIMIT
-            stops = [x for x in stops if x > reached]
-            sound = run.status not in (Status.INTERRUPTED, Status.INFEASIBLE)
-            finer = trial.refined(run.model) if sound else None
-            if finer and stops and self.method.polished and len(runs) < _MOST_REFINEMENTS:
-                trial, driver, done = finer, self._driver(finer), reached
-                runs.append(run)
-            elif not (paused and stops):
-                break
-        if not runs:
-            return trial, run
-        runs.append(run)
-        best = min((x.model for x in runs[::-1]), key=trial.measure)
-        return trial, run._replace(model=best, last=best, iterations=reached, history=_joined(runs))
+    def _winner(self, trials: Iterable[Trial]) -> tuple[Descent, bool]:
+        """With whether the race was interrupted. Further trials are made only for a race."""
+        trials = iter(trials)
+        winner = Descent(next(trials), self)
+        if not self.method.polished or self.limit < 3 * _RACE_ITERATIONS:
+            winner.advance(min(next_check(0), self.limit))
+            return winner, False
+        length, best = min(_RACE_ITERATIONS, self.limit // _RACE_PARTS), np.inf
+        for descent in chain([winner], (Descent(trial, self) for trial in trials)):
+            descent.advance(length)
+            status = descent.run.status
+            score = np.inf if status == Status.INFEASIBLE else descent.error
+            if wins := score + _MARGIN * abs(score) < best:
+                winner, best = descent, score
+            if status == Status.INTERRUPTED or (wins and status == Status.CONVERGED):
+                return winner, status == Status.INTERRUPTED
+        return winner, False
 
 
 def _joined(runs: list[Run]) -> History:
-    def column(name: str) -> np.ndarray:
-        return np.concatenate([getattr(x.history, name)[bool(k) :] for k, x in enumerate(runs)])
+    """One history for the runs of a trial and its refinements."""
+    first, histories = runs[0].history, [run.history for run in runs]
 
-    # An entry that flattered its model takes the values of the first later one that is no lower.
-    f = column("f")
+    def column(index: int) -> np.ndarray:
+        return np.concatenate([first[index][:1], *(x[index][1:] for x in histories)])
+
+    # An entry that a coarser problem put too low takes the values of the first later one that is
+    # no lower.
+    error, f, stationarity = map(column, range(3))
     kept = np.flatnonzero(f >= np.maximum.accumulate(f[::-1])[::-1])
     later = kept[np.searchsorted(kept, np.arange(len(f)))]
-    work = np.concatenate([runs[0].history.solves[:1], *(np.diff(x.history.solves) for x in runs)])
-    return History(column("error")[later], f[later], column("stationarity"), np.cumsum(work))
+    work = np.concatenate([first.solves[:1], *(np.diff(x.solves) for x in histories)])
+    return History(error[later], f[later], stationarity, np.cumsum(work))

@@ -7,6 +7,7 @@ from jaxred.errors import check_count
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.pipeline.options import Options
 from jaxred.structures.choice import model_class_for
+from jaxred.surrogate.compression import TOLERANCE
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.floor import floor_at
 from jaxred.systems.positivity import require_positive
@@ -34,9 +35,7 @@ def error_floor(
     """
     check_count("order", order, 0, limits.NODES)
     options = Options(shift=shift, solver=solver).settled()
-    compressor = Compressor(
-        model_class_for(require_positive(system), options).full, options.tolerance
-    )
+    compressor = Compressor(model_class_for(require_positive(system), options).full, TOLERANCE)
     with threadpool_limits(1, "blas"):
         for _ in range(_REFINEMENTS):
             floor = floor_at(compressor.surrogate, order)

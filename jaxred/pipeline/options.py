@@ -1,6 +1,7 @@
 """Every option of a reduction, checked in one place. `reduce` says what each one means."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,18 @@ from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_count, check_number
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.h2 import H2
-from jaxred.losses.protocol import Loss, as_loss
+from jaxred.losses.protocol import as_loss
 from jaxred.losses.step import Step
+from jaxred.methods.protocol import Method
+from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.compression import TOLERANCE
+from jaxred.pipeline.tasks import Goal
 
-_NAMED_LOSSES = {"h2": H2, "step": Step}
+_NAMED_GOALS: dict[str, Callable[[], Goal]] = {
+    "h2": lambda: OneLoss(H2()),
+    "step": lambda: OneLoss(Step()),
+    "levelled": Levelled,
+}
 # Left unset, these come from the run that is being resumed.
 _INHERITED = ("shift", "structure", "keep_edges", "match_gain", "track_states")
 
@@ -36,9 +43,11 @@ class Options:
     track_states: bool | float | None = None
     connected: bool = False
     exact: bool = False
-    tolerance: float = TOLERANCE
+    tolerance: float | None = None
     solver: ShiftedSolver | str | None = None
-    method: Any = None  # None where the caller will bring one later, under JAX
+    # The plain `Method` stands for one that the caller will bring later, under JAX.
+    method: Method = field(default_factory=Method)
+    goal: Goal | None = None  # `settled` makes it of `loss`; None leaves it to the task
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -46,32 +55,34 @@ class Options:
         return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
 
     def settled(self) -> "Options":
-        """Checked, with what a resumed run inherits, and with the loss as an object."""
-        if getattr(self.start, "family", None) is not None:
+        """Checked, with what a resumed run inherits, and with the loss as a goal."""
+        if isinstance(self.start, Result) and self.start.family is not None:
             raise InputError(
                 "a parametric result is no start; give one point of it, result.at(...)"
             )
         options = self._inheriting() if isinstance(self.start, Result) else self
         options._check()
-        return replace(options, loss=_as_loss(options.loss))
+        return replace(options, goal=_as_goal(options.loss))
+
+    @property
+    def loss_sees_states(self) -> bool:
+        return self.goal is not None and self.goal.summary.sees_states
 
     @property
     def _own_parts(self) -> bool:
-        return (
-            not (self.structure is None or isinstance(self.structure, str)) or self.loss.sees_states
-        )
+        own_structure = not (self.structure is None or isinstance(self.structure, str))
+        return own_structure or self.loss_sees_states
 
     @property
     def compiled(self) -> bool:
         """Whether some part needs JAX. If none does, the fit runs at once on NumPy's arrays."""
-        eager = self.method is not None and self.method.eager and self.loss.eager
+        eager = self.method.eager and (self.goal is None or self.goal.summary.eager)
         return self.exact or self._own_parts or not eager
 
     @property
     def renumbered(self) -> bool:
         """Whether nodes and states may be: a user's own parts may count on their order."""
-        free = not (self._own_parts or callable(self.solver))
-        return free and self.method is not None and self.method.polished
+        return self.method.polished and not (self._own_parts or callable(self.solver))
 
     def labels(self, system: Any) -> Any:
         """The clusters that apply: those given, or the system's if nothing else chooses."""
@@ -89,16 +100,16 @@ class Options:
             raise InputError(
                 "the earlier run had a structure of your own, so give structure= again"
             )
-        if self.loss is None and self.start.loss not in _NAMED_LOSSES:
-            raise InputError(
-                f"the earlier run minimised a {self.start.loss} loss, so give loss= again"
-            )
-        if self.loss in (None, "step") and self.start.loss == "step":
-            unset["loss"] = Step(self.start.window)
+        earlier = "step" if self.start.loss == "probability" else self.start.loss
+        if self.loss is None and earlier not in _NAMED_GOALS:
+            raise InputError(f"the earlier run minimised a {earlier} loss, so give loss= again")
+        if self.loss in (None, earlier):
+            unset["loss"] = Step(self.start.window) if earlier == "step" else earlier
         return replace(self, **unset)
 
     def _check(self) -> None:
-        check_number("tolerance", self.tolerance, 0, 1)
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance, 0, 1)
         check_choice("partitioner", self.partitioner, ("response", "metis"))
         if self.shift is not None:
             check_number("--shift (shift=)", self.shift, 0, np.inf, closed=True)
@@ -138,8 +149,8 @@ class Options:
             raise InputError("a starting model has its own order, so leave out order")
 
 
-def _as_loss(loss: Any) -> Loss:
-    if not (loss is None or isinstance(loss, str)):
-        return as_loss(loss)
-    check_choice("loss", loss or "h2", _NAMED_LOSSES)
-    return _NAMED_LOSSES[loss or "h2"]()
+def _as_goal(loss: object) -> Goal | None:
+    if not isinstance(loss, str):
+        return None if loss is None else OneLoss(as_loss(loss))
+    check_choice("loss", loss, _NAMED_GOALS)
+    return _NAMED_GOALS[loss]()

@@ -1,11 +1,14 @@
 """Finding a small order that meets a target error."""
 
-import dataclasses
+from dataclasses import replace
 
+import numpy as np
+
+from jaxred.errors import InputError
 from jaxred.methods.status import Status
-from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.tasks import Fit, Fitting, Task
+from jaxred.pipeline.road import Outcome, Road
+from jaxred.surrogate.floor import floors
 
 # The error does not fall steadily with the order, so the search looks below a miss: at this many
 # orders, unless two of them are off by more than this factor.
@@ -13,59 +16,82 @@ _LOOK_BELOW = 4
 _FAR = 3.0
 
 
-def _next_order(
-    tried: dict[int, Fit], met: int | None, target: float, least: int, most: int
-) -> int | None:
+def next_order(errors: dict[int, float], target: float, orders: range) -> int | None:
+    """From the error at each order tried so far; None when the search is over.
+
+    The order grows until it meets the target, and is then bisected. So it ends small, but may not
+    be the least.
+    """
+    met = min((order for order, error in errors.items() if error <= target), default=None)
     if met is None:
-        last = max(tried)
-        return min(most, last + max(1, last // 2)) if last < most else None
+        last = max(errors)
+        return min(orders[-1], last + max(1, last // 2)) if last < orders[-1] else None
     # The first order was a guess, and if none below it has been tried, it may be far too high.
-    failed = max((order for order in tried if order < met), default=max(least, met // 2) - 1)
+    failed = max((order for order in errors if order < met), default=max(orders[0], met // 2) - 1)
     grain = max(1, met // 20)
     if met - failed > grain:
         return (met + failed) // 2
     far = 0
-    for order in range(met - grain, max(least - 1, met - grain * _LOOK_BELOW - 1), -grain):
-        if order not in tried:
+    for order in range(met - grain, max(orders[0] - 1, met - grain * _LOOK_BELOW - 1), -grain):
+        if order not in errors:
             return order
-        far += tried[order].error > _FAR * target
+        far += errors[order] > _FAR * target
         if far == 2:
             break
     return None
 
 
-def search(task: Task, fit: Fitting, options: Options) -> Result:
-    """The fit at the order asked for, or at a small one that meets the target.
+def _first_guess(road: Road, target: float) -> tuple[int, int]:
+    """The least order that can meet the target, and one that is likely to."""
+    least = road.task.orders[0]
+    trial = road.first_trial(least)
+    if not (names := trial.target_errors(trial.begin)):
+        raise InputError(
+            "this loss has no error to compare with --target-error (target_error=). Give an "
+            "order, or define `measure` in a subclass of Loss"
+        )
+    if "h2" not in names:
+        return least, least
+    # The floor is for the shifted system, as the target is.
+    surrogates = [x.surrogate for x in {x.case.target: None for x in trial.bound}]
+    possible = max(int(np.argmax(floors(x) <= target)) for x in surrogates)
+    return max(least, possible), max(x.likely_order(target) for x in surrogates)
 
-    The order grows until it does, and is then bisected. So it is small, but may not be the least.
-    """
+
+def search(road: Road) -> Result:
+    """The fit at the order asked for, or at a small one that meets the target."""
+    options = road.options
     if (target := options.target_error) is None:
-        return fit(task.trials(options.order)).result
-    met: Result | None = None
-    tried: dict[int, Fit] = {}
-    possible, likely, most = task.orders(target)
-    most = min(most, options.max_order)
-    least = min(possible, most)
-    order: int | None = min(max(likely, least), most)
+        return road.result(road(options.order))
+    possible, likely = _first_guess(road, target)
+    most = min(road.task.orders[-1], options.max_order)
+    orders = range(min(possible, most), most + 1)
+    tried: dict[int, Outcome] = {}
+    errors: dict[int, float] = {}
+    order: int | None = min(max(likely, orders[0]), most)
     while order is not None:
         try:
-            tried[order] = result, error = fit(task.trials(order))
+            tried[order] = outcome = road(order)
         except KeyboardInterrupt:
             if not tried:
                 raise
             break
-        if result.status.success and error <= target:
-            met = result
-        if result.status == Status.INTERRUPTED:
+        errors[order] = outcome.target_error if outcome.status.success else np.inf
+        if outcome.status == Status.INTERRUPTED:
             break
-        order = _next_order(tried, None if met is None else met.order, target, least, most)
-    orders = ", ".join(f"{x.result.order} ({x.error:.2g})" for x in tried.values())
-    note = f"Orders tried, with their errors: {orders}."
+        order = next_order(errors, target, orders)
+
+    met = [x for x in tried if errors[x] <= target]
+    best = tried[min(met) if met else min(tried, key=errors.__getitem__)]
+    listed = ", ".join(f"{x.order} ({x.target_error:.2g})" for x in tried.values())
+    note = f"Orders tried, with their errors: {listed}."
     note += f" No model of an order below {possible} can meet the target." * (possible > 1)
-    if met is not None:
-        return dataclasses.replace(met, notes=(*met.notes, note))
-    best = min(tried.values(), key=lambda x: (not x.result.status.success, x.error)).result
-    reason = "before the search was interrupted" if order else f"up to {most} (--max-order)"
-    missed = f"No order met the target error {target:g} {reason}. {note}"
-    status = Status.TARGET_MISSED if best.status.success else best.status
-    return dataclasses.replace(best, status=status, notes=(*best.notes, missed))
+    status = best.status
+    if not met:
+        reason = "before the search was interrupted" if order else f"up to {most} (--max-order)"
+        note = f"No order met the target error {target:g} {reason}. {note}"
+        status = Status.TARGET_MISSED if status.success else status
+    elif order:
+        note = f"The search was interrupted, so a smaller order may meet the target too. {note}"
+        status = Status.INTERRUPTED
+    return road.result(replace(best, status=status, notes=(*best.notes, note)))

@@ -8,19 +8,22 @@ import jax
 
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
-from jaxred.losses.h2 import QuadratureH2
+from jaxred.losses.h2 import H2, QuadratureH2
 from jaxred.methods.problem import Problem
-from jaxred.pipeline.assembly import SystemTask
-from jaxred.pipeline.initial_states import InitialStates
+from jaxred.pipeline.goals import OneLoss
+from jaxred.pipeline.kinds.initial_states import with_states_as_inputs
+from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.options import Options
+from jaxred.pipeline.trial import Trial
 from jaxred.surrogate.compression import TOLERANCE
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import own_grid
+from jaxred.systems.positivity import require_system
 from jaxred.systems.system import System
 
 
 def _warn_of_shortfall(compressor: Compressor) -> None:
-    for doubt in compressor.doubts():
+    for doubt in compressor.shortfall():
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
 
 
@@ -49,11 +52,10 @@ def prepare(
     choices that `reduce` tries. Initial states become further columns of B.
     """
     options = Options.among(locals()).settled()
-    started = getattr(system, "x0", None) is not None
-    task = (
-        InitialStates(system, options).task(options) if started else SystemTask.of(system, options)
-    )
-    problem = next(task.trials(order)).problem
+    if require_system(system).x0 is not None:
+        system, options, _ = with_states_as_inputs(system, options)
+    task, goal = SystemTask(system, options), options.goal or OneLoss(H2())
+    problem = Trial.of(task, goal, next(task.rivals(order, goal)), options).problem
     _warn_of_shortfall(task.compressor)
     return jax.device_put(problem)
 
@@ -76,7 +78,7 @@ def objective(
     """
     options = Options.among(locals()).settled()
     # An order stands in for the system's own clusters, which f has no use for.
-    compressor = SystemTask.of(system, dataclasses.replace(options, order=1)).compressor
+    compressor = SystemTask(system, dataclasses.replace(options, order=1)).compressor
     if exact:
         return exact_objective(compressor.system)
     _warn_of_shortfall(compressor)

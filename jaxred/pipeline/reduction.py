@@ -2,31 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import singledispatch
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from jaxred.linalg.shifted import ShiftedSolver
-from jaxred.methods.driver import Progress
 from jaxred.methods.interrupts import interrupts
 from jaxred.methods.solving import as_method, iteration_limit
-from jaxred.pipeline.assembly import SystemTask
-from jaxred.pipeline.curves import reduce_curve
-from jaxred.pipeline.families import reduce_family
-from jaxred.pipeline.fitting import Fitter
-from jaxred.pipeline.initial_states import InitialStates
+from jaxred.pipeline.fitting import Fitter, Progress
+from jaxred.pipeline.kinds.choice import AnySystem, with_task
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
-from jaxred.pipeline.tasks import Fitting
-from jaxred.surrogate.compression import TOLERANCE
-from jaxred.systems.measured import MeasuredSystem
-from jaxred.systems.parametric import ParametricSystem
+from jaxred.pipeline.road import Road
 
 
 def reduce(
-    system: Any,
+    system: AnySystem,
     clusters: Any = None,
     *,
     order: int | None = None,
@@ -45,7 +37,7 @@ def reduce(
     track_states: bool | float | None = None,
     connected: bool = False,
     exact: bool = False,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     solver: ShiftedSolver | str | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -58,50 +50,42 @@ def reduce(
         target_error: find a small order that meets this relative error, in the loss's measure.
         max_order: the largest order that `target_error` may try.
         method: "gauss-newton", "palm", "lbfgs", "ralm", or an object with `init` and `advance`.
-        iterations: the most to take in one fit.
+        iterations: the most to take in one fit. By default a fit by the default method ends when
+            its progress no longer shows.
         start: "kron", a feasible Model, or an earlier Result to resume.
         keep: the nodes that a Kron start keeps, besides the ports.
         partitioner: "response" or "metis": how `order` chooses clusters.
         shift: reduce A - shift I, for a system that is not stable.
         structure: "laplacian" for zero row or column sums, "reciprocal" for an RC network,
             "stochastic" for a Markov chain, "positive" for none of these, or a `Structure`.
-        loss: what to minimise: "h2", "step", an object from `jaxred.losses`, or a function.
+        loss: what to minimise: "h2", "step", "levelled" for the largest of the H2, step and
+            steady-state errors, an object from `jaxred.losses`, or a function. By default the H2
+            fit is returned if its other two errors are under 1%, and otherwise the levelled one.
+            A measured curve is fitted at its points, and a Markov chain by its probabilities.
         keep_edges: keep every edge above this fraction of its starting weight.
         match_gain: match the steady-state gain.
         track_states: make the states follow their clusters. A number weights that against the
             outputs; True is 1.
         connected: choose clusters that are connected, and keep an acyclic network acyclic.
         exact: iterate on the full system, as the paper does, and not on the surrogate.
-        tolerance: of the surrogate. It is tightened if the model comes close to it.
+        tolerance: of the surrogate: by default 1e-7, or 2e-5 for a parametric system. It is
+            tightened if the model comes close to it.
         solver: "lu", "multigrid", or your own shifted solver.
-        progress: called with the iterations done, their limit and the error so far.
+        progress: called now and then with the iterations of all fits so far, the most that the
+            present fit may bring them to, and the error that is being lowered.
 
     Raises:
         InputError: with the cause and the remedy. A run that fails says so in `status`.
     """
     method = as_method(method)
-    loss = getattr(system, "default_loss", None) if loss is None else loss
-    iterations = getattr(system, "default_iterations", None) if iterations is None else iterations
     options = Options.among(locals()).settled()
     aimed = method if target_error is None else method.aiming_at(target_error)
-    fit = Fitter(aimed, iteration_limit(method, iterations), progress)
+    limit = None if iterations is None else iteration_limit(method, iterations)
+    fitter = Fitter(aimed, limit, progress)
     # BLAS threads that spin between small products take the cores that the fit is using.
     precision = _double_precision() if options.compiled else nullcontext()
     with threadpool_limits(1, "blas"), interrupts(), precision:
-        return reduced(system, fit, options)
-
-
-@singledispatch
-def reduced(system: Any, fit: Fitting, options: Options) -> Result:
-    """Another kind of system registers here how it becomes a `Task`."""
-    if getattr(system, "x0", None) is None:
-        return search(SystemTask.of(system, options), fit, options)
-    states = InitialStates(system, options)
-    return search(states.task(options), states.after(fit), options)
-
-
-reduced.register(MeasuredSystem, reduce_curve)
-reduced.register(ParametricSystem, reduce_family)
+        return with_task(system, options, lambda task: search(Road(task, options, fitter)))
 
 
 @contextmanager

@@ -2,91 +2,63 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxred.assessment.scores import Assessment, surrogate_of
 from jaxred.errors import InputError
 from jaxred.methods.status import History, Status
-from jaxred.pipeline.family import Family
-from jaxred.surrogate.compression import Surrogate
+from jaxred.pipeline.tasks import Description
 from jaxred.surrogate.floor import floor_at
-from jaxred.surrogate.steps import Steps, measured_errors
-from jaxred.systems.model import Model, off_diagonal, shift_model
+from jaxred.systems.model import Model, off_diagonal
+from jaxred.systems.parametric_model import Family
 from jaxred.systems.system import System
-from jaxred.systems.time_domain import CONTINUOUS, Discrete
+from jaxred.typing import Scalar
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """A reduced model with the record of how it was found. Every array is NumPy's.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Assessment, Description):
+    """A reduced model, with its errors and the record of how it was found.
 
-    The models are of the system as given. The errors are of both shifted by `shift`.
+    It has every field of an `Assessment`. Every array is NumPy's, and the models are of the system
+    as it was given. Those of a parametric system are taken at its worst point.
+
+    Attributes:
+        model: the best iterate, as delivered.
+        last: the last iterate.
+        initial: where this fit began.
+        origin: the first start. A resumed run keeps its box and its floors on the edges.
+        x0: the system's initial states in the states of the model, as columns.
+        family: the model's A for every value of its parameters; see `at`.
+        method: the name of the method.
+        loss: the name of what was minimised.
+        status: how the fit ended.
+        history: the H2 error, the loss, the stationarity and the count of solves, from iteration 0.
+        initial_relative_h2_error: that of `initial`.
     """
 
-    model: Model  # the best iterate, as delivered
+    model: Model
     last: Model
-    initial: Model  # where this run began
-    origin: Model  # the first start, of which a resumed run keeps the box and the edge floors
-    D: np.ndarray
-    pattern: Model  # masks of the entries that may be nonzero
-    clusters: np.ndarray  # the state of each node, from 0; empty if the start had no clusters
-    kept_nodes: np.ndarray  # the node behind each state of a Kron start; otherwise empty
-    cluster_names: tuple[str, ...]
-    node_names: tuple[str, ...] | None
-    input_names: tuple[str, ...] | None
-    output_names: tuple[str, ...] | None
+    initial: Model
+    origin: Model
+    x0: np.ndarray | None = None
+    family: Family | None = None
     method: str
+    loss: str
     status: Status
     history: History
-    relative_h2_error: float  # of `model`, D left out
     initial_relative_h2_error: float
-    h2_norm: float
-    surrogate_error: float  # an estimate of how far the errors above may be off
-    surrogate: Model  # the dense stand-in for the full system, shifted
-    surrogate_route: str
-    shift: float
-    structure: str | None
-    keep_edges: float
-    match_gain: bool
-    constraint_violation: float
-    notes: tuple[str, ...]
-    dt: float | None = None  # the sampling time, in discrete time
-    capacities: np.ndarray | None = None  # of a reciprocal model: diag(capacities) A is symmetric
-    paired: bool = False  # whether output k belongs to input k
-    loss: str = "h2"  # what was minimised
-    window: tuple[float, float] | None = None  # the times that the step error covers
-    step_error: float | None = None  # the worst, relative
-    steady_state_error: float | None = None  # the worst, relative; None if there is no steady state
-    # What the states can be read as. "totals", "averages" or "probabilities" of the clusters, at
-    # all times; "steady averages", only once every input has long been 1; or "unrelated".
-    states: str = "unrelated"
-    track_states: float = 0.0  # the weight of the states in the fit
-    state_error: float | None = None  # their relative H2 error, if they were tracked
-    state_surrogate: Model | None = None  # like `surrogate`, with the clusters for outputs
-    own_ports: Any = None  # a mask, by output and input: where an output is an input's own
-    # The stand-in behind the errors in time, where `surrogate` has more shift than they allow.
-    unshifted_surrogate: Model | None = None
-    x0: Any = None  # the system's initial states in the model, as columns
-    x0_error: float | None = None  # the worst relative H2 error of their free responses
-    measured: Any = None  # the times and the values of a measured curve, as two rows
-    # Of a parametric model. The errors above are then the worst over its ranges, and the models
-    # and the surrogate are those of the point at which the loss is worst.
-    family: Family | None = None
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return len(self.model.A)
 
     @property
     def iterations(self) -> int:
+        """Those of the fit that gave this model."""
         return len(self.history.error) - 1
-
-    @property
-    def peak_error_bound(self) -> float:
-        """The paper's bound on max |y - yr| over time, for any input of unit energy."""
-        return self.relative_h2_error * self.h2_norm
 
     @cached_property
     def error_floor(self) -> float:
@@ -94,31 +66,18 @@ class Result:
         with threadpool_limits(1, "blas"):
             return floor_at(surrogate_of(self), self.order)
 
-    @cached_property
-    def peak_gain_error(self) -> float | None:
-        """The largest output error for inputs within [-1, 1]; None if there is no steady state."""
-        if self.family is not None:
-            return float(self.family.errors("peak_gain").max())
-        if self.steady_state_error is None:
-            return None
-        with threadpool_limits(1, "blas"):
-            error = steps_of(self).peak_gain_error(generator_of(self, self.model))
-        if self.measured is None:
-            return error
-        # The smooth curve behind that figure misses the points too, and a step is such an input.
-        missed = measured_errors(self.model, self.measured).ravel() * self.measured[1]
-        return max(error, float(abs(missed).max()))
-
     @property
     def dropped_edges(self) -> list[tuple[int, int]]:
         """The allowed arcs that the fit drove to zero, as (source, target) states."""
         targets, sources = np.nonzero(off_diagonal(self.pattern.A & (self.model.A == 0)))
         return sorted(zip(sources.tolist(), targets.tolist(), strict=True))
 
-    def at(self, /, **values: Any) -> Model:
+    def at(self, /, **values: Scalar) -> Model:
         """The model at these values of its parameters. It runs under jit, vmap and grad.
 
-        A value outside its range is refused, or if it is traced gives NaN.
+        Args:
+            **values: one for each parameter. A value outside its range is refused, or if it is
+                traced gives NaN.
         """
         if self.family is not None:
             return self.model._replace(A=self.family.matrix(values))
@@ -139,21 +98,3 @@ class Result:
             f"Result(order={self.order}, relative_h2_error={self.relative_h2_error:.3g}, "
             f"method={self.method!r}, status={self.status.label!r})"
         )
-
-
-def generator_of(result: Result, model: Model) -> Model:
-    return (Discrete() if result.dt else CONTINUOUS).generator(model)
-
-
-def surrogate_of(result: Result) -> Surrogate:
-    time = (Discrete() if result.dt else CONTINUOUS).shifted(result.shift)
-    generator = time.generator(result.surrogate)
-    return Surrogate(generator, result.surrogate_error, result.surrogate_route, time)
-
-
-def steps_of(result: Result) -> Steps:
-    """The step responses of the full system, as it was given."""
-    system = shift_model(surrogate_of(result).model, -result.shift)
-    if result.unshifted_surrogate is not None:
-        system = generator_of(result, result.unshifted_surrogate)
-    return Steps(system, result.shift, result.own_ports, result.dt)

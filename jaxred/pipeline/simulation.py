@@ -7,6 +7,7 @@ import scipy.linalg as la
 
 from jaxred.arrays import cond, full_precision, is_traced, namespace, scan
 from jaxred.errors import InputError, check_choice
+from jaxred.linalg.exponential import doubled, series_change
 from jaxred.pipeline.dense_forms import as_real, dense_form
 from jaxred.pipeline.result import Result
 from jaxred.systems.free_response import signed_parts, with_inputs_for
@@ -149,13 +150,10 @@ def _exponential(M: Any) -> Any:
     xp, size = namespace(M), jax.lax.stop_gradient(abs(M).sum(0).max())
     count = xp.ceil(xp.log2(xp.maximum(4 * size, 1)))
     small = xp.where(count <= _MOST_SQUARINGS, M / 2**count, np.nan)
-    # Leaving out the identity keeps the digits of the slow modes.
-    change = scan(lambda X, k: ((small + small @ X) / k[0], None), 0 * M, xp.arange(_TERMS, 0, -1))[
-        0
-    ]
+    change = series_change(small, _TERMS)
 
     def square(D: Any, k: tuple[Any]) -> tuple[Any, None]:
-        return cond(k[0] < count, lambda: 2 * D + D @ D, lambda: D), None
+        return cond(k[0] < count, lambda: doubled(D), lambda: D), None
 
     return xp.eye(len(M)) + scan(square, change, xp.arange(_MOST_SQUARINGS))[0]
 

@@ -1,7 +1,7 @@
 """The start that the options ask for, and its rivals."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -27,29 +27,29 @@ from jaxred.start.labels import Partition, partition_from
 from jaxred.start.ordering import Numbering, by_first_node, reordered
 from jaxred.start.supplied import checked_model
 from jaxred.structures.model_class import ModelClass
-from jaxred.surrogate.compressor import Compressor
 from jaxred.systems.model import Model
 from jaxred.systems.names import find_nodes, node_names
 from jaxred.systems.terminals import terminal_nodes
 
 
 class Starts:
+    """For one system.
+
+    Args:
+        responses: gives what clusters are chosen by, in place of the system's own responses.
+    """
+
     def __init__(
         self,
         model_class: ModelClass,
-        compressor: Compressor,
         options: Options,
         numbering: Numbering,
-        responses: Callable[[], Responses] | None = None,
+        probes: Callable[[], Probes],
+        responses: Callable[[Probes], Responses] | None = None,
     ) -> None:
-        """`responses` gives what clusters are chosen by, in place of the system's own."""
-        self.responses = cache(responses or self._own_responses)
-        self.model_class, self.compressor, self.options = model_class, compressor, options
-        self.full, self.system, self.numbering = (
-            model_class.full,
-            model_class.full.system,
-            numbering,
-        )
+        self.model_class, self.options, self.numbering = model_class, options, numbering
+        self.full, self.system = model_class.full, model_class.full.system
+        self._find_probes, self._find_responses = probes, responses or self._own_responses
 
     def of_order(self, order: int | None) -> Iterator[tuple[Start, Model]]:
         """The first choice, then its rivals. Each fixes a pattern, and has a model to begin at."""
@@ -90,16 +90,19 @@ class Starts:
 
     @cached_property
     def _probes(self) -> Probes:
-        return self.options.loss.probes(self.compressor)
+        return self._find_probes()
 
-    def _own_responses(self) -> Responses:
-        system = self.system
-        found = node_responses(self.full.resolvent, system.B, system.C, self._probes)
+    def _own_responses(self, probes: Probes) -> Responses:
+        return node_responses(self.full.resolvent, self.system.B, self.system.C, probes)
+
+    @cached_property
+    def _responses(self) -> Responses:
+        found = self._find_responses(self._probes)
         # Whatever is negative in a positive system is the noise of a solve.
-        return Responses(*(np.maximum(x, 0) for x in found)) if system.is_positive else found
+        return Responses(*(np.maximum(x, 0) for x in found)) if self.system.is_positive else found
 
     def _features(self) -> Iterator[np.ndarray]:
-        return feature_sets(self.responses(), self._probes.relative)
+        return feature_sets(self._responses, self._probes.relative)
 
     def _chosen(self, features: np.ndarray, order: int) -> Partition:
         if self.model_class.has_terminals or self._probes.relative:
@@ -146,7 +149,7 @@ class Starts:
 
     def _from_partition(self, partition: Partition, order: int | None) -> Start:
         if self.options.start is not None:
-            importance = self.responses().reached.sum(1) * self.responses().seen.sum(1)
+            importance = self._responses.reached.sum(1) * self._responses.seen.sum(1)
             return self._kron(representatives(self.system, partition.states, importance, order))
         if not self.numbering.canonical:
             return self.model_class.aggregate(partition)

@@ -1,48 +1,173 @@
-"""What the search for a model asks of the thing that is reduced. It knows nothing else of it."""
+"""What a reduction asks of the thing that is reduced. It knows nothing else of it.
 
-from collections.abc import Callable, Iterable, Iterator
+    Task -> rival starts -> cases -> race -> fit -> deliver -> assess -> Result
+
+A plain system is one case. A family has one for each point, and initial states or tracked states
+add one more. `kinds/` has a `Task` for each kind of system.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from jaxred.methods.problem import Problem
-from jaxred.methods.status import Run
-from jaxred.pipeline.result import Result
+import numpy as np
+
+from jaxred.assessment.scores import Assessment, Reduced
+from jaxred.losses.protocol import Loss
+from jaxred.losses.views import View
+from jaxred.structures.model_class import Scales
+from jaxred.structures.protocol import Structure
+from jaxred.surrogate.steps import Window
+from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model
 
 
-class Fit(NamedTuple):
-    result: Result
-    error: float  # what a target is compared with
+class Case(NamedTuple):
+    """One thing that the model must match."""
+
+    target: Target
+    view: View  # the part of the model that answers for it
+    loss: Loss  # not yet bound
+    weight: float = 1.0  # at first, on its squared relative misfit
 
 
-class Trial(Protocol):
-    """One start, with the problem that is solved from it."""
+class Goal(Protocol):
+    """What is to be made small: see `goals.py`."""
 
     @property
-    def problem(self) -> Problem: ...
+    def summary(self) -> Loss:
+        """One loss that stands for it, for its name, its window and where to look for clusters."""
+
+    @property
+    def name(self) -> str: ...
+
+    def with_time_loss(self, make: Callable[[Window | None], Loss]) -> "Goal":
+        """With another loss in place of each `Step`, made from that one's window."""
+
+    def cases(self, target: Target, view: View) -> list[Case]: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Description:
+    """What a `Result` says about its model, besides the matrices and the errors.
+
+    Attributes:
+        D: the feedthrough, which is the system's.
+        pattern: masks of the entries that may be nonzero.
+        clusters: the state of each node, from 0. It is empty if the start had no clusters.
+        kept_nodes: the node behind each state of a Kron start, and otherwise empty.
+        cluster_names: the label of each state.
+        node_names, input_names, output_names: the system's, or None.
+        paired: whether output k belongs to input k.
+        structure, keep_edges, match_gain, track_states: what was asked for.
+        constraint_violation: the largest relative entry of a wrong sign or outside the pattern.
+        capacities: of a reciprocal model. diag(capacities) A is symmetric.
+        states: what the states can be read as. They are the "totals", "averages" or
+            "probabilities" of the clusters at all times; "steady averages" only once every input
+            has long been 1; or "unrelated".
+        state_error: the relative H2 error of tracked states.
+        misplaced_share: the most of their total that is in the wrong state after a step.
+        state_surrogate: like `surrogate`, with the clusters for outputs.
+    """
+
+    D: np.ndarray
+    pattern: Model
+    clusters: np.ndarray
+    kept_nodes: np.ndarray
+    cluster_names: tuple[str, ...]
+    node_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+    paired: bool
+    structure: str | None
+    keep_edges: float
+    match_gain: bool
+    track_states: float
+    constraint_violation: float
+    capacities: np.ndarray | None = None
+    states: str = "unrelated"
+    state_error: float | None = None
+    misplaced_share: float | None = None
+    state_surrogate: Model | None = None
+
+
+class Delivery(NamedTuple):
+    """The models as the user gets them: shifted back, and in the user's units and numbering."""
+
+    model: Reduced
+    last: Reduced
+    initial: Reduced
+    origin: Reduced
+    description: Description
+    notes: tuple[str, ...]
+    misses_gain: bool = False  # whether a gain that was asked for could not be matched
+
+
+class Judge(Protocol):
+    """How the fit ranks the models of its problem."""
 
     def measure(self, model: Model) -> float:
-        """By the loss, of an iterate as it would be delivered."""
+        """The error that is being lowered."""
 
-    def refined(self, model: Model) -> "Trial | None":
-        """One that goes on from this iterate, if the iterate shows that the problem misleads."""
-
-    def finished(self, fit: Callable[["Trial"], tuple["Trial", Run]]) -> Fit:
-        """The checked result. `fit` runs a trial to its end, and gives its last refinement."""
+    def level(self, model: Model) -> float:
+        """What the method sees, which is quicker to find."""
 
 
-Fitting = Callable[[Iterable[Trial]], Fit]
-"""From rival trials to the fit of the best."""
+class Rival(Protocol):
+    """One start, with the pattern that it fixes. Its models are those of the shifted problem."""
 
+    @property
+    def origin(self) -> Model:
+        """The start that the clusters give."""
 
-class Orders(NamedTuple):
-    least: int
-    likely: int
-    most: int
+    @property
+    def initial(self) -> Model:
+        """Where the fit begins. For a resumed run that is not the origin."""
+
+    @property
+    def pattern(self) -> Model: ...
+
+    def structure(self, begin: Model, scales: Scales) -> Structure: ...
+
+    def resumed_at(self, model: Model) -> "Rival": ...
+
+    def settled(self, model: Model) -> Model:
+        """The model with the response that it will have when it is delivered."""
+
+    def holds_invariant(self, model: Model) -> bool:
+        """Whether the model has the gain or the long-run value that it should keep, if any."""
+
+    def fallbacks(self) -> tuple["Rival | None", "Rival"]:
+        """For when it does not: one with fewer edges that may, and one that does not try."""
+
+    def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery: ...
 
 
 class Task(Protocol):
-    def trials(self, order: int | None) -> Iterator[Trial]:
-        """The first choice, and then its rivals. None is the order of the clusters given."""
+    @property
+    def usual_goals(self) -> Sequence[Goal]:
+        """What to fit when no loss is given. The second is tried if the first is not enough."""
 
-    def orders(self, target: float) -> Orders:
-        """Those at which a target error may be met. It refuses a loss that has no error."""
+    @property
+    def orders(self) -> range:
+        """Those that a model can have."""
+
+    def adapted(self, goal: Goal) -> Goal:
+        """The goal as it applies to this kind of system."""
+
+    def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
+        """The first choice, and then the others. None is the order of the clusters given."""
+
+    def cases(self, goal: Goal, rival: Rival) -> list[Case]: ...
+
+    def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
+        """Further cases, on which this model is clearly worse than on those that it has."""
+
+    def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
+        """The rival's delivery, in the form that this kind of system calls for."""
+
+    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
+        """The errors of any model. It reads nothing of a fit."""
+
+    def h2_error(self, reduced: Reduced) -> float:
+        """Only that one of them."""

@@ -106,9 +106,7 @@ def impedance(result: Result, ax: Any = None) -> Any:
         raise InputError("no output is an input's own, so the model has no impedance")
     ax, compared = axes_or_new(ax), Comparison(result)
     times, errors = compared.full.times(compared.window), abs(compared.step_errors).max(0)
-    full, reduced = (
-        compared.full.responses(times, compared.models[x]) for x in ("full", "reduced")
-    )
+    full, reduced = (compared.full.of_model(compared.models[x], times) for x in ("full", "reduced"))
     ports = sorted(np.argwhere(result.own_ports).tolist(), key=lambda x: -errors[x[0], x[1]])
     for k, (i, j) in enumerate(ports[:_MOST_LINES]):
         if result.measured is None:
@@ -120,17 +118,33 @@ def impedance(result: Result, ax: Any = None) -> Any:
     return finish(ax, "Impedance, with the model dashed", "time", "response to a unit step")
 
 
+def probabilities(result: Result, ax: Any = None) -> Any:
+    """The output probabilities of a Markov chain, on logarithmic axes. The model's are dashed."""
+    if result.probabilities is None:
+        raise InputError("this is no model of a Markov chain, so it has no probabilities")
+    ax, compared = axes_or_new(ax), Comparison(result)
+    (times, full, reduced), errors = compared.probabilities, compared.errors_by_pair("probability")
+    for k, pair in enumerate(np.argsort(-errors, axis=None, kind="stable")[:_MOST_LINES]):
+        i, j = divmod(int(pair), errors.shape[1])
+        name = literal(compared.channel(j, i))
+        ax.plot(times, full[:, i, j], color=f"C{k}", linewidth=3, alpha=0.4, label=name)
+        ax.plot(times, reduced[:, i, j], "--", color=f"C{k}")
+    ax.set_xscale("log")
+    ax.set_yscale("log", nonpositive="mask")
+    return finish(ax, "Probabilities, with the model dashed", "time", "probability")
+
+
 def parameter_error(result: Result, ax: Any = None, *, name: str) -> Any:
     """The errors of a parametric model where it was checked, against one of its parameters."""
-    if (family := result.family) is None:
+    if (family := result.family) is None or (survey := result.survey) is None:
         raise InputError("this model has no parameters")
     check_choice("name", name, family.ranges)
     ax, (low, high) = axes_or_new(ax), family.ranges[name]
-    values = family.points[:, [*family.ranges].index(name)]
+    values = survey.points[:, [*family.ranges].index(name)]
     kinds = {"step": ("o", "step response"), "steady": ("x", "steady state")}
     kinds |= {} if result.loss == "step" else {"h2": ("s", "impulse response")}
     for kind, (marker, label) in kinds.items():
-        ax.plot(values, 100 * family.errors(kind), marker, fillstyle="none", label=label)
+        ax.plot(values, 100 * survey.errors(kind), marker, fillstyle="none", label=label)
     ax.set_xscale("log" if high > 10 * low > 0 else "linear")
     ax.set_ylim(0, 1.3 * max(ax.get_ylim()[1], 100 * _FAINT_ERROR))
     return finish(ax, f"Error against {name}, at each point checked", name, "error (%)")

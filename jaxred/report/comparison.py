@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxred.pipeline.result import Result, generator_of, steps_of, surrogate_of
+from jaxred.assessment.scores import steps_of, surrogate_of, time_of
+from jaxred.pipeline.result import Result
+from jaxred.surrogate.chains import probabilities, probability_scales
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular
-from jaxred.surrogate.steps import channel_scales, gain_errors, measured_errors
+from jaxred.surrogate.steps import measured_errors
 from jaxred.systems.model import Model, gain_of, shift_model
 from jaxred.text import short
 
@@ -23,7 +25,7 @@ def port_names(result: Result) -> tuple[list[str], list[str]]:
 class Comparison:
     def __init__(self, result: Result) -> None:
         self.result, self.surrogate, self.full = result, surrogate_of(result), steps_of(result)
-        start, reduced = (generator_of(result, x) for x in (result.initial, result.model))
+        start, reduced = map(time_of(result).generator, (result.initial, result.model))
         self.models = {"full": self.full.system, "start": start, "reduced": reduced}
         self.window = result.window or self.full.default_window()
 
@@ -37,11 +39,12 @@ class Comparison:
         return np.union1d(self.full.times(self.window), (even / dt).round() * dt if dt else even)
 
     def steps(self, model: Model) -> np.ndarray:
-        return self.full.responses(self.times, model)
+        return self.full.of_model(model, self.times)
 
     @cached_property
     def responses(self) -> dict[str, np.ndarray]:
-        return {name: self.steps(model) for name, model in self.models.items()}
+        found = {name: self.steps(self.models[name]) for name in ("start", "reduced")}
+        return {"full": self.full.of_system(self.times)} | found
 
     @cached_property
     def error_times(self) -> np.ndarray:
@@ -58,13 +61,33 @@ class Comparison:
     @cached_property
     def scales(self) -> np.ndarray:
         """The size that each response is judged by, and so is drawn at."""
-        return np.asarray(channel_scales(abs(self.responses["full"]).max(0)))
+        return np.asarray(self.result.ports.scales(abs(self.responses["full"]).max(0)))
 
     @cached_property
     def steady_errors(self) -> np.ndarray | None:
         if self.result.steady_state_error is None:
             return None
-        return gain_errors(*(gain_of(self.models[name]) for name in ("reduced", "full")))
+        return self.result.ports.errors(
+            *(gain_of(self.models[name]) for name in ("reduced", "full"))
+        )
+
+    @cached_property
+    def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of a chain: times, and then its probabilities and the model's, by output and input."""
+        table, dt = self.result.probabilities, self.result.dt
+        assert table is not None
+        times, full = table[:, 0], table[:, 1:].reshape(-1, *self.result.D.shape)
+        return times, full, probabilities(self.models["reduced"], times / (dt or 1), bool(dt))
+
+    def errors_by_pair(self, kind: str) -> np.ndarray:
+        """One kind of `Assessment.errors`, by output and input. That in H2 is not relative."""
+        p, m = self.result.D.shape
+        if kind == "h2":
+            return np.array([[self.h2_errors(j, i)[1] for j in range(m)] for i in range(p)])
+        if kind == "probability":
+            _, full, reduced = self.probabilities
+            return np.asarray((abs(reduced - full) / probability_scales(full)).max(0))
+        return np.asarray(self.steady_errors if kind == "steady" else abs(self.step_errors).max(0))
 
     def h2_errors(self, input: int, output: int) -> tuple[float, float]:
         """Of one pair of ports: relative to its own response, and as it is."""

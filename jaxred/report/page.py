@@ -18,8 +18,9 @@ from jaxred.report import charts, drawing, words
 from jaxred.report.circuit import circuit_table
 from jaxred.report.comparison import Comparison
 from jaxred.report.style import load_matplotlib
-from jaxred.report.verdict import is_poor, verdict
+from jaxred.report.verdict import advice, is_poor, summary, verdict
 from jaxred.systems.parametric import describe_point
+from jaxred.text import share
 
 if TYPE_CHECKING:
     from jaxred.verify.lipschitz import LipschitzAudit
@@ -92,21 +93,28 @@ def _verdict(text: str, good: bool) -> str:
     return f'<p class="verdict{"" if good else " bad"}">{_text(text)}</p>'
 
 
+def _advice(result: Result) -> str:
+    if (found := advice(result)) is None:
+        return ""
+    flags = " ".join(f"--{flag} {value}" for flag, value in found.added.items())
+    return f"<p>{_text(found.reason)}, run it again{_text(flags and f' with {flags}')}.</p>"
+
+
 def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     rows = [("From input to output", "Impulse response", "Step, at worst", "Steady state")]
     for j, i in compared.worst(_MOST_ROWS):
         h2, step = compared.h2_errors(j, i)[0], float(abs(compared.step_errors[:, i, j]).max())
         steady = compared.steady_errors
-        settled = "none" if steady is None else words.share(steady[i, j])
-        rows.append((compared.channel(j, i), words.share(h2), words.share(step), settled))
+        settled = "none" if steady is None else share(steady[i, j])
+        rows.append((compared.channel(j, i), share(h2), share(step), settled))
     return list(rows)
 
 
 def _worst_sections(result: Result) -> list[str]:
     compared, ranges = Comparison(result), result.family.ranges if result.family else ()
     [(j, i)] = compared.worst(1)
-    error = words.share(float(abs(compared.step_errors[:, i, j]).max()))
-    point = f", at {describe_point(result.family.point(0))}" if result.family else ""
+    error = share(float(abs(compared.step_errors[:, i, j]).max()))
+    point = f", at {describe_point(result.point)}" if result.family else ""
     first = (
         charts.impedance
         if result.measured is not None
@@ -154,11 +162,15 @@ def _result_sections(result: Result) -> list[str]:
     ]
     good = result.status.success and not is_poor(result)
     sound, of_nodes = result.relative_h2_error < np.inf, result.measured is None
+    is_chain = result.probabilities is not None
     stages = (True, False) if of_nodes else (False,)
     sections = [
         _verdict(verdict(result), good),
+        _table(summary(result), header=False),
+        _advice(result),
+        _figures([partial(charts.probabilities, result)] * (sound and is_chain)),
         *(_worst_sections(result) if sound else []),
-        "<h2>Figures</h2>",
+        "<h2>About the fit</h2>",
         _table(words.facts(result), header=False),
         _list(result.notes),
         *(_response_sections(result) if sound and of_nodes else []),

@@ -1,6 +1,5 @@
 """Results and checks in plain words, for the terminal and the page alike."""
 
-import math
 from typing import TYPE_CHECKING
 
 from jaxred.pipeline.result import Result
@@ -12,13 +11,13 @@ if TYPE_CHECKING:
     from jaxred.verify.reports import DerivativeReport
 
 
-def share(error: float) -> str:
-    """A relative error as one would say it."""
-    if not error < math.inf:
-        return "more than any bound"
-    if error >= 1e-3:
-        return f"{100 * error:.3g}%" if error < 10 else f"a factor of {error:,.0f}"
-    return f"under 1 part in {10 ** min(int(-math.log10(error or 1e-9)), 9):,}"
+_READINGS = {
+    "totals": "Each follows the total of its cluster.",
+    "probabilities": "Each follows the probability of its cluster.",
+    "averages": "Each follows the average of its cluster.",
+    "steady averages": "Each equals its cluster's average only once every input has long been 1.",
+    "unrelated": "They cannot be read as the values of their clusters.",
+}
 
 
 def foster_table(result: Result) -> list[tuple[float, float]]:
@@ -31,38 +30,23 @@ def foster_table(result: Result) -> list[tuple[float, float]]:
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
+    """What the report says of a result besides its errors."""
     allowed = int(off_diagonal(result.pattern.A).sum())
     shifted = " (shifted system)" if result.shift else ""
-    bound = f"at most {result.peak_error_bound:.3e} for an input of unit energy"
     method = result.method + " (a reconstruction)" * (result.method == "ralm")
-    steady, step = result.steady_state_error, "not known"
-    if result.window and result.step_error is not None:
-        step = (
-            f"{result.step_error:.3e}, from time {result.window[0]:.3g} to {result.window[1]:.3g}"
-        )
-    peak = result.peak_gain_error
+    accuracy = f"about {max(result.surrogate_error, 1e-15):.0e} ({result.surrogate_route})"
     rows = [
-        ("Relative H2 error", f"{result.relative_h2_error:.3e}{shifted}"),
-        ("Floor at this order", f"{result.error_floor:.3e}"),
-        ("At the start", f"{result.initial_relative_h2_error:.3e}"),
-        ("Worst step error", step),
-        ("Steady-state error", "there is no steady state" if steady is None else f"{steady:.3e}"),
-        ("Peak output error", bound + shifted),
-        *([] if peak is None else [("", f"at most {peak:.3e} for inputs between -1 and 1")]),
+        ("H2 error at the start", f"{result.initial_relative_h2_error:.3e}"),
+        ("Its floor at this order", f"{result.error_floor:.3e}"),
+        ("Peak error bound", f"{result.peak_error_bound:.3e} for an input of unit energy{shifted}"),
+        ("States", _READINGS[result.states]),
         ("Edges", f"{allowed:,} allowed, {len(result.dropped_edges):,} driven to zero"),
         ("Method", f"{method}, {result.iterations:,} iterations, on the {result.loss} loss"),
         ("Status", result.status.message),
-        (
-            "Errors good to",
-            f"about {max(result.surrogate_error, 1e-15):.0e} ({result.surrogate_route})",
-        ),
+        ("Errors good to", accuracy),
     ]
-    if result.x0_error is not None:
-        rows.insert(5, ("Free response error", f"{result.x0_error:.3e}, relative in H2"))
     for name, (low, high) in result.family.ranges.items() if result.family else ():
         rows.append((f"Parameter {name}", f"from {low:g} to {high:g}"))
-    for k, (resistance, constant) in enumerate(foster_table(result)):
-        rows.append((f"Foster term {k + 1}", f"R = {resistance:.6g}, tau = {constant:.6g}"))
     if result.dt:
         rows.append(("Sampling time", f"{result.dt:g}"))
     if result.method == "ralm" or result.constraint_violation:

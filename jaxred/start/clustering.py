@@ -61,6 +61,12 @@ def node_responses(
     return Responses(reached, seen, np.hstack([B, C]))
 
 
+def side_by_side(responses: list[Responses]) -> Responses:
+    """Those of several points of a family, as one set in which the ports keep their weight."""
+    reached, seen, ports = zip(*responses, strict=True)
+    return Responses(np.hstack(reached), np.hstack(seen), ports[0] * len(responses) ** 0.5)
+
+
 def set_apart(
     features: np.ndarray, groups: np.ndarray | None, order: int, ranks: Ranks = ALONE
 ) -> np.ndarray:

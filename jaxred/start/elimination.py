@@ -37,6 +37,7 @@ def eliminated(system: System, order: int) -> Start | None:
     if (leaks < -1e-12 * rates).any():
         return None
     leaks, masses = np.where(leaks > 1e-12 * rates, leaks, 0), system.masses.copy()
+    loads = system.loads.copy()  # only those of initial states lie at inner nodes
     inner = set(range(n)) - {*ports.tolist()}
     heirs: list[tuple[int, int]] = []
 
@@ -57,6 +58,7 @@ def eliminated(system: System, order: int) -> Start | None:
             del edges[i][node]
             masses[i] += masses[node] * g / total
             leaks[i] += leaks[node] * g / total
+            loads[i] += loads[node] * g / total
             heapq.heappush(heap, entry(i))
 
     kept, owner = np.union1d(ports, [*inner]).astype(int), np.zeros(n, int)
@@ -64,7 +66,7 @@ def eliminated(system: System, order: int) -> Start | None:
     for node, heir in reversed(heirs):
         owner[node] = owner[heir]
     W = np.array([[edges[i].get(j, 0.0) for j in kept] for i in kept])
-    A, B = W - np.diag(W.sum(1) + leaks[kept]), system.loads[kept]
+    A, B = W - np.diag(W.sum(1) + leaks[kept]), loads[kept]
     start = kept_start(system, A / masses[kept, None], B / masses[kept, None], kept, owner)
     note = "The start came from eliminating nodes, so an edge may join states that no edge did."
     return start._replace(notes=(note,))

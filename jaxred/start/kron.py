@@ -17,7 +17,7 @@ from jaxred.systems.system import System
 
 def port_nodes(system: System) -> np.ndarray:
     """Eliminating one of these would create a feedthrough term, whose H2 error is infinite."""
-    return np.flatnonzero(system.B.any(1) | system.C.any(0))
+    return np.flatnonzero(system.B[:, : system.terminal_inputs].any(1) | system.C.any(0))
 
 
 def representatives(
@@ -44,12 +44,15 @@ def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
     kept = np.union1d(nodes, port_nodes(system))
     limits.check_limit("the number of kept nodes, ports included,", len(kept), limits.ORDER)
     rest = np.setdiff1d(np.arange(system.nodes), kept)
-    reduced = A[kept][:, kept].toarray()
+    reduced, B = A[kept][:, kept].toarray(), system.B[kept]
     owner = np.zeros(system.nodes, int)
     owner[kept] = np.arange(len(kept))
     if len(rest):
         inner, into, out_of = A[rest][:, rest], sp.csc_array(A[rest][:, kept]), A[kept][:, rest]
         solve = Resolvent(inner, full.solver).at(0.0, 2 * len(kept), 1e-13)
+        # What an initial state has at the eliminated nodes goes where it would flow to.
+        for j in np.flatnonzero(system.B[rest].any(0)).tolist():
+            B[:, j] += out_of @ np.maximum(solve(system.B[rest][:, [j]])[:, 0], 0)
         strongest = np.zeros(len(rest))
         for j in range(len(kept)):
             entry = into[:, [j]].toarray()
@@ -60,7 +63,7 @@ def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
             tie = fed + solve(out_of[[j]].toarray().T, True)[:, 0]
             owner[rest[tie > strongest]] = j
             strongest = np.maximum(strongest, tie)
-    return kept_start(system, reduced + full.shift * np.eye(len(kept)), system.B[kept], kept, owner)
+    return kept_start(system, reduced + full.shift * np.eye(len(kept)), B, kept, owner)
 
 
 def kept_start(

@@ -73,11 +73,8 @@ class _PointFrame:
 
     def __init__(self, structure: Affine, coordinates: Any, shares: np.ndarray) -> None:
         own, self.parts = structure.summed(coordinates, shares)
-        self.inner, self.weight, self.size = (
-            structure.chart.frame(own),
-            structure.weight,
-            len(coordinates),
-        )
+        self.inner, self.weight = structure.chart.frame(own), structure.weight
+        self.size = len(coordinates)
 
     def _gathered(self, direction: Any) -> Any:
         return np.bincount(self.weight, self.parts * direction)
@@ -97,6 +94,9 @@ class _PointFrame:
 
     def pull(self, matrices: Any) -> Any:
         return self.spread(self.inner.pull(matrices))
+
+    def columns(self, left: Any, right: Any, combine: Any) -> Any:
+        return self.spread(self.inner.columns(left, right, combine))
 
 
 class _StackFrame:

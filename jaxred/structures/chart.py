@@ -25,10 +25,9 @@ from jaxred.structures.weights import Weights, WeightsAt
 from jaxred.systems.model import Model, as_block, dual, from_block, rescale
 from jaxred.systems.time_domain import Time
 from jaxred.trees import Module, replace
+from jaxred.typing import AnyArray
 
 if TYPE_CHECKING:
-    from jaxtyping import Array
-
     from jaxred.structures.equalities import Equality
 
 # In discrete time, the least share of a row that a self-loop begins with: zero has no logarithm.
@@ -135,12 +134,12 @@ class Chart(Structure):
     def name(self) -> str:  # type: ignore[override]
         return self.label
 
-    def realize(self, coordinates: Array) -> Model:
+    def realize(self, coordinates: AnyArray) -> Model:
         """The generator in the chart's own units and orientation."""
         A, B, C = from_block(WeightsAt(self.weights, coordinates).matrix, len(self.units))
         return Model(A - namespace(A).diag(self.layout.rows.base), B, C)
 
-    def decode(self, coordinates: Array) -> Model:
+    def decode(self, coordinates: AnyArray) -> Model:
         model = rescale(self.realize(coordinates), self.units)
         return self.layout.time.native(dual(model) if self.transposed else model)
 
@@ -148,7 +147,7 @@ class Chart(Structure):
         model = self.layout.time.generator(model)
         return dual(model) if self.transposed else model
 
-    def units_of(self, model: Model) -> Array:
+    def units_of(self, model: Model) -> AnyArray:
         """The units of the states in which a model has the chart's form."""
         if self.fixed_units:
             return self.units
@@ -156,7 +155,7 @@ class Chart(Structure):
         return namespace(v).where(v > 0, v, self.units)
 
     @full_precision
-    def encode(self, model: Model) -> Array:
+    def encode(self, model: Model) -> AnyArray:
         """Weights on the boundary are moved just inside."""
         weights, xp = self.weights, namespace(model.A, self.units)
         values = self.values_of(rescale(self._oriented(model), 1 / self.units_of(model)))
@@ -164,7 +163,7 @@ class Chart(Structure):
             xp.log(xp.maximum(values - weights.floor, 1e-3 * weights.floor + 1e-300))
         )
 
-    def values_of(self, model: Model) -> Array:
+    def values_of(self, model: Model) -> AnyArray:
         """The weights of a model in the chart's units."""
         weights, rows, xp = self.weights, self.layout.rows, namespace(model.A)
         leaks = -xp.diag(model.A) - (rows.counted * model.A).sum(1) - rows.base
@@ -176,7 +175,7 @@ class Chart(Structure):
         self_loops = xp.maximum(1 - weights.division(values)[:, 0], _LEAST_SELF_LOOP)
         return values / xp.where(weights.divisors > 0, self_loops, 1)[weights.row]
 
-    def project(self, coordinates: Array) -> Array:
+    def project(self, coordinates: AnyArray) -> AnyArray:
         """Keep rates where the grid can see their poles, and all weights from underflow."""
         weights, xp = self.weights, namespace(coordinates)
         upper = self.typical + 60.0 * ~weights.is_rate
@@ -185,10 +184,10 @@ class Chart(Structure):
         return xp.minimum(xp.maximum(coordinates, lower), upper) * weights.moves
 
     @full_precision
-    def equalities(self, coordinates: Array) -> Array | None:
+    def equalities(self, coordinates: AnyArray) -> AnyArray | None:
         return None if self.equality is None else self.equality.mismatch(self.realize(coordinates))
 
-    def normals(self, coordinates: Array) -> Array:
+    def normals(self, coordinates: AnyArray) -> AnyArray:
         assert self.equality is not None
         slopes = self.equality.slopes(self.realize(coordinates))
         return WeightsAt(self.weights, coordinates).pull(slopes)
@@ -211,18 +210,18 @@ class Chart(Structure):
         for given, back in zip(own, found, strict=True):
             feasible &= (abs(given - back) <= slack * abs(given).max()).all()
         mismatch = self.equalities(coordinates)
-        return feasible if mismatch is None else feasible & (abs(mismatch) <= 10 * slack).all()
+        return feasible if mismatch is None else feasible & (xp.abs(mismatch) <= 10 * slack).all()
 
-    def disturb(self, best: Array, origin: Array, kick: Any, uniform: Array) -> Array:
+    def disturb(self, best: AnyArray, origin: AnyArray, kick: Any, uniform: AnyArray) -> AnyArray:
         return kicked(self.weights, self.realize(best), best, origin, kick, uniform)
 
-    def alternatives(self) -> Array | None:
+    def alternatives(self) -> AnyArray | None:
         return self.others
 
     def convex(self) -> SignsAndZeros | None:
         return self.sets
 
-    def output_coordinates(self) -> Array | None:
+    def output_coordinates(self) -> AnyArray | None:
         layout, weights = self.layout, self.weights
         if self.equality is not None or (layout.frozen is not None and not self.transposed):
             return None
@@ -243,7 +242,7 @@ class Chart(Structure):
         weights, typical = layout.weights(pattern)
         return replace(self, layout=layout, weights=weights, typical=typical, others=None)
 
-    def frame(self, coordinates: Array) -> _Frame:
+    def frame(self, coordinates: AnyArray) -> _Frame:
         return _Frame(self, coordinates)
 
 
@@ -252,7 +251,7 @@ class _Frame:
 
     rank_one = True
 
-    def __init__(self, chart: Chart, coordinates: Array) -> None:
+    def __init__(self, chart: Chart, coordinates: AnyArray) -> None:
         self.own, self.size = WeightsAt(chart.weights, coordinates), len(coordinates)
         self.transposed, xp = chart.transposed, namespace(coordinates)
         units, step, r = chart.units, chart.layout.time.step, len(chart.units)
@@ -260,21 +259,21 @@ class _Frame:
         self.by_row = xp.concatenate([step * units, xp.ones(height - r)])[:, None]
         self.by_column = xp.concatenate([1 / units, xp.ones(width - r) / step])
 
-    def _outward(self, matrix: Array) -> Array:
+    def _outward(self, matrix: AnyArray) -> AnyArray:
         matrix = self.by_row * matrix * self.by_column
         return matrix.T if self.transposed else matrix
 
-    def push(self, direction: Array) -> Array:
+    def push(self, direction: AnyArray) -> AnyArray:
         return self._outward(self.own.push(direction))
 
-    def curvature(self, direction: Array) -> Array:
+    def curvature(self, direction: AnyArray) -> AnyArray:
         return self._outward(self.own.curvature(direction))
 
-    def pull(self, matrices: Array) -> Array:
+    def pull(self, matrices: AnyArray) -> AnyArray:
         matrices = matrices.mT if self.transposed else matrices
         return self.own.pull(self.by_row * matrices * self.by_column)
 
-    def columns(self, left: Array, right: Array, combine: Any) -> Array:
+    def columns(self, left: AnyArray, right: AnyArray, combine: Any) -> AnyArray:
         if self.transposed:
             left, right = right, left
         found = self.own.factors(left * self.by_row.T, right * self.by_column)

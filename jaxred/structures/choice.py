@@ -22,7 +22,10 @@ MODEL_CLASSES: dict[str, type[ModelClass]] = {
 }
 
 
-def _is_chain(system: System) -> bool:
+def is_chain(system: System) -> bool:
+    """Whether it was read as a Markov chain, or is a transition matrix."""
+    if system.structure is not None:
+        return system.structure == "stochastic"
     return bool(system.dt and (abs(system.A.sum(0) - 1) < 1e-12).all())
 
 
@@ -41,15 +44,15 @@ def class_named(structure: Any, options: Any) -> tuple[type[ModelClass], dict[st
     return MODEL_CLASSES[structure], demands
 
 
-def model_class_for(system: System, options: Any) -> ModelClass:
+def model_class_for(system: System, options: Any, *, every_node: bool = False) -> ModelClass:
     """Check a positive system, and give the class that its models will belong to."""
-    implied = system.structure or ("stochastic" if _is_chain(system) else None)
+    implied = "stochastic" if is_chain(system) else system.structure
     kind, demands = class_named(
         implied if options.structure is None else options.structure, options
     )
     if kind is Positive and demands["tracked"] and is_flow(system):
         kind = Conserving
-    every_node = kind.sees_every_node or demands["tracked"]
+    every_node |= kind.sees_every_node or demands["tracked"]
     full = analyze(system, options.shift, options.solver, every_node=every_node, admit=kind.admit)
     if demands["match_gain"] and full.stability.kind != "stable":
         raise InputError(

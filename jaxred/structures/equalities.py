@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from jaxred.arrays import inverse, namespace, svd, while_loop
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.trees import Module
+from jaxred.typing import AnyArray
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+Vector = TypeVar("Vector", bound=AnyArray)
 # A mismatch below this counts as none.
 _SETTLED = 1e-10
 
@@ -100,26 +102,28 @@ class LongRun(Equality):
         return slopes - xp.pad(through[..., None] * totals, ((0, 0), (0, 0), (0, p), (0, m)))
 
 
-def _normal_svd(structure: Structure, coordinates: Array) -> tuple[Array, Array, Array]:
+def _normal_svd(structure: Structure, coordinates: AnyArray) -> tuple[Array, Array, Array]:
     """The SVD of the equalities' Jacobian, without the directions that are rounding."""
     xp, normals = namespace(coordinates), structure.normals(coordinates)
     U, s, Vt = svd(xp.where(xp.isfinite(normals), normals, 0))
     return U, s, Vt * (s > 1e-9 * s[0])[:, None]
 
 
-def normal_basis(structure: Structure, coordinates: Array) -> Array | None:
+def normal_basis(structure: Structure, coordinates: AnyArray) -> Array | None:
     """Orthonormal rows across the set on which the equalities hold; None if there are none."""
     if structure.equalities(coordinates) is None:
         return None
     return _normal_svd(structure, coordinates)[2]
 
 
-def along(normals: Array | None) -> Callable[[Array], Array]:
+def along(normals: AnyArray | None) -> Callable[[Vector], Vector]:
     """The projection of a last axis onto the directions that keep the equalities."""
-    return (lambda x: x) if normals is None else lambda x: x - (x @ normals.T) @ normals
+    return (
+        (lambda x: x) if normals is None else lambda x: cast(Vector, x - (x @ normals.T) @ normals)
+    )
 
 
-def restore(structure: Structure, coordinates: Array, steps: int) -> tuple[Array, Any]:
+def restore(structure: Structure, coordinates: Vector, steps: int) -> tuple[Vector, Any]:
     """Return to the equalities by Newton steps of least length, and say whether that worked."""
     xp, mismatch = namespace(coordinates), structure.equalities(coordinates)
     if mismatch is None:

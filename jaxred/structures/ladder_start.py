@@ -27,7 +27,7 @@ def ladders(system: Model, pattern: Model) -> Model | None:
     paths = disjoint_paths(pattern.A & pattern.A.T, ends, [r / len(heads)] * len(heads))
     A, gains = np.zeros((r, r)), np.ones(r)
     for head, path in zip(heads, paths, strict=True):
-        B, C = system.B @ pattern.B[head], pattern.C[:, head] @ system.C
+        B, C = system.B @ pattern.B[head, : system.B.shape[1]], pattern.C[:, head] @ system.C
         if not path or (found := _ladder(Model(system.A, B[:, None], C[None]), len(path))) is None:
             return None
         rungs = path[: len(found[0])]

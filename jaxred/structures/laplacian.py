@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from jaxred.start.aggregation import Start, aggregate_totals
 from jaxred.start.labels import Partition
 from jaxred.structures.chart import Chart, Rows, table
 from jaxred.structures.equalities import Equality, LongRun
-from jaxred.structures.model_class import Invariant, ModelClass, Scales
+from jaxred.structures.model_class import Invariant, ModelClass, Reading, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.systems.laplacians import (
@@ -145,9 +145,9 @@ class Laplacian(Positive):
     def repaired(self, start: Start, model: Model) -> Model:
         return model._replace(A=as_laplacian(model.A, self.kind) - np.diag(self.leaks(start)))
 
-    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+    def reading(self, start: Start, model: Model, rescaled: bool) -> Reading:
         totals = self.tracked and self.kind == "flow"
-        return super().fields(start, model, False) | ({"states": self.totals} if totals else {})
+        return Reading(self.totals) if totals else super().reading(start, model, False)
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
         """Zero sums leave one common factor. It is set so that agreement reads the same."""

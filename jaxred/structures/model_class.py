@@ -5,7 +5,7 @@ Here models are generators for the system as given, in NumPy.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,15 @@ class Scales(NamedTuple):
     slowest: float  # the range of rates that the grid can see
     fastest: float
     padded: bool  # whether it will be compiled, so that sizes should be shared
+    resumed: bool = False  # whether the fit goes on from a model, and so needs no other starts
+
+
+class Reading(NamedTuple):
+    """How a delivered model can be read. The fields are as in a `Result`."""
+
+    states: str
+    capacities: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 class Invariant(NamedTuple):
@@ -107,9 +116,9 @@ class ModelClass:
         """One from which the invariant may be held, after a fit from this one could not hold it."""
         return None
 
-    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
-        """What it adds to the `Result`. `rescaled`: whether the model is `in_cluster_units`."""
-        return {"structure": self.name, "states": "averages" if self.tracked else "unrelated"}
+    def reading(self, start: Start, model: Model, rescaled: bool) -> Reading:
+        """`rescaled` says whether the model is `in_cluster_units`."""
+        return Reading("averages" if self.tracked else "unrelated")
 
 
 def mismatch(model_class: ModelClass, model: Model) -> float:

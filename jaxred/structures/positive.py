@@ -1,7 +1,6 @@
 """The default structure: positive, in pattern, and as stable as the system."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxred.structures.chart import Chart, Layout, Rows, row_scaling, table, typ
 from jaxred.structures.convex import SignsAndZeros, inside_box, perron_data
 from jaxred.structures.equalities import Equality, Gain
 from jaxred.structures.ladder_start import ladders
-from jaxred.structures.model_class import ModelClass, Scales
+from jaxred.structures.model_class import ModelClass, Reading, Scales
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.quadrature import energy_band
 from jaxred.systems.laplacians import pinned_rates
@@ -101,16 +100,22 @@ class Positive(ModelClass):
         """With other places to descend from, for when the start misleads."""
         if self.tracked:
             return chart  # they would all take the states away from their clusters
-        found: list[Any] = [cascade(chart, scales.grid, scales.surrogate.model, start.pattern)]
+        surrogate, pattern = scales.surrogate.model, start.pattern
+
+        def encoded(model: Model | None) -> np.ndarray | None:
+            return None if model is None else np.asarray(chart.encode(model))
+
+        def from_ladders() -> np.ndarray | None:
+            rungs = ladders(surrogate, pattern)
+            return encoded(rungs and self.full.time.native(rungs))
+
+        makers = [lambda: cascade(chart, scales.grid, surrogate, pattern)]
         if not (chart.fixed_units or start.critical.any()):
-            weighted = self._weighted(start)
-            found.append(None if weighted is None else chart.encode(self.full.to_problem(weighted)))
-            rungs = ladders(scales.surrogate.model, start.pattern)
-            found.append(rungs and chart.encode(self.full.time.native(rungs)))
-        found.append(self._slowed(chart, start, scales))
+            makers += [lambda: encoded(self._weighted(start)), from_ladders]
+        makers.append(lambda: self._slowed(chart, start, scales))
+        rows = [] if scales.resumed else [x for make in makers if (x := make()) is not None]
         # Where it will be compiled, the chart keeps one shape whatever was found.
-        rows = [x for x in found if x is not None]
-        rows += [chart.typical * np.nan] * (len(found) - len(rows)) * scales.padded
+        rows += [chart.typical * np.nan] * (len(makers) - len(rows)) * scales.padded
         return replace(chart, others=np.array(rows) if rows else None)
 
     def _slowed(self, chart: Chart, start: Start, scales: Scales) -> np.ndarray | None:
@@ -138,7 +143,8 @@ class Positive(ModelClass):
             return None
         model = weighted_aggregate(full.system, start.partition, *full.importance)
         finite = all(np.isfinite(matrix).all() for matrix in model)
-        return model if finite and is_stable(shift_model(model, full.shift).A) else None
+        stable = finite and is_stable(shift_model(model, full.shift).A)
+        return full.to_problem(model) if stable else None
 
     def layout(self, model: Model, rows: Rows, scales: Scales) -> Layout:
         """For a start in the chart's units and orientation."""
@@ -194,10 +200,8 @@ class Positive(ModelClass):
                 return scaled
         return model
 
-    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
-        return super().fields(start, model, rescaled) | (
-            {"states": "steady averages"} if rescaled else {}
-        )
+    def reading(self, start: Start, model: Model, rescaled: bool) -> Reading:
+        return Reading("steady averages") if rescaled else super().reading(start, model, rescaled)
 
     def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
         if self.keep_edges:

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from jaxred.errors import InputError
 from jaxred.systems.model import Model, as_block
 from jaxred.trees import Foreign, Module
+from jaxred.typing import AnyArray
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
     from jaxred.losses.linearization import Frame
     from jaxred.structures.convex import SignsAndZeros
 
-    Coordinates = Float[Array, " size"]
+    Coordinates = AnyArray
 
 
 class _Shortcuts(Module):
@@ -22,7 +21,7 @@ class _Shortcuts(Module):
 
     name: ClassVar[str] = "custom"
 
-    def alternatives(self) -> Float[Array, "count size"] | None:
+    def alternatives(self) -> AnyArray | None:
         """More places to descend from, if the start may mislead. Last rows of NaN are ignored."""
         return None
 
@@ -30,7 +29,7 @@ class _Shortcuts(Module):
         """For methods that project: the set, if only signs, zeros and stability define it."""
         return None
 
-    def output_coordinates(self) -> Array | None:
+    def output_coordinates(self) -> AnyArray | None:
         """A mask of the coordinates to which adding log(k) multiplies C by k, if there are such."""
         return None
 
@@ -52,7 +51,7 @@ class _Shortcuts(Module):
     def frame(self: Any, coordinates: Coordinates) -> Frame:
         return _ByAutodiff(self, coordinates)
 
-    def normals(self: Any, coordinates: Coordinates) -> Float[Array, "count size"]:
+    def normals(self: Any, coordinates: Coordinates) -> AnyArray:
         """The Jacobian of `equalities`."""
         import jax
 
@@ -80,7 +79,7 @@ class Structure(_Shortcuts):
         """The nearest coordinates that `decode` may be given."""
         return coordinates
 
-    def equalities(self, coordinates: Coordinates) -> Float[Array, " count"] | None:
+    def equalities(self, coordinates: Coordinates) -> AnyArray | None:
         """Relative mismatches that a method must hold at zero, if there are any."""
         return None
 
@@ -88,7 +87,7 @@ class Structure(_Shortcuts):
         """Whether a model that is stable and in the pattern is feasible."""
         return True
 
-    def disturb(self, best: Coordinates, origin: Coordinates, kick: Any, uniform: Array) -> Any:
+    def disturb(self, best: Coordinates, origin: Coordinates, kick: Any, uniform: AnyArray) -> Any:
         """A place to restart from. `uniform` has three random numbers for each coordinate."""
         base = best + (kick == 1) * (origin - best)
         return base + 3 * (uniform[: len(best)] - 0.5)
@@ -101,23 +100,23 @@ class _ByAutodiff:
         self.block = lambda x: as_block(Model(*structure.decode(x)))
         self.at, self.size = coordinates, len(coordinates)
 
-    def push(self, direction: Array) -> Array:
+    def push(self, direction: AnyArray) -> AnyArray:
         import jax
 
         return jax.jvp(self.block, (self.at,), (direction,))[1]
 
-    def curvature(self, direction: Array) -> Array:
+    def curvature(self, direction: AnyArray) -> AnyArray:
         import jax
 
         return jax.jacfwd(jax.jacfwd(lambda t: self.block(self.at + t * direction)))(0.0)
 
-    def pull(self, matrices: Array) -> Array:
+    def pull(self, matrices: AnyArray) -> AnyArray:
         import jax
 
         back = jax.vjp(self.block, self.at)[1]
         return jax.numpy.vectorize(lambda x: back(x)[0], signature="(i,j)->(k)")(matrices)
 
-    def columns(self, left: Array, right: Array, combine: Any) -> Array:
+    def columns(self, left: AnyArray, right: AnyArray, combine: Any) -> AnyArray:
         raise NotImplementedError
 
 

@@ -12,7 +12,7 @@ from jaxred.start.aggregation import Start, aggregate
 from jaxred.start.elimination import eliminated
 from jaxred.start.labels import Partition
 from jaxred.structures.chart import Chart, Layout, Rows, table
-from jaxred.structures.model_class import Scales
+from jaxred.structures.model_class import Reading, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.systems.laplacians import pinned_rates
@@ -246,7 +246,7 @@ class Reciprocal(Positive):
         cut = model.A * (edges | edges.T)
         return model._replace(A=np.where(cut != 0, 0, model.A) + np.diag(cut.sum(1)))
 
-    def fields(self, start: Start, model: Model, rescaled: bool) -> dict[str, Any]:
+    def reading(self, start: Start, model: Model, rescaled: bool) -> Reading:
         capacities, full = self.capacities(start, model), self.full
         driven = model._replace(B=model.B[:, : full.system.terminal_inputs])
         circuit = as_plain_circuit(driven, capacities, full.own_ports, full.system.D)
@@ -259,4 +259,4 @@ class Reciprocal(Positive):
             ]
         elif not full.system.is_paired:
             notes = ["For a netlist of plain resistors and capacitors, give --pins nodes."]
-        return super().fields(start, model, False) | {"capacities": capacities, "notes": notes}
+        return Reading(super().reading(start, model, False).states, capacities, tuple(notes))

@@ -12,16 +12,14 @@ So each changes the block matrix by a matrix of rank one, which makes the Jacobi
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxred.arrays import add_at, namespace
 from jaxred.losses.resolvents import times
 from jaxred.trees import Module
-
-if TYPE_CHECKING:
-    from jaxtyping import Array
+from jaxred.typing import AnyArray
 
 
 class Weights(Module):
@@ -58,13 +56,13 @@ class Weights(Module):
     def is_rate(self) -> Any:
         return (self.row < self.order) & (self.column < self.order)
 
-    def assemble(self, values: Array) -> Array:
+    def assemble(self, values: AnyArray) -> AnyArray:
         """The block matrix before its rows are divided. Linear in the values."""
         size = len(self.divisors) * self.width
         flat = add_at(self.places.ravel(), (self.amounts * values).ravel(), size)
         return flat.reshape(-1, self.width)
 
-    def division(self, values: Array) -> Array:
+    def division(self, values: AnyArray) -> AnyArray:
         """What the values add to the divisor of each row, as a column."""
         return add_at(self.row, self.divides * values, len(self.divisors))[:, None]
 
@@ -72,7 +70,7 @@ class Weights(Module):
 class WeightsAt:
     """The block matrix at some coordinates, and its derivatives there."""
 
-    def __init__(self, weights: Weights, coordinates: Array) -> None:
+    def __init__(self, weights: Weights, coordinates: AnyArray) -> None:
         self.table, self.size = weights, len(coordinates)
         self.slopes = weights.moves * namespace(coordinates).exp(coordinates)
         values = weights.floor + self.slopes
@@ -81,21 +79,21 @@ class WeightsAt:
             self.divisors = weights.divisors[:, None] + weights.division(values)
             self.matrix = self.matrix / self.divisors
 
-    def push(self, direction: Array) -> Array:
+    def push(self, direction: AnyArray) -> AnyArray:
         values = self.slopes * direction
         change = self.table.assemble(values)
         if self.divisors is None:
             return change
         return (change - self.matrix * self.table.division(values)) / self.divisors
 
-    def curvature(self, direction: Array) -> Array:
+    def curvature(self, direction: AnyArray) -> AnyArray:
         curve = self.push(direction**2)
         if self.divisors is None:
             return curve
         growth = self.table.division(self.slopes * direction) / self.divisors
         return curve - 2 * growth * self.push(direction)
 
-    def pull(self, matrices: Array) -> Array:
+    def pull(self, matrices: AnyArray) -> AnyArray:
         table = self.table
         if self.divisors is not None:
             matrices = matrices / self.divisors
@@ -105,7 +103,7 @@ class WeightsAt:
             pulled = pulled - table.divides * (matrices * self.matrix).sum(-1)[..., table.row]
         return self.slopes * pulled
 
-    def factors(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def factors(self, left: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         table, xp = self.table, namespace(left)
         own = xp.minimum(table.row, table.order - 1)
         inputs = table.enters * right[..., table.column] - table.drains * right[..., own]

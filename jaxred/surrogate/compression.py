@@ -23,7 +23,8 @@ from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
 _DENSE_NODES = 256
-_FAINT = 1e-5
+# Outputs that see less than this share of the steady state call for another scaling of the nodes.
+FAINT = 1e-5
 # A model fitted to a surrogate this far off would say nothing about the full system.
 _USELESS = 0.1
 # A dear factorisation is used again for as long as two growths gain this factor.
@@ -82,6 +83,16 @@ def _remembered(step: float | None, order: int, A: bytes, B: bytes, C: bytes) ->
     return Surrogate(time.generator(native), 0.0, "", time)
 
 
+def check_connected(wiring: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """A mask of the nodes on a path from an input to an output, of which there must be some."""
+    if not (active := between_ports(wiring, B, C)).any():
+        raise InputError(
+            "the transfer function is zero: no path leads from an input to an output. "
+            "Check the inputs, the outputs and the direction of the arcs"
+        )
+    return active
+
+
 class Compression:
     """The compression of a stable positive system. It can be asked for more accuracy later."""
 
@@ -98,12 +109,7 @@ class Compression:
     ) -> None:
         A, E, self.time = resolvent.A, resolvent.E, time
         # Nodes on no path from an input to an output play no part in the transfer function.
-        active = between_ports(A if E is None else sp.csr_array(abs(A) + abs(E)), B, C)
-        if not active.any():
-            raise InputError(
-                "the transfer function is zero: no path leads from an input to an output. "
-                "Check the inputs, the outputs and the direction of the arcs"
-            )
+        active = check_connected(A if E is None else sp.csr_array(abs(A) + abs(E)), B, C)
         if not active.all() and not callable(resolvent.solver):
             A, B, C = A[active][:, active], B[active], C[:, active]
             capacities = None if capacities is None else capacities[active]
@@ -156,7 +162,7 @@ class Compression:
             return False
         steady = np.linalg.solve(-projection.A, projection.B.sum(1))
         bound = np.linalg.norm(self.system.C.sum(0)) * np.linalg.norm(steady)
-        if projection.C.sum(0) @ steady > _FAINT * bound:
+        if projection.C.sum(0) @ steady > FAINT * bound:
             return False
         self.scaled_by_ports = True
         scaling = port_scaling(self.resolvent, *self.ports)

@@ -1,4 +1,4 @@
-"""The surrogates that fits are measured against. Each is made on first use, and may be refined."""
+"""The `Target` of a whole system. Each surrogate is made on first use, and may be refined."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,77 +8,128 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Compression, Surrogate
-from jaxred.surrogate.steps import Steps
-from jaxred.systems.model import Model, shift_model
+from jaxred.surrogate.norms import h2_norm
+from jaxred.surrogate.steps import Ports, StepResponses
+from jaxred.surrogate.target import SURROGATE_SHARE
+from jaxred.systems.model import Model, gain_of, shift_model
 from jaxred.systems.shifted_system import ShiftedSystem
 
 # States follow their clusters to some percent at best.
 _STATE_TOLERANCE = 1e-4
-# The surrogate's error adds to the reported one at worst in full, so this keeps that within 2%.
-_SHARE = 0.02
+# A port that its unit alone makes this much weaker would be lost in the surrogate's error.
+_LOST_TO_UNITS = 1e3
+# Up to this many nodes the gain is always solved for. Above it, one solve tests the surrogate's.
+_SOLVED_NODES = 20_000
+# The surrogate's gain stands if that test agrees with it to this share.
+_GAIN_AGREEMENT = 1e-6
 
 
 class Compressor:
     def __init__(self, system: ShiftedSystem, tolerance: float) -> None:
         self.system, self.tolerance = system, tolerance
 
-    def _compression_of(self, C: np.ndarray) -> Compression:
+    @property
+    def shift(self) -> float:
+        return self.system.shift
+
+    @property
+    def is_positive(self) -> bool:
+        return self.system.system.is_positive
+
+    def compression_with(self, B: np.ndarray, C: np.ndarray) -> Compression:
         full = self.system
-        return Compression(full.resolvent, full.system.B, C, full.system.capacities, full.time)
+        return Compression(full.resolvent, B, C, full.system.capacities, full.time)
 
     @cached_property
     def compression(self) -> Compression:
-        return self._compression_of(self.system.system.C)
+        return self.compression_with(self.system.system.B, self.system.system.C)
 
     @cached_property
     def surrogate(self) -> Surrogate:
         return self.compression.refine(self.tolerance)
 
     @cached_property
+    def ports(self) -> Ports:
+        return ports_of(self.system)
+
+    def weighted_surrogate(self, inputs: np.ndarray, outputs: np.ndarray) -> Surrogate:
+        """That of the system with each column of B and each row of C multiplied by a weight."""
+        system = self.system.system
+        return self.compression_with(system.B * inputs, system.C * outputs).refine(self.tolerance)
+
+    @cached_property
+    def _with_weak_ports(self) -> Model | None:
+        """A generator that also resolves the ports with tiny units; None if there are none.
+
+        The H2 norm all but ignores such a port, but its relative errors count like any other's.
+        """
+        _, B, C = form = self.surrogate.form
+        _, output_units, input_units = self.ports
+        gains = []
+        for units, alike in (
+            (input_units, form._replace(B=B / input_units)),
+            (output_units, form._replace(C=C / output_units)),
+        ):
+            uneven = units.max() > _LOST_TO_UNITS * units.min()
+            ratio = self.surrogate.norm / h2_norm(alike) if uneven else 0.0
+            gains.append(np.maximum(ratio / np.asarray(units), 1))
+        inputs, outputs = gains
+        if max(inputs.max(), outputs.max()) < _LOST_TO_UNITS:
+            return None
+        A, B, C = self.weighted_surrogate(inputs, outputs).model
+        return Model(A, B / inputs, C / outputs)
+
+    @cached_property
     def _least_shifted(self) -> "Compressor":
         """A shift hides what happens late, so one that the system does not need is undone."""
         least = self.system.least_shift
-        if least == self.system.shift:
+        if least == self.shift:
             return self
         return Compressor(replace(self.system, shift=least), self.tolerance)
 
     @property
-    def steps(self) -> Steps:
-        full, surrogate = self._least_shifted.system, self._least_shifted.surrogate
-        generator, shift = shift_model(surrogate.model, -full.shift), np.float64(full.shift)
-        return Steps(generator, shift, self.system.own_ports, full.system.dt)
+    def steps(self) -> StepResponses:
+        source = self._least_shifted
+        generator = shift_model(source._with_weak_ports or source.surrogate.model, -source.shift)
+        return StepResponses(generator, np.float64(source.shift), self.ports, self.system.system.dt)
+
+    @cached_property
+    def gain(self) -> np.ndarray | None:
+        """A slow mode can hold little of the H2 norm and much of the gain, so this is checked."""
+        full = self.system
+        if full.stability.kind != "stable":
+            return None
+        if full.system.nodes > _SOLVED_NODES:
+            gain = gain_of(self.steps.system)
+            slack = _GAIN_AGREEMENT * abs(full.steady_outputs)
+            if (abs(gain.sum(1) - full.steady_outputs) <= slack).all():
+                return gain
+        return full.gain
 
     def refine_for(self, error: float) -> bool:
-        """Get a surrogate fine enough to tell this error, and say whether it is a new one."""
-        if self.surrogate.error <= _SHARE * error:
+        if self.surrogate.error <= SURROGATE_SHARE * error:
             return False
-        finer = self.compression.refine(max(_SHARE * error / 2, FINEST_TOLERANCE))
+        finer = self.compression.refine(max(SURROGATE_SHARE * error / 2, FINEST_TOLERANCE))
         if not finer.error < self.surrogate.error / 2:
             return False
         self.surrogate = finer
         return True
 
-    def release(self) -> None:
-        """Keep only the surrogate. A finer one must then be made from the beginning."""
-        _ = self.surrogate
-        vars(self).pop("compression", None)
-        self.system.resolvent.release()
-
-    def doubts(self, error: float = 0.0) -> list[str]:
-        """What to tell the user if the tolerance was not reached, or an error is not certain."""
-        own = self.surrogate.error
-        shortfall = (
+    def shortfall(self) -> list[str]:
+        """What to tell the user if the tolerance was not reached."""
+        if self.surrogate.error <= 1.2 * self.tolerance:
+            return []
+        return [
             f"The surrogate could not reach the tolerance {self.tolerance:.1e}; "
-            f"its estimated relative error is {own:.1e}."
-        )
-        uncertain = f"The reported error is uncertain by about {own:.1e}."
-        return [shortfall] * (own > 1.2 * self.tolerance) + [uncertain] * (own > _SHARE * error > 0)
+            f"its estimated relative error is {self.surrogate.error:.1e}."
+        ]
 
     def of_states(self, readout: sp.csr_array) -> Surrogate:
         """A surrogate whose outputs are the clusters' own totals or averages."""
         limits.check_shape("the clusters' readout", readout.shape, dense=True)
-        return self._compression_of(readout.toarray()).refine(_STATE_TOLERANCE)
+        compression = self.compression_with(self.system.system.B, readout.toarray())
+        return compression.refine(_STATE_TOLERANCE)
 
-    def error_of(self, generator: Model) -> float:
-        """The relative H2 error of a model of the unshifted system, found with no grid."""
-        return self.surrogate.relative_error(self.system.to_problem(generator))
+
+def ports_of(full: ShiftedSystem) -> Ports:
+    return Ports.of(full.own_ports, abs(full.system.C).sum(1), abs(full.system.loads).sum(0))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
+from jaxred.linalg.exponential import doubled, series_change
 from jaxred.surrogate.compression import Surrogate
 from jaxred.systems.model import Model, dual
 
@@ -78,15 +79,14 @@ def _ladder(form: Model, offset: float) -> Iterator[tuple[np.ndarray, np.ndarray
     # All earlier times lie so close to zero that one, at their mean, stands for them.
     share, mean = (2**0.5 - 1) ** -0.5, t * (2**0.5 - 1) / (2**1.5 - 1)
     yield share * weight(t) * (B + mean * A @ B), share * weight(t) * (C + mean * C @ A).T
-    small = t * A
-    change = small + small @ (small / 2 + small @ (small / 6 + small @ small / 24))
+    change = series_change(t * A, terms=4)
     while t * abs(poles.real).min() < _LAST + len(A) * (not diagonal):
         if diagonal:
             decay = weight(t) * np.exp(t * poles)[:, None]
             yield decay * B, decay * C.T
         else:
             yield weight(t) * (B + change @ B), weight(t) * (C + C @ change).T
-            change = 2 * change + change @ change
+            change = doubled(change)
         t *= 2
 
 

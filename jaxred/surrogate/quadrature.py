@@ -76,10 +76,12 @@ def build_grid(
     return Grid(frequencies, np.sqrt(weights) / norm, response, norm)
 
 
-def own_grid(surrogate: Surrogate) -> Grid:
+def own_grid(surrogate: Surrogate, least: int = 64) -> Grid:
     """A grid for the surrogate, and for models whose rates are not far from its own."""
     poles = np.diag(surrogate.form.A)
-    return build_grid(surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH, 64)
+    return build_grid(
+        surrogate, poles[:0], -poles.real.max() / REACH, abs(poles).max() * REACH, least
+    )
 
 
 def energy_band(surrogate: Surrogate, grid: Grid | None = None) -> tuple[float, float]:

@@ -20,7 +20,6 @@ _NOISE = 0.02
 class MeasuredSystem(System):
     """A Cauer ladder through the measured points, which it keeps."""
 
-    default_loss = "step"
     measured: np.ndarray  # the times and the values, as two rows
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxred.arrays import inverse, namespace
 from jaxred.linalg.graph import strong_components
+from jaxred.typing import Scalar
 
 
 class Model(NamedTuple):
@@ -46,7 +47,7 @@ def signs_of(model: Model) -> Model:
     return Model(np.ones_like(model.A), *(np.where(x < 0, -1.0, 1.0) for x in model[1:]))
 
 
-def shift_model(model: Model, shift: float) -> Model:
+def shift_model(model: Model, shift: Scalar) -> Model:
     """The model with A - shift I."""
     return model._replace(A=model.A - shift * np.eye(len(model.A)))
 

@@ -58,6 +58,12 @@ def check_values(ranges: Ranges, values: Mapping[str, Any], *, all_of_them: bool
             raise InputError(f"{name} = {float(value):g} is outside its range, {low:g} to {high:g}")
 
 
+def values_at(ranges: Ranges, shares: np.ndarray) -> dict[str, float]:
+    """The value of each parameter at its share of the way from its lowest to its highest."""
+    pairs = zip(ranges.items(), shares.tolist(), strict=True)
+    return {name: (1 - share) * low + share * high for (name, (low, high)), share in pairs}
+
+
 def describe_point(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
@@ -77,8 +83,6 @@ class ParametricSystem:
     """
 
     dt = None
-    # An iteration costs as much as one at every corner, and the later ones gain little.
-    default_iterations = 400
 
     def __init__(
         self,
@@ -154,6 +158,10 @@ class ParametricSystem:
     @property
     def nodes(self) -> int:
         return self.constant.nodes
+
+    @property
+    def D(self) -> np.ndarray:
+        return self.constant.D
 
     @property
     def notes(self) -> tuple[str, ...]:

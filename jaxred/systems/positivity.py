@@ -13,12 +13,16 @@ from jaxred.systems.system import System
 _ROUNDING = 1e-13
 
 
-def require_positive(system: System) -> System:
-    """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
+def require_system(system: object) -> System:
     if not isinstance(system, System):
         point = "; take one point of it, with --at or its method at" * hasattr(system, "ranges")
         raise InputError(f"expected a jaxred.System, not {type(system).__name__}{point}")
-    system = without_held_nodes(system)
+    return system
+
+
+def require_positive(system: System) -> System:
+    """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
+    system = without_held_nodes(require_system(system))
     if system.E is not None:
         check_pencil(system)
     try:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,9 +81,20 @@ class ShiftedSystem:
         return resolvent.at(0.0, rhs.shape[1], tolerance)(rhs)
 
     @cached_property
+    def _steady_state(self) -> Future[np.ndarray]:
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(self.rest, self.system.B.sum(1, keepdims=True), 1e-8)
+        pool.shutdown(wait=False)
+        return future
+
+    def begin_steady_state(self) -> None:
+        """Begin to solve for it on another thread."""
+        _ = self._steady_state
+
+    @property
     def steady_state(self) -> np.ndarray:
         """Where the nodes settle when every input is 1."""
-        return self.rest(self.system.B.sum(1, keepdims=True), 1e-8)[:, 0]
+        return self._steady_state.result()[:, 0]
 
     @cached_property
     def steady_outputs(self) -> np.ndarray:

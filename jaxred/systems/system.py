@@ -35,8 +35,6 @@ class System:
         E: any other E, as a CSR array; or None.
     """
 
-    default_loss: str | None = None
-
     def __init__(
         self,
         A: Any,

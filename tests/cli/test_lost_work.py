@@ -27,10 +27,10 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_saves_the_fit_so_far(name, monkeypatch, usual_signals):
-    def lines():
-        return lambda *_: signal.raise_signal(getattr(signal, name))
+    def show(*_):
+        signal.raise_signal(getattr(signal, name))
 
-    monkeypatch.setattr(console, "_progress_lines", lines)
+    monkeypatch.setattr(console._ProgressLines, "__call__", show)
     main(["reduce", "advection:9", "-o", "out.npz"])
     result = jaxred.load("out.npz")
     assert (result.status, result.iterations > 0) == (jaxred.Status.INTERRUPTED, True)
@@ -38,8 +38,9 @@ def test_a_signal_saves_the_fit_so_far(name, monkeypatch, usual_signals):
 
 def test_a_redirected_run_prints_progress(monkeypatch, capsys):
     monkeypatch.setattr(console, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(console, "_FIRST_LINE", 0)
     main(BRIEF)
-    assert "iteration 2 of 2" in capsys.readouterr().err
+    assert "iteration 2, error " in capsys.readouterr().err
 
 
 @posix

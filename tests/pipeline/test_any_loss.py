@@ -8,10 +8,8 @@ import pytest
 
 import jaxred
 from jaxred.losses import H2, LeastSquares, Step
-from jaxred.pipeline.options import Options
-from jaxred.pipeline.order_search import search
-from jaxred.pipeline.tasks import Fit, Orders
-from tests.support import dense, frequency_error, random_system, step_states
+from jaxred.pipeline.order_search import next_order
+from tests.support import assert_close, dense, frequency_error, random_system, step_states
 
 
 def test_a_multiple_meets_the_target_as_the_loss_does():
@@ -36,21 +34,51 @@ def test_a_loss_with_no_error_is_refused_a_target(system):
         jaxred.reduce(system, loss=LeastSquares(lambda model: model.A), target_error=0.1)
 
 
-def test_the_order_search_looks_below_a_miss(result):
+def test_the_order_search_looks_below_a_miss():
     errors = {4: 0.11, 5: 0.09, 6: 0.11, 7: 0.05, 8: 0.01}  # bisection tries 8, 4, 6 and 7
+    tried = {8: errors[8]}
+    while order := next_order(tried, 0.1, range(1, 9)):
+        tried[order] = errors.get(order, 1)
+    assert min(order for order in tried if tried[order] <= 0.1) == 5
 
-    class Task:
-        def orders(self, target):
-            return Orders(1, 8, 8)
 
-        def trials(self, order):
-            return order
+@pytest.mark.parametrize("kind", ["curve", "family"])
+def test_a_multiple_of_the_step_loss_gives_its_model(kind):
+    times = np.geomspace(1e-3, 10, 20)
+    curve = jaxred.from_step_response(times, 1 - np.exp(-(times**0.5)) + 0.01 * times / (1 + times))
+    system = curve if kind == "curve" else jaxred.example("cooled:4")
+    plain, scaled = (
+        jaxred.reduce(system, order=3, loss=x, iterations=30) for x in (Step(), 1.0 * Step())
+    )
+    assert_close(scaled.model, plain.model, 1e-9)
+    assert scaled.window == plain.window
 
-    def fit(order):
-        model = result.model._replace(A=-np.eye(order))
-        return Fit(dataclasses.replace(result, model=model), errors.get(order, 1))
 
-    assert search(Task(), fit, Options(target_error=0.1)).order == 5
+def test_a_field_of_my_loss_may_be_called_window(system):
+    class Mine(jaxred.Loss):
+        window: float = 0.5
+
+        def residuals(self, model):
+            return self.window * model.B.ravel()
+
+    result = jaxred.reduce(
+        system, loss=H2() + 1e-3 * Mine(), method=jaxred.LevenbergMarquardt(), iterations=3
+    )
+    assert result.status.success and len(result.window) == 2
+
+
+def test_lbfgs_asks_a_loss_to_refine_itself(system):
+    class Moving(jaxred.Loss):
+        level: float = 1.0
+
+        def __call__(self, model):
+            return (model.C.sum() - self.level) ** 2
+
+        def refined(self, model):
+            return Moving(2.0) if self.level == 1 else None
+
+    result = jaxred.reduce(system, loss=Moving(), method="lbfgs", iterations=60)
+    assert result.model.C.sum() == pytest.approx(2, rel=1e-3)
 
 
 def test_a_problem_follows_its_objective(problem):
@@ -90,5 +118,5 @@ def test_the_step_loss_gives_more_weight_to_its_worst_errors(monkeypatch):
         return jaxred.reduce(jaxred.example("stack:6"), **options).step_error
 
     weighted = fitted()
-    monkeypatch.setattr("jaxred.losses.step._STANDS_OUT", np.inf)
+    monkeypatch.setattr("jaxred.losses.in_time._STANDS_OUT", np.inf)
     assert weighted < 0.95 * fitted()

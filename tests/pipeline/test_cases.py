@@ -22,7 +22,7 @@ from tests.support import judge, shared
 )
 def test_the_error_is_below_its_ceiling(name, options, ceiling, tmp_path):
     case = name if ":" in name else shared(f"cases/{name}.mat")
-    result = jaxred.reduce(jaxred.read_system(case), **options)
+    result = jaxred.reduce(jaxred.read_system(case), loss="h2", **options)
     verdict = judge(case, result, tmp_path, order=options.get("order"))
     assert (verdict["stable"], verdict["positive"], verdict["in_pattern"]) == (True, True, True)
     assert verdict["relative_h2_error"] < ceiling

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax
@@ -9,8 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxred
+from jaxred.assessment.ranges import Ranges
 from jaxred.cli.main import main
 from jaxred.losses import Step
+from jaxred.pipeline.kinds.local_family import LocalFamilyTask
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.road import Road
 from jaxred.report.verdict import verdict
 from tests import support
 
@@ -45,7 +50,7 @@ def circuit():
 
 def test_the_step_error_is_the_worst_over_the_ranges(circuit):
     times, found = np.geomspace(0.1, 1e4, 60), []
-    for values in (*points(rod()), circuit.family.point(0)):
+    for values in (*points(rod()), circuit.point):
         full, model = support.dense(rod().at(**values)), circuit.at(**values)
         support.assert_feasible(model, circuit.pattern)
         K = circuit.capacities[:, None] * model.A
@@ -64,45 +69,95 @@ def test_a_directed_family_is_feasible_everywhere_and_reports_its_worst(seed, dy
     terms = {"roads": other.A, "births": sp.eye_array(base.nodes)}
     ranges = {"roads": (0, 2), "births": (-1, 0.1)}
     family = jaxred.ParametricSystem(base.A, base.B, base.C, terms=terms, ranges=ranges)
-    result, errors = jaxred.reduce(family, base.clusters, iterations=15), []
+    result, errors = jaxred.reduce(family, base.clusters, loss="h2", iterations=15), []
     for values in points(family):
         support.assert_feasible(result.at(**values), result.pattern)
         errors.append(support.frequency_error(family.at(**values), result.at(**values), step=0.3))
     assert max(errors) <= 1.1 * result.relative_h2_error < 0.9 * result.initial_relative_h2_error
-    worst = result.family.point(0)
+    worst = result.survey.point(np.nanargmax(result.survey.errors("h2")))
     found = support.frequency_error(family.at(**worst), result.at(**worst))
     assert found == pytest.approx(result.relative_h2_error, rel=0.01)
 
 
-def test_the_points_that_fit_worst_join_the_fit():
-    from jaxred.pipeline.families import _FamilyTask
-    from jaxred.pipeline.options import Options
+def first_trial(family, order=6):
+    options = Options(order=order, method=jaxred.GaussNewton(), loss="h2").settled()
+    task = LocalFamilyTask(family, options)
+    return Road(task, options, None).first_trial(order)
 
-    task = _FamilyTask(rod(), Options(order=6, method=jaxred.GaussNewton()).settled())
-    trial = next(task.trials(6))
-    best, *others = sorted(task.points, key=lambda x: trial._measures(trial.initial, [x]))
-    lone = type(trial)(**vars(trial) | {"fitted": {best: 1.0}})
-    joined = lone.refined(trial.initial)
-    assert [*joined.fitted] == [best, *others[:-5:-1]]
-    weights = joined.refined(trial.initial).fitted
-    assert [*weights] == [*joined.fitted]
-    assert weights[best] < weights[others[-1]]
+
+def test_the_point_that_fits_worst_joins_the_fit():
+    trial = first_trial(rod())
+    errors = [x.loss.measure(x.case.view(trial.begin)) for x in trial.bound]
+    lone = dataclasses.replace(trial, bound=(trial.bound[np.argmin(errors)],) * 2)
+    assert lone.refined(trial.begin).measure(trial.begin) >= 0.99 * max(errors) > 1.2 * min(errors)
+
+
+def test_a_point_counts_by_its_weight_and_the_worst_gets_the_most():
+    trial = first_trial(rod())
+    refined = trial.refined(trial.begin)
+    errors = np.array([x.loss.measure(x.case.view(trial.begin)) for x in refined.bound])
+    weights = np.array([x.weight for x in refined.bound])
+    assert weights[errors.argmax()] == weights.max() > 1.2 * weights[errors.argmin()]
+    assert refined.level(trial.begin) ** 2 == pytest.approx(
+        weights @ errors**2 / weights.sum(), rel=1e-3
+    )
+
+
+def test_the_derivatives_over_several_points_against_differences():
+    support.assert_derivatives(first_trial(rod()).problem)
 
 
 def test_the_fit_begins_with_the_middle_of_each_face_and_a_leak_at_every_state():
-    from jaxred.pipeline.families import _FamilyTask
-    from jaxred.pipeline.options import Options
-
-    task = _FamilyTask(rod(), Options(order=6, method=jaxred.GaussNewton()).settled())
-    trial = next(task.trials(6))
-    assert len(trial.fitted) == 1 + 4 + 4
-    cooling, joint = trial.initial.A[1:3] - trial.initial.A[0]
+    trial = first_trial(rod())
+    assert len(trial.bound) == 1 + 4 + 4
+    cooling, joint = trial.begin.A[1:3] - trial.begin.A[0]
     assert np.count_nonzero(cooling) == np.count_nonzero(np.diag(cooling)) == 6
     assert np.count_nonzero(abs(joint) > 1e-12) <= 4
 
 
+def test_a_range_from_zero_is_fitted_and_searched_down_to_where_its_term_stops_mattering():
+    links = np.diff(np.eye(30), axis=0)
+    A, port = -links.T @ links - 1e-4 * np.diag(np.eye(30)[-1]), np.eye(30)[0]
+    family = jaxred.ParametricSystem(A, port, port, terms={"h": -np.eye(30)}, ranges={"h": (0, 10)})
+    loss, times, found = Step((0.1, 1e6)), np.geomspace(0.1, 1e6, 50), []
+    result = jaxred.reduce(family, order=4, structure="reciprocal", loss=loss, iterations=150)
+    for h in (0, *np.geomspace(1e-7, 10, 25)):
+        full, own = (
+            x.C @ support.step_states(x, times)
+            for x in (support.dense(family.at(h=h)), result.at(h=h))
+        )
+        found.append(abs(own / full - 1).max())
+    assert result.step_error == pytest.approx(max(found), rel=0.1)
+    assert result.step_error < 0.1
+
+
+def test_the_reported_error_is_the_top_of_a_hump_between_the_fitted_points():
+    """Two modes stand in for one, with the right gain at both ends of the range and not between."""
+    family = jaxred.ParametricSystem(
+        [[-1.0]], [1], [1], terms={"h": [[-1.0]]}, ranges={"h": (0, 1e4)}
+    )
+    fitted = jaxred.reduce(family, order=1, iterations=0)
+    terms = np.array([-np.eye(2), -1e4 * np.diag([1 / 1.8, 5]), np.zeros((2, 2))])
+    model = jaxred.Model(terms[0], np.full((2, 1), 0.5), np.ones((1, 2)))
+    humped = dataclasses.replace(
+        fitted, model=model, family=dataclasses.replace(fitted.family, terms=terms)
+    )
+    h = np.geomspace(1e-3, 1e4, 999)
+    expected = abs((1 + h) * (0.5 / (1 + h / 1.8) + 0.5 / (1 + 5 * h)) - 1).max()
+    assert jaxred.assess(family, humped).steady_state_error == pytest.approx(expected, rel=2e-3)
+
+
+def test_restarts_of_any_polished_method_stay_feasible():
+    method = jaxred.Restarts(jaxred.LevenbergMarquardt())
+    result = jaxred.reduce(
+        jaxred.example("cooled:4"), order=8, method=method, loss="h2", iterations=40
+    )
+    assert result.status.success
+    support.assert_feasible(result.at(h=300), result.pattern)
+
+
 def test_a_target_holds_over_the_ranges():
-    result = jaxred.reduce(rod(), target_error=0.03, iterations=25)
+    result = jaxred.reduce(rod(), target_error=0.03, loss="h2", iterations=25)
     assert result.status.success
     for values in points(rod()):
         assert support.frequency_error(rod().at(**values), result.at(**values), step=0.3) < 0.03
@@ -228,25 +283,11 @@ def test_a_family_and_an_initial_state_come_from_pymor():
     assert jaxred.from_pymor(started).x0.tolist() == [[1.0]] * 24
 
 
-def test_the_search_finds_a_worst_point_that_is_no_corner_and_no_centre():
-    from jaxred.pipeline.points import Points
+@pytest.mark.parametrize("peak", [(0.13, 0.0), (0.41, 1.0), (0.77, 0.3)])
+def test_the_search_finds_a_narrow_hump_anywhere(peak):
+    ranges = Ranges(np.array([[1e-4, 1e-4], [1, 1]]))
 
-    def error(point):
-        return -((np.log10(point.values["h"] / 1.5)) ** 2) - point.values["joint"]
+    def error(place):
+        return np.exp(-((np.subtract(place, peak) / [0.1, 0.2]) ** 2).sum())
 
-    points = Points(rod(), None)
-    top = points.climb(points.centre, error)
-    assert top.values == pytest.approx({"h": 0.05 * 100**0.75, "joint": 0.2})
-
-
-@pytest.mark.parametrize("peak", [3.0, 45.0, 2500.0])
-def test_the_search_finds_a_hump_between_decades_on_an_edge_of_the_ranges(peak):
-    from jaxred.pipeline.points import Points
-
-    def error(point):
-        away = np.log10([point.values["h"] / peak, point.values["joint"]]) / [0.5, 0.2]
-        return np.exp(-(away**2).sum())
-
-    points = Points(rod(ranges={"h": (1, 1e4), "joint": (1, 1e4)}), None)
-    top = points.summit(points.climb(max(points, key=error), error), error)
-    assert error(top) > 0.98
+    assert error(ranges.summit(ranges.climb(max(ranges.spread(), key=error), error), error)) > 0.98

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import jaxred
-from jaxred.pipeline.family import Family
+from jaxred.systems.parametric_model import Family
 
 RANGES = [(0.1, 0.3), (293.1, 293.7), (1e4, 1.0003e4), (-7.7, -7.3), (1e-3, 1e4)]
 
 
 def family(low, high):
     """A is 1 at the low end and 0 at the high end, so that overshooting makes it negative."""
-    return Family({"h": (low, high)}, np.array([0.0, 0, 1]).reshape(3, 1, 1), None, None)
+    return Family({"h": (low, high)}, np.array([0.0, 0, 1]).reshape(3, 1, 1))
 
 
 @pytest.mark.parametrize("x64", [False, True])

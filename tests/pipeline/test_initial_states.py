@@ -86,3 +86,11 @@ def test_the_peak_gain_error_is_met_by_the_worst_input(system):
             (jaxred.simulate(full, times, worst) - jaxred.simulate(model, times, worst))[-1, output]
         )
     assert max(reached) == pytest.approx(result.peak_gain_error, rel=0.02)
+
+
+def test_a_kron_start_keeps_only_the_nodes_that_are_named():
+    plate = jaxred.example("heat:6")
+    system = jaxred.System(plate.A, plate.B, plate.C, x0=np.ones(36))
+    result = jaxred.reduce(system, keep=[14, 21], loss="h2", iterations=60)
+    assert result.kept_nodes.tolist() == [0, 14, 21, 35]
+    assert result.x0_error < 0.1

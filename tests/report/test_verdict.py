@@ -1,9 +1,12 @@
 import dataclasses
+import json
+import shlex
 
 import numpy as np
 import pytest
 
 import jaxred
+from jaxred.cli.main import main
 from jaxred.report.verdict import verdict
 from tests.support import chain, dense
 
@@ -32,7 +35,30 @@ def test_an_infeasible_model_gets_a_warning_and_no_grade(result):
 def test_a_wrong_steady_state_is_never_praised(result, loss):
     words = verdict(with_errors(result, 1e-5, steady=0.21, loss=loss))
     assert "with a poor match: the steady state is off by 21%" in words
-    assert "run it again with" in words
+    assert "\n" not in words and len(words.split()) < 30
+
+
+@pytest.mark.parametrize(
+    ("given", "added"),
+    [
+        (["--loss", "h2", "--order=3"], ["--order=3", "--loss", "levelled"]),
+        (["--order", "2"], ["--order", "3"]),
+    ],
+)
+def test_the_one_next_command_runs_and_does_better(given, added, capsys):
+    brief = ["reduce", "stack:4", "--iterations", "40"]
+    assert main([*brief, *given]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    [command] = [line.partition(": jaxred ")[2] for line in lines if ": jaxred " in line]
+    assert shlex.split(command) == [*brief, *added]
+    assert len(lines) <= 8
+
+    def worst(words):
+        assert main([*words, "--json"]) == 0
+        found = json.loads(capsys.readouterr().out)
+        return max(found[x] for x in ("relative_h2_error", "step_error", "steady_state_error"))
+
+    assert worst(shlex.split(command)) < worst([*brief, *given])
 
 
 def test_it_names_the_ports_of_the_worst_error():

@@ -13,9 +13,10 @@ from string import Template
 
 import numpy as np
 
+from jaxred.assessment.scores import time_of
 from jaxred.errors import InputError, check_number
 from jaxred.io.export.options import ExportOptions
-from jaxred.pipeline.result import Result, generator_of
+from jaxred.pipeline.result import Result
 from jaxred.surrogate.steps import change_over
 
 _SIZES = Template("""\
@@ -104,7 +105,7 @@ def write_c(result: Result, path: Path, options: ExportOptions) -> None:
 
 def _increments(result: Result, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The F and G with which one step is x += F x + G u."""
-    A, B, _ = generator_of(result, result.model)
+    A, B, _ = time_of(result).generator(result.model)
     if result.dt:
         return A, B
     r, m = B.shape

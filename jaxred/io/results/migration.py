@@ -1,41 +1,91 @@
-"""Results of earlier format versions, brought up to the present one."""
+"""The fields of a result in an earlier format version, brought up to the present one.
 
-from dataclasses import replace
+Errors that a version did not store are worked out from the surrogate in the file.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from jaxred.pipeline.result import Result, steps_of
-from jaxred.surrogate.steps import gain_errors
-from jaxred.systems.model import gain_of, is_stable, shift_model
+from jaxred.assessment.linear import Errors
+from jaxred.assessment.scores import has_positive_signs
+from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.steps import Ports, StepResponses, measured_errors
+from jaxred.systems.model import gain_of, shift_model
+from jaxred.systems.time_domain import CONTINUOUS, Discrete
+
+Fields = dict[str, Any]
 
 
-def migrated(result: Result, version: int) -> Result:
-    """With the fields that later versions added, as far as the stored surrogate tells them."""
+class _StoredTarget:
+    """The system, as far as the file knows it."""
+
+    is_positive = True
+
+    def __init__(self, fields: Fields, settles: bool) -> None:
+        self.shift, given = fields["shift"], Discrete() if fields["dt"] else CONTINUOUS
+        time = given.shifted(self.shift)
+        self.surrogate = Surrogate(time.generator(fields["surrogate"]), 0.0, "", time)
+        system = shift_model(self.surrogate.model, -self.shift)
+        if (unshifted := fields.get("unshifted_surrogate")) is not None:
+            system = given.generator(unshifted)
+        self.steps = StepResponses(
+            system, 0.0 if settles else self.shift, fields["ports"], fields["dt"]
+        )
+        self.gain = gain_of(system) if settles else None
+
+    def refine_for(self, error: float) -> bool:
+        return False
+
+
+def migrated(fields: Fields, version: int) -> Fields:
     if version < 2:
-        result = _with_pairing_and_states(result)
+        fields = fields | _pairing_and_states(fields)
     if version < 3:
         # The stored step error counted an output as an input's own only if all of them were.
-        p, m = result.D.shape
-        result = replace(result, own_ports=result.paired * np.eye(p, m) > 0)
-    if version < 2 and is_stable(shift_model(result.model, result.shift).A):
-        result = _with_time_errors(result)
-    return result
+        fields = fields | {"ports": Ports.alike(fields["paired"] * np.eye(*fields["D"].shape) > 0)}
+    if version < 2:
+        fields = fields | _errors_in_time(fields)
+    if version < 4:
+        fields = fields | _peak_errors(fields)
+    return fields
 
 
-def _with_pairing_and_states(result: Result) -> Result:
+def _pairing_and_states(fields: Fields) -> Fields:
     # The ports themselves were not saved. A response that begins at once shows a shared node.
-    (_, B, C), pattern = result.surrogate, result.pattern
+    (_, B, C), pattern = fields["surrogate"], fields["pattern"]
     paired = np.array_equal(pattern.B, pattern.C.T) and bool(
         (abs(np.diag(C @ B)) > 1e-4 * np.linalg.norm(B, axis=0) * np.linalg.norm(C, axis=1)).all()
     )
-    scaled = result.method == "gauss-newton" and not result.structure and len(result.clusters)
-    return replace(result, paired=paired, states="steady averages" if scaled else "unrelated")
+    plain = fields["method"] == "gauss-newton" and not fields["structure"]
+    states = "steady averages" if plain and len(fields["clusters"]) else "unrelated"
+    return {"paired": paired, "states": states, "dt": None, "loss": "h2", "track_states": 0.0}
 
 
-def _with_time_errors(result: Result) -> Result:
-    steps, steady = steps_of(result), None
-    window = steps.default_window()
-    if not result.shift:
-        steady = float(gain_errors(gain_of(result.model), gain_of(result.surrogate)).max())
-    step = float(abs(steps.errors(result.model, window)).max())
-    return replace(result, window=window, step_error=step, steady_state_error=steady)
+def _errors_in_time(fields: Fields) -> Fields:
+    target = _StoredTarget(fields, settles=not fields["shift"])
+    errors = Errors(target, fields["model"], target.steps.default_window())
+    if not errors.is_stable:
+        return dict.fromkeys(("window", "step_error", "steady_state_error"))
+    return {"window": errors.window, "step_error": errors.step, "steady_state_error": errors.steady}
+
+
+def _peak_errors(fields: Fields) -> Fields:
+    """Of a parametric model the file has one surrogate, so `hinf_error` is that of its point."""
+    target, model = _StoredTarget(fields, fields["steady_state_error"] is not None), fields["model"]
+    errors = Errors(target, model)
+    peak, found = errors.peak_gain, {}
+    if (measured := fields.get("measured")) is not None:
+        missed = measured_errors(model, measured).ravel() * measured[1]
+        peak = max(peak or 0, float(abs(missed).max()))
+    if (survey := fields.get("survey")) is not None:
+        column = np.append(errors.hinf, np.full(len(survey.table) - 1, np.nan))
+        found["survey"] = survey._replace(table=np.column_stack([survey.table, column]))
+        peak = float(survey.errors("peak_gain").max())
+    return found | {
+        "hinf_error": errors.hinf,
+        "peak_gain_error": peak,
+        "is_stable": errors.is_stable,
+        "is_positive": has_positive_signs(model, discrete=bool(fields["dt"])),
+        "steps_shift": float(target.steps.shift),
+    }

@@ -5,23 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from jaxred.assessment.scores import Survey
 from jaxred.errors import InputError
 from jaxred.io.results.migration import migrated
 from jaxred.methods.status import History, Status
-from jaxred.pipeline.family import Family
 from jaxred.pipeline.result import Result
+from jaxred.surrogate.steps import Ports
 from jaxred.systems.model import Model
 from jaxred.systems.parametric import checked_ranges
+from jaxred.systems.parametric_model import Family
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUPS: dict[str, Any] = dict.fromkeys(
     ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
 ) | {"history": History}
 _ARRAYS = ("D", "clusters", "kept_nodes")
 # These are stored only where they exist.
 _OPTIONAL_MODELS = ("state_surrogate", "unshifted_surrogate")
-_OPTIONAL_ARRAYS = ("capacities", "own_ports", "x0", "measured")
-_FAMILY_ARRAYS = ("terms", "points", "table")
+_OPTIONAL_ARRAYS = ("capacities", "x0", "measured", "probabilities")
+_PORT_ARRAYS = ("own_ports", "output_units", "input_units")
 # Listed here, and not taken from `Result`, so that a new field cannot change the format unseen.
 _SETTINGS = (
     *("cluster_names", "node_names", "input_names", "output_names", "method", "status"),
@@ -29,10 +31,36 @@ _SETTINGS = (
     *("surrogate_route", "shift", "structure", "keep_edges", "match_gain"),
     *("constraint_violation", "notes"),
 )
-_SINCE_VERSION_2 = (
-    *("dt", "paired", "loss", "window", "step_error", "steady_state_error"),
-    *("states", "track_states", "state_error"),
-)
+_ADDED_SETTINGS = {
+    2: (
+        "dt",
+        "paired",
+        "loss",
+        "window",
+        "step_error",
+        "steady_state_error",
+        "states",
+        "track_states",
+        "state_error",
+    ),
+    3: ("x0_error",),
+    4: (
+        "hinf_error",
+        "peak_gain_error",
+        "probability_error",
+        "misplaced_share",
+        "is_stable",
+        "is_positive",
+        "steps_shift",
+    ),
+}
+
+
+def _settings_of(version: int) -> list[str]:
+    return [
+        *_SETTINGS,
+        *(x for since, names in _ADDED_SETTINGS.items() if since <= version for x in names),
+    ]
 
 
 def _key(group: str, member: str) -> str:
@@ -48,11 +76,11 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
             arrays |= {_key(group, k): x for k, x in members._asdict().items()}
     if result.dt:
         arrays["Ts"] = np.array([[result.dt]], float)
-    settings = {name: getattr(result, name) for name in (*_SETTINGS, *_SINCE_VERSION_2)}
-    settings["x0_error"] = result.x0_error
-    if (family := result.family) is not None:
+    arrays |= dict(zip(_PORT_ARRAYS, map(np.asarray, result.ports), strict=True))
+    settings = {name: getattr(result, name) for name in _settings_of(FORMAT_VERSION)}
+    if (family := result.family) is not None and (survey := result.survey) is not None:
         settings["ranges"] = family.ranges
-        arrays |= {f"family_{x}": getattr(family, x) for x in _FAMILY_ARRAYS}
+        arrays |= {"family_points": survey.points, "family_table": survey.table}
         arrays["family_terms"] = family.terms.reshape(-1, result.order)
         arrays["family_point_A"] = result.model.A
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
@@ -69,7 +97,7 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         """MAT files know neither vectors nor booleans, and JSON does not know types."""
         if key in ("clusters", "kept_nodes", "history_solves"):
             return np.array(arrays[key], int).ravel()
-        if key.startswith("history_") or key == "capacities":
+        if key.startswith("history_") or key in ("capacities", "input_units"):
             return np.array(arrays[key], float).ravel()
         is_mask = key.startswith(("pattern_", "own_ports"))
         return np.array(arrays[key], bool if is_mask else float, order="C")
@@ -86,16 +114,21 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
     for group in _OPTIONAL_MODELS:
         if f"{group}_A" in arrays:
             fields[group] = Model(*(restored(f"{group}_{x}") for x in "ABC"))
-    names = _SETTINGS if settings["format_version"] == 1 else (*_SETTINGS, *_SINCE_VERSION_2)
-    fields |= {k: tuple(x) if isinstance(x := settings[k], list) else x for k in names}
-    fields["x0_error"] = settings.get("x0_error")
+    version = settings["format_version"]
+    fields |= {
+        k: tuple(x) if isinstance(x := settings[k], list) else x for k in _settings_of(version)
+    }
+    ports = [restored(name) for name in _PORT_ARRAYS if name in arrays]
+    if ports:
+        fields["ports"] = Ports(*ports) if version >= 4 else Ports.alike(ports[0])
     if ranges := settings.get("ranges"):
-        terms, points, table = (restored(f"family_{x}") for x in _FAMILY_ARRAYS)
+        terms, points, table = (restored(f"family_{x}") for x in ("terms", "points", "table"))
         terms = terms.reshape(1 + 2 * len(ranges), *fields["model"].A.shape)
-        fields["family"] = Family(checked_ranges(ranges), terms, points, table)
+        fields["family"] = Family(checked_ranges(ranges), terms)
+        fields["survey"] = Survey(tuple(ranges), points, table)
         fields["model"] = fields["model"]._replace(A=restored("family_point_A"))
     fields["status"] = Status[settings["status"].upper()]
-    return migrated(Result(**fields), settings["format_version"])
+    return Result(**migrated(fields, version))
 
 
 def to_json(result: Result) -> str:

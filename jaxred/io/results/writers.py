@@ -35,7 +35,9 @@ def model_variables(result: Result) -> dict[str, np.ndarray]:
         variables["Ts"] = np.array([[result.dt]], float)
     if result.x0 is not None:
         variables["x0"] = result.x0
-    return variables | _name_arrays(input_names=result.input_names, output_names=result.output_names)
+    return variables | _name_arrays(
+        input_names=result.input_names, output_names=result.output_names
+    )
 
 
 def _name_arrays(**names: tuple[str, ...] | None) -> dict[str, np.ndarray]:

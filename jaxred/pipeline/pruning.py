@@ -1,10 +1,9 @@
-"""From a fitted model of the shifted system to the model that the user gets."""
+"""Dropping the edges that a fit has all but removed."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxred.losses.protocol import Loss
 from jaxred.start.aggregation import Start
 from jaxred.structures.model_class import EXACT, ModelClass, mismatch
 from jaxred.systems.model import Model, off_diagonal
@@ -12,18 +11,6 @@ from jaxred.systems.model import Model, off_diagonal
 # An edge below this share of its starting weight is dead, if dropping it costs less than as much.
 _DEAD = 1e-3
 _MOST_TRIALS = 48
-
-
-def level(loss: Loss, model: Model) -> float:
-    """What a fit sees: the misfit, which does not cancel, or else the value."""
-    if loss.relative and loss.has_residuals:
-        return float(loss.linearize(model).cost) ** 0.5
-    return float(loss(model))
-
-
-def shifted_back(model_class: ModelClass, start: Start, fitted: Model) -> Model:
-    model = model_class.full.from_problem(fitted)
-    return model_class.repaired(start, model) if np.isfinite(model.A).all() else model
 
 
 def without_dead_edges(

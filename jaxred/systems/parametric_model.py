@@ -1,4 +1,4 @@
-"""A reduced model for every value of some parameters, with its errors where it was checked."""
+"""A reduced model for every value of some parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from jaxred.arrays import full_precision, is_traced, namespace, rounding
 from jaxred.systems.parametric import Ranges, check_values
 from jaxred.typing import AnyArray, Scalar
 
-ERRORS = ("h2", "step", "steady", "peak_gain")
 # An end of a range that is worked out, as by exp(log(high)), is off by up to this many roundings.
 _ROUNDINGS = 16
 
@@ -29,14 +28,6 @@ class Family:
 
     ranges: Ranges
     terms: np.ndarray
-    points: np.ndarray  # where it was checked: a row of values for each, `Result.model`'s first
-    table: np.ndarray  # a row of `ERRORS` for each of those
-
-    def errors(self, kind: str) -> np.ndarray:
-        return self.table[:, ERRORS.index(kind)]
-
-    def point(self, index: int) -> dict[str, float]:
-        return dict(zip(self.ranges, self.points[index].tolist(), strict=True))
 
     def affine(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A with every parameter at zero, and its slope in each."""

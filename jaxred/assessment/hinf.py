@@ -1,0 +1,49 @@
+"""The H-infinity error: the largest singular value of G - Gr at any frequency, over that of G."""
+
+import numpy as np
+
+from jaxred.surrogate.norms import triangular, triangular_response
+from jaxred.systems.model import Model
+from jaxred.systems.time_domain import Time
+
+_PER_DECADE = 8
+# So many of the highest points are each refined, by so many rounds that each narrow it fourfold.
+_PEAKS, _ROUNDS = 3, 4
+# The grid reaches this factor past the slowest pole and the fastest.
+_REACH = 30
+
+
+def hinf_error(
+    system: Model, model: Model, time: Time, feedthrough: np.ndarray | float = 0.0
+) -> tuple[float, float]:
+    """The norm of the error and that of the system, from two stable native models.
+
+    The grid has the frequency of every pole, so that no resonance lies between two of its points.
+    """
+    forms = [triangular(time.equivalent(x)) for x in (system, model)]
+    poles = np.concatenate([np.diag(form.A) for form in forms])
+    low, high = abs(poles).min() / _REACH, abs(poles).max() * _REACH
+    grid = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
+    grid = np.unique(np.concatenate([[0], grid, poles.imag[poles.imag > -poles.real]]))
+
+    def sizes(frequencies: np.ndarray) -> np.ndarray:
+        """Those of the error and of the system, as two rows."""
+        factors = time.points(frequencies)[1][:, None, None]
+        G, Gr = (factors * triangular_response(form, frequencies) for form in forms)
+        return np.linalg.norm(np.stack([Gr + feedthrough - G, G]), 2, axis=(2, 3))
+
+    norms = []
+    for row, values in enumerate(sizes(grid)):
+        padded = np.pad(values, 1)
+        peaks = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+        peaks = peaks[np.argsort(-values[peaks])[:_PEAKS]]
+        highest = values.max()
+        for peak in peaks[(peaks > 0) & (values[peaks] > highest / 2)]:
+            around = grid[peak - 1 : peak + 2]
+            for _ in range(_ROUNDS):
+                finer = np.linspace(around[0], around[-1], 9)
+                found = sizes(finer)[row]
+                highest, top = max(highest, found.max()), found.argmax()
+                around = finer[max(top - 1, 0) : top + 2]
+        norms.append(float(highest))
+    return norms[0], norms[1]

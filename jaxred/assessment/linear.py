@@ -1,0 +1,156 @@
+"""The errors of one linear model against one `Target`. Every kind of system uses it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxred.assessment.hinf import hinf_error
+from jaxred.assessment.peak_gain import total_variation
+from jaxred.assessment.scores import Assessment, has_positive_signs
+from jaxred.surrogate.steps import Window
+from jaxred.surrogate.target import SURROGATE_SHARE, Target
+from jaxred.systems.model import Model, as_numpy, gain_of, is_stable, shift_model
+from jaxred.systems.time_domain import CONTINUOUS, Discrete
+
+
+class Errors:
+    """Each error is worked out when it is first read.
+
+    Args:
+        model: as users write it, with any signs.
+        feedthrough: the model's D minus the system's.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        model: Model,
+        window: Window | None = None,
+        feedthrough: np.ndarray | float = 0.0,
+    ) -> None:
+        self.target, self.window, self.feedthrough = target, window, feedthrough
+        self.time = target.surrogate.time
+        self.given_time = Discrete() if self.time.discrete else CONTINUOUS
+        self.model, self.generator = model, self.given_time.generator(model)
+        self.shifted = self.time.native(shift_model(self.generator, target.shift))
+        self.is_finite = all(np.isfinite(matrix).all() for matrix in model)
+
+    def _decays(self, native: Model) -> bool:
+        """A model with free signs can also leave the unit circle on its far side."""
+        if not self.is_finite:
+            return False
+        inside = not self.time.discrete or abs(np.linalg.eigvals(native.A)).max() < 1 + 1e-9
+        return bool(inside and is_stable(self.given_time.generator(native).A))
+
+    @cached_property
+    def is_stable(self) -> bool:
+        return self._decays(self.shifted)
+
+    @cached_property
+    def settles(self) -> bool:
+        return self.is_stable if not self.target.shift else self._decays(self.model)
+
+    @cached_property
+    def h2(self) -> float:
+        jump = np.linalg.norm(self.feedthrough)
+        if not self.is_stable or (jump and not self.time.discrete):
+            return np.inf
+        surrogate = self.target.surrogate
+        return float(np.hypot(surrogate.relative_error(self.shifted), jump / surrogate.norm))
+
+    @cached_property
+    def step(self) -> float:
+        if not self.is_finite:
+            return np.inf
+        steps = self.target.steps
+        errors = steps.errors(
+            self.generator, self.window or steps.default_window(), self.feedthrough
+        )
+        return float(abs(errors).max())
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        return gain_of(self.generator) + self.feedthrough
+
+    @cached_property
+    def steady(self) -> float | None:
+        if (gain := self.target.gain) is None:
+            return None
+        ports = self.target.steps.ports
+        return float(ports.errors(self._gain, gain).max()) if self.settles else np.inf
+
+    @cached_property
+    def peak_gain(self) -> float | None:
+        if (gain := self.target.gain) is None:
+            return None
+        if not self.settles:
+            return np.inf
+        system = self.target.steps.system
+        # A mode too slow for the surrogate moves an output by what the surrogate's gain lacks.
+        unseen = abs(gain - gain_of(system)) + abs(self.feedthrough)
+        variation = total_variation(system, self.generator, self.time.discrete)
+        return float((variation + unseen.sum(1)).max())
+
+    @cached_property
+    def hinf(self) -> float:
+        if not self.is_stable:
+            return np.inf
+        native, gain = self.target.surrogate.native, self.target.gain
+        error, norm = hinf_error(native, self.shifted, self.time, self.feedthrough)
+        if gain is not None and not self.target.shift:
+            error = max(error, float(np.linalg.norm(self._gain - gain, 2)))
+            norm = max(norm, float(np.linalg.norm(gain, 2)))
+        return error / norm
+
+    def of_kind(self, kind: str) -> float:
+        """One of `scores.SURVEYED`, with NaN if it does not apply."""
+        error: float | None = getattr(self, kind)
+        return np.nan if error is None else error
+
+
+def assess_linear(
+    target: Target, model: Model, window: Window | None, feedthrough: np.ndarray | float = 0.0
+) -> Assessment:
+    """All the errors, against a surrogate that is first made fine enough to tell them."""
+    window = target.steps.default_window() if window is None else window
+    target.refine_for(Errors(target, model, window).h2)
+    errors, surrogate, steps = (
+        Errors(target, model, window, feedthrough),
+        target.surrogate,
+        target.steps,
+    )
+    is_the_same = steps.are_those_of(surrogate, target.shift)
+    return Assessment(
+        relative_h2_error=errors.h2,
+        hinf_error=errors.hinf,
+        step_error=errors.step,
+        steady_state_error=errors.steady,
+        peak_gain_error=errors.peak_gain,
+        is_stable=errors.is_stable,
+        is_positive=has_positive_signs(model, errors.time.discrete),
+        window=window,
+        shift=target.shift,
+        dt=None if steps.dt is None else float(steps.dt),
+        h2_norm=surrogate.norm,
+        surrogate=as_numpy(surrogate.native),
+        surrogate_error=surrogate.error,
+        surrogate_route=surrogate.route,
+        unshifted_surrogate=None
+        if is_the_same
+        else as_numpy(errors.given_time.native(steps.system)),
+        steps_shift=float(steps.shift),
+        ports=steps.ports,
+        notes=_doubts(errors),
+    )
+
+
+def _doubts(errors: Errors) -> tuple[str, ...]:
+    """What to say where the surrogate is too coarse for an error that is reported."""
+    target, notes = errors.target, []
+    if (own := target.surrogate.error) > SURROGATE_SHARE * errors.h2 > 0:
+        notes.append(f"The reported error is uncertain by about {own:.1e}.")
+    if target.gain is not None:
+        doubt = target.steps.ports.errors(gain_of(target.steps.system), target.gain).max()
+        if doubt > 0.1 * errors.step + 1e-4:
+            notes.append(f"The step error is uncertain by about {doubt:.1g}, at late times.")
+    return tuple(notes)

@@ -1,0 +1,174 @@
+"""The relative error of a Markov chain's output probabilities, so that rare states count.
+
+The residuals are log(p_model / p_chain). A step error would integrate the probabilities and divide
+by a peak, and so hide the small ones.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from jaxred.arrays import namespace, scan
+from jaxred.losses.in_time import TimeMisfit
+from jaxred.losses.linearization import Frame, Linearization
+from jaxred.losses.protocol import Loss, Setting, Unbound
+from jaxred.losses.squaring import Squarings, schedule_for
+from jaxred.start.clustering import Probes
+from jaxred.surrogate.chains import Chain, probabilities, probability_scales
+from jaxred.surrogate.quadrature import REACH
+from jaxred.surrogate.steps import Window, step_times
+from jaxred.surrogate.target import Target
+from jaxred.systems.model import Model, as_block, as_numpy, from_block
+from jaxred.trees import static
+from jaxred.typing import AnyArray, Scalar
+
+# A probability can rise much more steeply than a step response, so it is sampled more often.
+_PER_OCTAVE = 3
+# This share of each probability is added to both sides, so that a model's zero has a logarithm.
+_CUSHION = 1e-12
+
+
+class Probabilities(Unbound):
+    """What `Step` becomes for a Markov chain.
+
+    Attributes:
+        openings: by output and input, the time from which that probability counts.
+        last: the time until which all do. In discrete time both count steps.
+    """
+
+    chain: Chain = static()
+    openings: np.ndarray
+    last: float
+    window: Window | None  # as the user gave it
+
+    name: ClassVar[str] = "probability"
+
+    @property
+    def _span(self) -> Window:
+        return float(self.openings.min()), self.last
+
+    @property
+    def judged_window(self) -> Window | None:
+        return self.window
+
+    def probes(self, full: Target) -> Probes:
+        return Probes(1 / self.last, 1 / self._span[0], relative=True)
+
+    def _truth(self, times: np.ndarray, inputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The probabilities, what their errors are divided by, and a mask of those that count."""
+        full, openings = self.chain.at(times)[..., :inputs], self.openings[:, :inputs]
+        # The last time before an opening counts too, since the opening may lie between two.
+        following = np.append(times[1:], np.inf)[:, None, None]
+        return full, probability_scales(full), following > 1.001 * openings
+
+    def bind(self, problem: Setting) -> Loss:
+        time, inputs = problem.objective.time, problem.start.B.shape[1]
+        schedule = schedule_for(self._span, REACH * self.chain.fastest, time.discrete, _PER_OCTAVE)
+        order = np.argsort(schedule.times[schedule.counted])
+        full, scales, counts = self._truth(schedule.times[schedule.counted][order], inputs)
+        weights, target, cushion = np.zeros((3, *schedule.times.shape, *full.shape[1:]))
+        back = np.argsort(order)
+        weights[schedule.counted] = counts[back] / counts.sum() ** 0.5
+        target[schedule.counted] = np.log((1 + _CUSHION) * scales[back])
+        cushion[:] = 1
+        cushion[schedule.counted] = ((1 + _CUSHION) * scales - full)[back]
+        sampling = schedule.first_times, schedule.skipped, weights, weights, target
+        checked = step_times(self._span, time.discrete)
+        full, scales, counts = self._truth(checked, inputs)
+        return _ProbabilityFit(
+            time, problem.shift, *sampling, cushion, checked, full, counts / scales
+        )
+
+
+class _ProbabilityFit(TimeMisfit):
+    """The residual is weights * (log(probability + cushion) - target).
+
+    The last three fields are a finer grid of times, with the chain's probabilities on it and the
+    factors that make an error relative.
+    """
+
+    cushion: AnyArray
+    checked_times: AnyArray
+    checked_values: AnyArray
+    checked_weights: AnyArray
+
+    name: ClassVar[str] = "probability"
+
+    def linearize(self, model: Model) -> Linearization:
+        A, B, C = self.unshifted(model)
+        xp, octaves = namespace(A, self.target), self.skipped + len(self.target)
+        squarings = Squarings.of(A, self.first_times, octaves, self.time.discrete)
+        transitions = xp.eye(len(A)) + squarings.changes[self.skipped :]
+        values = xp.maximum(C @ transitions @ B, 0) + self.cushion
+        residual = (self.weights * (xp.log(values) - self.target)).ravel()
+        return _ProbabilityLinearization(
+            residual, squarings, B, C, transitions, values, self.weights, 1 / self.time.step
+        )
+
+    def measure(self, model: Model) -> float:
+        times = np.asarray(self.checked_times)
+        found = probabilities(as_numpy(self.unshifted(model)), times, self.time.discrete)
+        errors = abs(found - self.checked_values) * self.checked_weights
+        return float(np.nan_to_num(errors.max(), nan=np.inf))
+
+
+class _ProbabilityLinearization(Linearization):
+    """Of weights * log(values), where values = C exp(At) B + cushion."""
+
+    squarings: Squarings
+    B: AnyArray
+    C: AnyArray
+    transitions: AnyArray  # exp(At), within the window
+    values: AnyArray
+    weights: AnyArray
+    scale: Scalar  # what the generator changes by, for a change of the model's A
+
+    @property
+    def _skipped(self) -> int:
+        return len(self.squarings.changes) - len(self.weights)
+
+    def _slopes(self, change: Model, tangents: AnyArray) -> AnyArray:
+        """The derivative of the probabilities, given that of each exp(At)."""
+        P = self.transitions
+        return change.C @ P @ self.B + self.C @ (tangents[self._skipped :] @ self.B + P @ change.B)
+
+    def push(self, change: AnyArray) -> AnyArray:
+        along = from_block(change, len(self.B))
+        slopes = self._slopes(along, self.squarings.tangents(self.scale * along.A))
+        return (self.weights * slopes / self.values).ravel()
+
+    def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
+        along, bend = (from_block(x, len(self.B)) for x in (change, curve))
+        tangents = self.squarings.tangents(self.scale * along.A)
+        bends = self.squarings.curvatures(self.scale * along.A, self.scale * bend.A, tangents)
+        F = tangents[self._skipped :]
+        crossed = along.C @ (F @ self.B + self.transitions @ along.B) + self.C @ F @ along.B
+        second = (self._slopes(bend, bends) + 2 * crossed) / self.values
+        return (
+            self.weights * (second - (self._slopes(along, tangents) / self.values) ** 2)
+        ).ravel()
+
+    def pull(self, residual: AnyArray) -> AnyArray:
+        xp, P = namespace(residual), self.transitions
+        seeds = self.weights * residual.reshape(self.weights.shape) / self.values
+        in_A = xp.pad(self.C.T @ seeds @ self.B.T, ((self._skipped, 0), (0, 0), (0, 0), (0, 0)))
+        by_B, by_C = (self.C @ P).mT @ seeds, seeds @ (P @ self.B).mT
+        by_A = self.scale * self.squarings.pulled(in_A)
+        return as_block(Model(by_A, by_B.sum((0, 1)), by_C.sum((0, 1))))
+
+    def jacobian(self, frame: Frame) -> AnyArray:
+        xp, P, m = namespace(self.residual), self.transitions, self.B.shape[1]
+
+        def rows(_: None, picked: tuple[AnyArray]) -> tuple[None, AnyArray]:
+            """Those of the output that a unit vector picks, by octave, sequence and input."""
+            seen = picked[0] @ self.C
+            by_A = self.scale * self.squarings.gradients(seen, self.B.T, self._skipped)
+            by_B = (seen @ P)[:, :, None, :, None] * xp.eye(m)[:, None, :]
+            by_C = picked[0][:, None] * (P @ self.B).mT[..., None, :]
+            return None, frame.pull(as_block(Model(by_A, by_B, by_C)))
+
+        J = xp.moveaxis(scan(rows, None, xp.eye(len(self.C)))[1], 0, 2)
+        return (self.weights / self.values).reshape(-1, 1) * J.reshape(-1, frame.size)
+
+    def jacobian_entries(self, frame: Frame) -> int:
+        return len(self.residual) * max(frame.size, len(self.B) ** 2 // len(self.C))

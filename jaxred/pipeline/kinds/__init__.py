@@ -1,0 +1,1 @@
+"""A `Task` for each kind of system. `choice.py` says which a system gets."""

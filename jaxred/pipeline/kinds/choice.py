@@ -1,0 +1,57 @@
+"""The task of each kind of system. This is the only place that asks what kind a system is."""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from jaxred.pipeline.kinds.chain import ChainTask
+from jaxred.pipeline.kinds.curve import CurveTask
+from jaxred.pipeline.kinds.initial_states import InitialStatesTask
+from jaxred.pipeline.kinds.local_family import LocalFamilyTask
+from jaxred.pipeline.kinds.plain import SystemTask
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.tasks import Task
+from jaxred.structures.choice import is_chain
+from jaxred.systems.measured import MeasuredSystem
+from jaxred.systems.parametric import ParametricSystem
+from jaxred.systems.positivity import require_system
+
+T = TypeVar("T")
+
+
+class AnySystem(Protocol):
+    """A `System`, a `ParametricSystem` or a `DistributedSystem`."""
+
+    @property
+    def nodes(self) -> int: ...
+
+    @property
+    def D(self) -> np.ndarray: ...
+
+    @property
+    def dt(self) -> float | None: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+
+@singledispatch
+def with_task(system: object, options: Options, work: Callable[[Task], T]) -> T:
+    """What `work` makes of the system's task. Another kind of system registers its own here."""
+    system = require_system(system)
+    kind = ChainTask if is_chain(system) or options.structure == "stochastic" else SystemTask
+    return work(
+        kind(system, options) if system.x0 is None else InitialStatesTask(system, options, kind)
+    )
+
+
+@with_task.register
+def _(system: MeasuredSystem, options: Options, work: Callable[[Task], T]) -> T:
+    return work(CurveTask(system, options))
+
+
+@with_task.register
+def _(system: ParametricSystem, options: Options, work: Callable[[Task], T]) -> T:
+    return work(LocalFamilyTask(system, options))

@@ -1,0 +1,148 @@
+"""The task of a system with initial states: they are inputs during the fit, and leave it as x0.
+
+An impulse on such an input starts the system in that state. A state of both signs takes two.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxred.assessment.linear import Errors
+from jaxred.assessment.scores import Assessment, Reduced
+from jaxred.errors import InputError
+from jaxred.losses.h2 import H2
+from jaxred.losses.views import WHOLE, Inputs
+from jaxred.pipeline.kinds.plain import SystemTask
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.result import Result
+from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
+from jaxred.structures.choice import model_class_for
+from jaxred.surrogate.compressor import Compressor
+from jaxred.surrogate.norms import h2_norm
+from jaxred.surrogate.steps import Window
+from jaxred.surrogate.target import MixedInputs
+from jaxred.systems.free_response import signed_parts, with_inputs_for
+from jaxred.systems.model import Model
+from jaxred.systems.positivity import require_positive
+from jaxred.systems.system import System
+
+# The responses are weighed against each other on a surrogate this rough.
+_ROUGH = 1e-2
+
+
+def with_states_as_inputs(system: System, options: Options) -> tuple[System, Options, np.ndarray]:
+    """The joint system, the options for it, and the matrix that makes x0 of its further inputs.
+
+    Each free response is scaled to count as much as an input's does, whatever its units.
+    """
+    assert system.x0 is not None
+    m, (parts, mixing) = system.B.shape[1], signed_parts(system.x0)
+    sizes = parts * (abs(system.B).max() / parts.max(0, initial=0))
+    full = model_class_for(require_positive(with_inputs_for(system, sizes)), options).full
+    rough = Compressor(full, _ROUGH).surrogate
+    norms = np.array([h2_norm(rough.form._replace(B=b[:, None])) for b in rough.form.B.T])
+    typical = np.sqrt((norms[:m] ** 2).mean()) or rough.norm
+    scaled = sizes * typical / np.maximum(norms[m:], 1e-6 * rough.norm)
+    mixing = mixing * (parts.max(0, initial=0) / scaled.max(0, initial=0))[:, None]
+    if not (options.start is None or isinstance(options.start, str)):
+        options = replace(options, start=_resumable(options.start, mixing))
+    return with_inputs_for(system, scaled), options, mixing
+
+
+def _resumable(earlier: object, mixing: np.ndarray) -> Result:
+    """The earlier result, with its initial states as inputs again."""
+    if (
+        not isinstance(earlier, Result)
+        or earlier.x0 is None
+        or earlier.x0.shape[1:] != mixing.shape[1:]
+    ):
+        raise InputError(
+            "the system has initial states (x0), so the start must be a result that has them"
+        )
+    # Each part takes back what the earlier state has of its sign.
+    parts = np.maximum(earlier.x0 @ (1 / np.where(mixing != 0, mixing, np.inf)).T, 0)
+
+    def joined(model: Model) -> Model:
+        return model._replace(B=np.hstack([model.B, parts.astype(model.B.dtype)]))
+
+    model, origin, pattern = map(joined, (earlier.model, earlier.origin, earlier.pattern))
+    return replace(earlier, model=model, origin=origin, pattern=pattern)
+
+
+class InitialStatesTask:
+    """It wraps the task that the system would have without its initial states."""
+
+    def __init__(
+        self,
+        system: System,
+        options: Options,
+        kind: Callable[[System, Options, Inputs], SystemTask],
+    ) -> None:
+        joint, options, self.mixing = with_states_as_inputs(system, options)
+        m, total = system.B.shape[1], joint.B.shape[1]
+        self.driven, self.free = Inputs(0, m, total), Inputs(m, total, total)
+        self.system, self.inner = system, kind(joint, options, self.driven)
+        self._free_target = MixedInputs(self.inner.compressor, self.free.mixing)
+
+    @property
+    def usual_goals(self) -> Sequence[Goal]:
+        return self.inner.usual_goals
+
+    @property
+    def orders(self) -> range:
+        return self.inner.orders
+
+    def adapted(self, goal: Goal) -> Goal:
+        return self.inner.adapted(goal)
+
+    def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
+        return self.inner.rivals(order, goal)
+
+    def cases(self, goal: Goal, rival: Rival) -> list[Case]:
+        """The free responses are one more case, with the H2 loss.
+
+        That loss is a sum over the inputs, so if it is the goal, one case holds both. So it does
+        for compiled parts, which see the model with all its columns, as `prepare` gives it.
+        """
+        inner = self.inner
+        if goal.name == "h2" or inner.options.compiled or not len(self.mixing):
+            return [*goal.cases(inner.compressor, WHOLE), *inner.state_cases(rival)]
+        return [*inner.cases(goal, rival), Case(self._free_target, self.free, H2())]
+
+    def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
+        return []
+
+    def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
+        delivery = self.inner.deliver(rival, best, last, judge)
+        about = delivery.description
+        model, final, initial, origin = (
+            Reduced(self.driven(x.model), self.free(x.model).B @ self.mixing) for x in delivery[:4]
+        )
+        description = replace(
+            about,
+            D=self.system.D.copy(),
+            pattern=self.driven(about.pattern),
+            input_names=self.system.input_names,
+            state_surrogate=about.state_surrogate and self.driven(about.state_surrogate),
+        )
+        return Delivery(model, final, initial, origin, description, *delivery[5:])
+
+    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
+        scores = self.inner.assess(reduced, window)
+        if reduced.x0 is None:
+            return scores
+        if reduced.x0.shape[1] != self.mixing.shape[1]:
+            raise InputError(
+                f"the model has {reduced.x0.shape[1]} initial states, and the system "
+                f"{self.mixing.shape[1]}"
+            )
+        errors = [0.0]
+        for state, mixture in zip(reduced.x0.T, self.mixing.T, strict=True):
+            target = MixedInputs(self._free_target, mixture[:, None])
+            if target.surrogate.norm:
+                errors.append(Errors(target, reduced.model._replace(B=state[:, None])).h2)
+        return replace(scores, x0_error=max(errors))
+
+    def h2_error(self, reduced: Reduced) -> float:
+        return self.inner.h2_error(reduced)

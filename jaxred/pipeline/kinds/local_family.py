@@ -1,0 +1,127 @@
+"""A parametric system in one process: its checks, its basis and its starts."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.assessment.family import FamilyTargets
+from jaxred.errors import InputError
+from jaxred.linalg.direct import Solve
+from jaxred.linalg.graph import is_symmetric
+from jaxred.linalg.ranks import ALONE
+from jaxred.linalg.scaling import dissipative_scaling, in_scaled_nodes, port_scaling, similar
+from jaxred.linalg.shifted import Resolvent
+from jaxred.pipeline.kinds.family import FamilyTask, check_options
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.rivals import SystemRival
+from jaxred.pipeline.starts import Starts
+from jaxred.pipeline.tasks import Goal
+from jaxred.start.clustering import Probes, Responses, node_responses, side_by_side
+from jaxred.start.ordering import numbered
+from jaxred.structures.choice import model_class_for
+from jaxred.structures.model_class import ModelClass
+from jaxred.surrogate.compression import FAINT, check_connected
+from jaxred.surrogate.compressor import ports_of
+from jaxred.surrogate.family_basis import AffineSystem, FamilyBasis
+from jaxred.systems.finite_elements import SYMMETRY
+from jaxred.systems.model import Model
+from jaxred.systems.parametric import ParametricSystem, describe_point
+from jaxred.systems.positivity import require_positive
+from jaxred.systems.system import System
+
+
+def _checked(family: ParametricSystem, values: dict[str, float], options: Options) -> ModelClass:
+    """The class of models at one corner, if the system is positive and stable there."""
+    try:
+        model_class = model_class_for(
+            require_positive(family.at(**values)), options, every_node=True
+        )
+        if (kind := model_class.full.stability.kind) != "stable":
+            raise InputError(
+                f"the system is {kind}, and a family must be stable. Narrow the ranges"
+            )
+    except InputError as error:
+        cause = str(error).partition(" Give --shift")[0]
+        raise InputError(f"at {describe_point(values)}: {cause}") from error
+    model_class.full.resolvent.release()
+    return model_class
+
+
+class LocalFamilyTask(FamilyTask):
+    def __init__(self, family: ParametricSystem, options: Options) -> None:
+        check_options(options)
+        self.options, count = options, len(family.ranges)
+        # In the order of `corners`, these have no parameter raised, and then each in turn.
+        wanted = [0, *2 ** np.arange(count)[::-1]]
+        checked = (_checked(family, values, options) for values in family.corners())
+        found = {k: model_class for k, model_class in enumerate(checked) if k in wanted}
+        self.corners = [found[k] for k in wanted]
+        self.lowest = self.corners[0].full.system
+        self.terms = [sp.csr_array(x.full.system.A - self.lowest.A) for x in self.corners[1:]]
+        self.scaling, affine = self._scaled()
+        self.basis = FamilyBasis(affine, ports_of(self.corners[0].full))
+        positive = all(x.full.system.is_positive for x in self.corners)
+        targets = FamilyTargets(self.basis, family.ranges, positive, options.tolerance)
+        super().__init__(targets, family.nodes)
+
+    def _system_at(self, shares: np.ndarray) -> System:
+        system = copy.copy(self.lowest)
+        system.A = sp.csr_array(sum(map(sp.csr_array.__mul__, self.terms, shares), system.A))
+        return system
+
+    def _scaled(self) -> tuple[np.ndarray, AffineSystem]:
+        """A scaling of the nodes under which projections are stable, and the system so scaled."""
+        middle, solver = self._system_at(np.full(len(self.terms), 0.5)), self.options.solver
+        B, C, E, matrices = middle.B, middle.C, middle.E, [self.lowest.A, *self.terms]
+        check_connected(middle.wiring, B, C)
+        scaling = np.ones(middle.nodes) if middle.capacities is None else middle.capacities**0.5
+        corners = (x.full.system.A for x in self.corners)
+        symmetric = all(is_symmetric(similar(A, scaling), SYMMETRY) for A in corners)
+        resolvent = Resolvent(middle.A, solver, E)
+        if not symmetric:
+            scaling = dissipative_scaling(resolvent)
+        if middle.is_positive and E is None and resolvent.kind(2) != "multigrid":
+            steady = resolvent.at(0.0)(B.sum(1, keepdims=True))[:, 0]
+            bound = np.linalg.norm(C.sum(0) / scaling) * np.linalg.norm(steady * scaling)
+            if (
+                C.sum(0) @ steady < FAINT * bound
+                and (faint := port_scaling(resolvent, B, C)) is not None
+            ):
+                scaling, symmetric = faint, False
+
+        def solves(shares: np.ndarray, rate: float) -> Solve:
+            solve = Resolvent(self._system_at(shares).A, solver, E).at(rate, 12)
+            return in_scaled_nodes(solve, scaling)
+
+        scaled = [similar(M, scaling) for M in matrices]
+        ports = B * scaling[:, None], C / scaling
+        return scaling, AffineSystem(scaled, E, *ports, symmetric, solves, ALONE)
+
+    def _responses(self, probes: Probes) -> Responses:
+        """Those at the corners, side by side, from the basis."""
+        system, found = self.lowest, []
+        for place in self.first_corners:
+            resolvent = self.basis.resolvent(self.targets.ranges.shares(place), self.scaling)
+            found.append(node_responses(resolvent, system.B, system.C, probes))
+        return side_by_side(found)
+
+    def aggregates(
+        self, order: int | None, goal: Goal
+    ) -> Iterator[tuple[SystemRival, list[Model]]]:
+        options, ranges = self.options, self.targets.ranges
+        system = self._system_at(ranges.shares(ranges.centre))
+        full = replace(self.corners[0].full, system=system)
+        centre = replace(self.corners[0], full=full)
+        numbering = numbered(system, options.labels(system), canonical=False)[1]
+        probes = partial(goal.summary.probes, self.targets.at(ranges.centre))
+        for start, first in Starts(centre, options, numbering, probes, self._responses).of_order(
+            order
+        ):
+            if start.partition is None or len(start.kept_nodes):
+                continue  # eliminating nodes is not affine in the parameters
+            corners = [x.aggregate(start.partition).model for x in self.corners]
+            yield SystemRival(centre, numbering, options, start, first), corners

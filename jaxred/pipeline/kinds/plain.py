@@ -1,0 +1,128 @@
+"""The task of one linear system: a single case for each loss, and one more for tracked states."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import cast
+
+from jaxred.assessment.linear import Errors, assess_linear
+from jaxred.assessment.scores import Assessment, Reduced
+from jaxred.errors import InputError
+from jaxred.losses.h2 import H2
+from jaxred.losses.step import check_known
+from jaxred.losses.tracking import TrackedStates
+from jaxred.losses.views import WHOLE, Inputs, View
+from jaxred.pipeline.goals import Levelled, OneLoss
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.rivals import SystemRival
+from jaxred.pipeline.starts import Starts
+from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
+from jaxred.start.aggregation import Start
+from jaxred.start.kron import port_nodes
+from jaxred.start.ordering import Numbering, canonical_states, numbered, reordered
+from jaxred.structures.choice import model_class_for
+from jaxred.structures.model_class import ModelClass
+from jaxred.surrogate.compression import TOLERANCE
+from jaxred.surrogate.compressor import Compressor
+from jaxred.surrogate.steps import Window
+from jaxred.surrogate.target import MixedInputs, Target
+from jaxred.systems.model import Model, permuted
+from jaxred.systems.positivity import require_positive
+from jaxred.systems.system import System
+
+# The first weight of tracked states, beside 1 for the H2 error.
+_STATE_WEIGHT = 30.0
+
+
+def canonical_rival(
+    model_class: ModelClass, numbering: Numbering, options: Options, start: Start, first: Model
+) -> SystemRival:
+    """With its states in an order that their labels do not change, where that is allowed."""
+    if numbering.canonical:
+        order = canonical_states(start.model, model_class.full.shift)
+        start, first = reordered(start, order), permuted(first, order)
+    return SystemRival(model_class, numbering, options, start, first)
+
+
+class SystemTask:
+    """It checks the system, and settles its shift and the class of its models.
+
+    Args:
+        driven: the inputs that are judged, if further columns of B stand for something else.
+    """
+
+    def __init__(self, system: System, options: Options, driven: Inputs | None = None) -> None:
+        system = require_positive(system)
+        inner, self.numbering = numbered(system, options.labels(system), options.renumbered)
+        self.options, self.model_class = options, model_class_for(inner, options)
+        self.compressor = Compressor(self.model_class.full, options.tolerance or TOLERANCE)
+        self.target: Target = (
+            MixedInputs(self.compressor, driven.mixing) if driven else self.compressor
+        )
+        self.view: View = driven or WHOLE
+        # By the identity of a goal. They keep the nodes' responses from one order to the next.
+        self._starts: dict[int, Starts] = {}
+
+    @property
+    def usual_goals(self) -> Sequence[Goal]:
+        if self.options.track_states and self.options.method.polished:
+            return [Levelled()]
+        return [OneLoss(H2()), Levelled()]
+
+    @property
+    def orders(self) -> range:
+        system = self.model_class.full.system
+        return range(
+            len(port_nodes(system)) if self.options.start == "kron" else 1, system.nodes + 1
+        )
+
+    def adapted(self, goal: Goal) -> Goal:
+        return goal
+
+    def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
+        if (starts := self._starts.get(id(goal))) is None:
+            probes = partial(goal.summary.probes, self.target)
+            starts = self._starts[id(goal)] = Starts(
+                self.model_class, self.options, self.numbering, probes
+            )
+        return (self.rival(start, first) for start, first in starts.of_order(order))
+
+    def rival(self, start: Start, first: Model) -> SystemRival:
+        rival = canonical_rival(self.model_class, self.numbering, self.options, start, first)
+        if self.options.renumbered and start.readout is not None:
+            # Delivery needs it, and the fit leaves a core idle once the surrogate is made.
+            _ = self.compressor.surrogate
+            self.model_class.full.begin_steady_state()
+        if not self.model_class.tracked:
+            return rival
+        if (readout := rival.start.readout) is None:
+            raise InputError("states can follow clusters only if there are some; give --clusters")
+        return replace(rival, cluster_responses=cache(lambda: self.compressor.of_states(readout)))
+
+    def cases(self, goal: Goal, rival: Rival) -> list[Case]:
+        return [*goal.cases(self.target, self.view), *self.state_cases(rival)]
+
+    def state_cases(self, rival: Rival) -> list[Case]:
+        if (clusters := cast(SystemRival, rival).cluster_responses) is None:
+            return []
+        weight = float(self.options.track_states or 1)
+        return [
+            Case(
+                self.compressor, WHOLE, TrackedStates(clusters(), weight), _STATE_WEIGHT * weight**2
+            )
+        ]
+
+    def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
+        return []
+
+    def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
+        return rival.deliver(best, last, judge)
+
+    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
+        if window is not None:
+            check_known(self.target.steps, window)
+        scores = assess_linear(self.target, reduced.model, window, reduced.feedthrough)
+        return replace(scores, notes=(*self.compressor.shortfall(), *scores.notes))
+
+    def h2_error(self, reduced: Reduced) -> float:
+        return Errors(self.target, reduced.model).h2

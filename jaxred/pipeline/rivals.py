@@ -1,0 +1,188 @@
+"""A start for one linear system, and the way from its fitted model to the one that is delivered."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxred.assessment.scores import Reduced
+from jaxred.losses.tracking import cluster_steps, misplaced_share
+from jaxred.pipeline import diagnosis
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.pruning import without_dead_edges
+from jaxred.pipeline.tasks import Delivery, Description, Judge
+from jaxred.start.aggregation import Start
+from jaxred.start.ordering import Numbering, reordered
+from jaxred.structures.model_class import EXACT, ModelClass, Scales, mismatch
+from jaxred.structures.protocol import Structure
+from jaxred.surrogate.compression import Surrogate
+from jaxred.systems.model import (
+    Model,
+    as_numpy,
+    is_stable,
+    permuted,
+    shift_model,
+    signs_of,
+    violation,
+)
+
+
+@dataclass(frozen=True)
+class SystemRival:
+    """The `Rival` of a linear system. Its own fields hold generators for the system as given.
+
+    Attributes:
+        first: where the fit begins.
+        cluster_responses: gives a surrogate of what the states should be, if they are tracked.
+    """
+
+    model_class: ModelClass
+    numbering: Numbering
+    options: Options
+    start: Start
+    first: Model
+    cluster_responses: Callable[[], Surrogate] | None = None
+
+    @cached_property
+    def origin(self) -> Model:
+        return self.model_class.full.to_problem(self.start.model)
+
+    @cached_property
+    def initial(self) -> Model:
+        return self.model_class.full.to_problem(self.first)
+
+    @property
+    def pattern(self) -> Model:
+        return self.start.pattern
+
+    def structure(self, begin: Model, scales: Scales) -> Structure:
+        return self.model_class.structure(
+            self.start, self.model_class.full.from_problem(begin), scales
+        )
+
+    def resumed_at(self, model: Model) -> "SystemRival":
+        return replace(self, first=self._shifted_back(model))
+
+    def _shifted_back(self, fitted: Model) -> Model:
+        model = self.model_class.full.from_problem(fitted)
+        return self.model_class.repaired(self.start, model) if np.isfinite(model.A).all() else model
+
+    def settled(self, model: Model) -> Model:
+        return self.model_class.full.to_problem(self._shifted_back(model))
+
+    def holds_invariant(self, model: Model) -> bool:
+        return self._holds(self._shifted_back(model))
+
+    def _holds(self, generator: Model) -> bool:
+        return mismatch(self.model_class, generator) <= EXACT
+
+    def fallbacks(self) -> tuple["SystemRival | None", "SystemRival"]:
+        start = self.model_class.second_start(self.start) if self.options.start is None else None
+        sparser = None if start is None else replace(self, start=start, first=start.model)
+        return sparser, replace(self, model_class=replace(self.model_class, enforced=False))
+
+    @property
+    def _rescales(self) -> bool:
+        """Whether the states are delivered in the units of their clusters."""
+        options = self.options
+        return options.method.polished and not (options.track_states or options.loss_sees_states)
+
+    def _polished(self, fitted: Model, judge: Judge) -> Model:
+        """Shifted back; and if the method allows, in its clusters' units and with no dead edge."""
+        model_class, full, model = (
+            self.model_class,
+            self.model_class.full,
+            self._shifted_back(fitted),
+        )
+        if not (self.options.method.polished and is_stable(shift_model(model, full.shift).A)):
+            return model
+
+        def in_units(model: Model) -> Model:
+            return model_class.in_cluster_units(self.start, model) if self._rescales else model
+
+        def score(model: Model) -> float:
+            return judge.level(full.to_problem(model))
+
+        return in_units(without_dead_edges(model_class, self.start, in_units(model), score))
+
+    def _violation(self, model: Model) -> float:
+        excess = violation(model, self.start.pattern, signs_of(self.start.model))
+        time = self.model_class.full.given_time
+        if time.discrete and np.isfinite(excess):
+            return float(max(excess, -time.native(model).A.min()))
+        return excess
+
+    def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
+        """A feasible fit that ends worse than it began gives its start instead."""
+        full, rescaled = self.model_class.full, self._rescales
+        model = self._polished(best, judge)
+        final = model if all(map(np.array_equal, best, last)) else self._polished(last, judge)
+        feasible = self._violation(model) == 0 and is_stable(shift_model(model, full.shift).A)
+        # Only an invariant that the start misses is worth a larger error.
+        gained = self._holds(model) and not self._holds(self.first)
+        if (
+            feasible
+            and not gained
+            and judge.measure(full.to_problem(model)) > judge.measure(self.initial)
+        ):
+            model, rescaled = self.first, False
+        notes = [*diagnosis.about_growth(full, model)] if feasible else []
+        return self.delivery(model, final, rescaled, notes)
+
+    def delivery(self, model: Model, last: Model, rescaled: bool, notes: list[str]) -> Delivery:
+        """Of two generators as they are, with the states in the order that the user expects."""
+        model_class, full, given = self.model_class, self.model_class.full, self.numbering.given
+        order = self.listed_order
+        start, partition = reordered(self.start, order), self.start.partition
+        models = [permuted(as_numpy(x), order) for x in (model, last, self.first, self.start.model)]
+        reading = model_class.reading(start, models[0], rescaled)
+        description = Description(
+            D=given.D.copy(),
+            pattern=as_numpy(start.pattern),
+            clusters=self.numbering.outward(start.partition.states)
+            if start.partition
+            else np.zeros(0, int),
+            kept_nodes=self.numbering.nodes[start.kept_nodes],
+            cluster_names=start.partition.names
+            if start.partition
+            else tuple(map(str, range(len(order)))),
+            node_names=given.node_names,
+            input_names=given.input_names,
+            output_names=given.output_names,
+            paired=full.system.is_paired,
+            structure=model_class.name,
+            keep_edges=model_class.keep_edges,
+            match_gain=model_class.match_gain,
+            track_states=float(self.options.track_states or 0),
+            constraint_violation=self._violation(model),
+            capacities=reading.capacities,
+            states=reading.states if partition else "unrelated",
+        )
+        if self.cluster_responses is not None:
+            description = _with_states(
+                description, self.cluster_responses(), full.to_problem(model), order
+            )
+        notes = [*full.system.notes, *start.notes, *diagnosis.about_shift(full), *notes]
+        notes += [*diagnosis.about_invariant(model_class, model), *reading.notes]
+        best, final, initial, origin = (Reduced(full.given_time.native(x)) for x in models)
+        misses_gain = model_class.match_gain and not self._holds(model)
+        return Delivery(best, final, initial, origin, description, tuple(notes), misses_gain)
+
+    @property
+    def listed_order(self) -> np.ndarray:
+        """The states in the order in which a result lists them."""
+        places = self.start.places
+        return np.arange(len(self.first.A)) if places is None else np.argsort(places)
+
+
+def _with_states(
+    description: Description, clusters: Surrogate, model: Model, order: np.ndarray
+) -> Description:
+    """With how closely the states of a model of the shifted problem follow their clusters."""
+    return replace(
+        description,
+        state_error=clusters.relative_error(model._replace(C=np.eye(len(model.A)))),
+        misplaced_share=misplaced_share(model, clusters.time, *cluster_steps(clusters)),
+        state_surrogate=as_numpy(clusters.native._replace(C=clusters.native.C[order])),
+    )

@@ -1,0 +1,229 @@
+"""One rival start with its cases, as the single problem that a method minimises.
+
+The problem's loss is a weighted sum over the cases. `Trial.refined` moves the weights towards the
+cases that are worst, so that a sum of squares ends up lowering the largest error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxred import trees
+from jaxred.losses.protocol import Loss, Sum
+from jaxred.methods.problem import Problem, with_bound_loss
+from jaxred.pipeline.binding import objective_for, scales_for
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.tasks import Case, Goal, Rival, Task
+from jaxred.structures.model_class import Scales
+from jaxred.structures.protocol import Structure
+from jaxred.surrogate.target import Target
+from jaxred.systems.model import Model
+
+# The share by which a finer grid or surrogate must change the misfit to be worth a refit.
+_MISLED = 0.005
+# The weights aim at the least sum of the errors to this power. A higher one would give up much of
+# one error for a trace of another that is stuck.
+_POWER = 6
+# Each weight moves this share of the way, in logarithms. Further, the errors would swing.
+_PACE = 0.25
+# It moves by at most this factor at a time, and stays above this share of the largest.
+_MOST_CHANGE, _LEAST_WEIGHT = 10.0, 1e-6
+# Weights that would all move by less than this factor stay, and the descent goes on undisturbed.
+_SETTLED_WEIGHTS = 1.15
+
+
+@dataclass(frozen=True)
+class BoundCase:
+    """A case, with its loss bound to its target.
+
+    Attributes:
+        setting: the problem of this case alone, with the loss as it was first bound.
+        loss: that loss after its refinements.
+    """
+
+    case: Case
+    scales: Scales
+    setting: Problem
+    loss: Loss
+    weight: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    task: Task
+    goal: Goal
+    rival: Rival
+    options: Options
+    begin: Model
+    structure: Structure
+    bound: tuple[BoundCase, ...]
+
+    @staticmethod
+    def of(task: Task, goal: Goal, rival: Rival, options: Options) -> "Trial":
+        cases, begin = task.cases(goal, rival), rival.initial
+        scales = _scales_by_target(cases, rival, begin, options)
+        resumed = not all(map(np.array_equal, begin, rival.origin))
+        structure = rival.structure(begin, _widest([*scales.values()], resumed))
+        trial = Trial(task, goal, rival, options, begin, structure, ())
+        return replace(trial, bound=trial._bind(cases, scales))
+
+    def _bind(self, cases: Sequence[Case], scales: dict[Target, Scales]) -> tuple[BoundCase, ...]:
+        objectives = {
+            target: objective_for(target, x, self.options) for target, x in scales.items()
+        }
+        bound = []
+        for case in cases:
+            f, start = objectives[case.target], case.view(self.begin)
+            setting = Problem(f, start, self.rival.pattern, f.norm, f.shift, self.structure)
+            setting = setting.with_loss(case.loss)
+            bound.append(BoundCase(case, scales[case.target], setting, setting.loss, case.weight))
+        return tuple(bound)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Its history has the H2 error of the first case, whatever the loss."""
+        first, parts = self.bound[0], [x.case.view.loss(x.loss) for x in self.bound]
+        objective = first.case.view.loss(first.setting.objective)
+        problem = trees.replace(
+            first.setting,
+            objective=objective,
+            start=self.begin,
+            structure=self.structure,
+            _loss=None,
+        )
+        if len(parts) == 1:
+            return problem if parts[0] is objective else with_bound_loss(problem, parts[0])
+        total = sum(x.weight for x in self.bound)
+        weights = (
+            x.weight / total / y.misfit_weight for x, y in zip(self.bound, parts, strict=True)
+        )
+        return with_bound_loss(problem, Sum(tuple(parts), tuple(map(float, weights))))
+
+    @property
+    def _is_relative(self) -> bool:
+        """Whether every case has a relative error, so that they can be compared."""
+        return all(x.loss.relative for x in self.bound)
+
+    def _errors(self, model: Model) -> np.ndarray:
+        return np.array([float(x.loss.measure(x.case.view(model))) for x in self.bound])
+
+    def measure(self, model: Model) -> float:
+        """The largest error of any case, for an iterate as it would be delivered."""
+        model = self.rival.settled(model)
+        errors = self._errors(model) if self._is_relative else [self.problem.loss.measure(model)]
+        return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
+
+    def level(self, model: Model) -> float:
+        return _level(self.problem.loss, model)
+
+    def target_errors(self, model: Model) -> dict[str, float]:
+        """The errors that must all meet a target: by name, the largest over the cases."""
+        model = self.rival.settled(model)
+        found = [x.loss.target_errors(x.case.view(model)).items() for x in self.bound]
+        return dict(sorted(pair for pairs in found for pair in pairs))
+
+    def refined(self, model: Model) -> "Trial | None":
+        """One that goes on from this iterate, if the iterate shows that this one misleads."""
+        moved = replace(self, begin=model)
+        polished = self.options.method.polished
+        bound = moved._on_finer_grids() if polished else self.bound
+        bound = tuple(_with_refined_loss(x, model) for x in bound)
+        if len(bound) > 1 and self._is_relative:
+            bound = replace(moved, bound=bound)._with_worse_cases()._levelled()
+        if len(bound) == len(self.bound) and all(map(_is_same, bound, self.bound)):
+            return None
+        if not polished:
+            return replace(moved, bound=bound)
+        structure = self.rival.structure(model, _widest([x.scales for x in bound], resumed=True))
+        return replace(moved, bound=bound, structure=structure)
+
+    def _on_finer_grids(self) -> tuple[BoundCase, ...]:
+        """With each case bound again if its surrogate or its grid is too coarse for this model."""
+        scales: dict[Target, Scales | None] = {}
+        for x in self.bound:
+            if x.case.target not in scales:
+                scales[x.case.target] = self._finer_scales(x)
+        bound = []
+        for x in self.bound:
+            if (finer := scales[x.case.target]) is not None:
+                [again], model = (
+                    self._bind([x.case], {x.case.target: finer}),
+                    x.case.view(self.begin),
+                )
+                if not _agree(_level(x.setting.loss, model), _level(again.loss, model)):
+                    x = replace(again, weight=x.weight)
+            bound.append(x)
+        return tuple(bound)
+
+    def _finer_scales(self, bound: BoundCase) -> Scales | None:
+        (target, view, *_), samples = bound.case, bound.setting.objective.samples
+        model = view(self.begin)
+        if (error := target.surrogate.relative_error(model)) == np.inf:
+            return None
+        coarse = samples is not None and not _agree(_level(samples, model), error)
+        if not (target.refine_for(error) or coarse):
+            return None
+        frequencies = len(bound.scales.grid.weights) + coarse
+        return scales_for(
+            target, model, view(self.rival.origin), self.options.compiled, frequencies
+        )
+
+    def _with_worse_cases(self) -> "Trial":
+        """Each new case begins with the largest weight that its kind of loss has."""
+        cases = self.task.worse_cases(self.goal, [x.case for x in self.bound], self.begin)
+        added = self._bind(cases, _scales_by_target(cases, self.rival, self.begin, self.options))
+        weights = dict(sorted((x.case.loss.name, x.weight) for x in self.bound))
+        added = tuple(replace(x, weight=weights[x.case.loss.name]) for x in added)
+        return replace(self, bound=self.bound + added)
+
+    def _levelled(self) -> tuple[BoundCase, ...]:
+        """With weights nearer to error^p / misfit^2, at which the sum of error^p is least."""
+        errors = self._errors(self.begin) + 1e-300
+        misfits = np.array([_level(x.loss, x.case.view(self.begin)) for x in self.bound]) + 1e-300
+        if not np.isfinite(errors + misfits).all():
+            return self.bound
+        logs = np.log([x.weight for x in self.bound])
+        moves = _PACE * (_POWER * np.log(errors) - 2 * np.log(misfits) - logs)
+        moved = logs + np.maximum(moves - moves.max(), -np.log(_MOST_CHANGE))
+        moved = np.maximum(moved, moved.max() + np.log(_LEAST_WEIGHT))
+        if np.ptp(moved - logs) < np.log(_SETTLED_WEIGHTS):
+            return self.bound
+        weights = np.exp(moved - moved.max()).tolist()
+        return tuple(replace(x, weight=w) for x, w in zip(self.bound, weights, strict=True))
+
+
+def _scales_by_target(
+    cases: Sequence[Case], rival: Rival, begin: Model, options: Options
+) -> dict[Target, Scales]:
+    views = {case.target: case.view for case in cases}
+    return {
+        target: scales_for(target, view(begin), view(rival.origin), options.compiled)
+        for target, view in views.items()
+    }
+
+
+def _widest(scales: Sequence[Scales], resumed: bool) -> Scales:
+    slowest, fastest = min(x.slowest for x in scales), max(x.fastest for x in scales)
+    return scales[0]._replace(slowest=slowest, fastest=fastest, resumed=resumed)
+
+
+def _with_refined_loss(bound: BoundCase, model: Model) -> BoundCase:
+    loss = bound.loss.refined(bound.case.view(model))
+    return bound if loss is None else replace(bound, loss=loss)
+
+
+def _level(loss: Loss, model: Model) -> float:
+    """What a method sees: the misfit, which does not cancel, or else the value."""
+    if loss.relative and loss.has_residuals:
+        return float(loss.linearize(model).cost) ** 0.5
+    return float(loss(model))
+
+
+def _agree(seen: float, true: float) -> bool:
+    return abs(seen - true) <= _MISLED * abs(true) + 1e-10
+
+
+def _is_same(first: BoundCase, second: BoundCase) -> bool:
+    return first.loss is second.loss and first.weight == second.weight

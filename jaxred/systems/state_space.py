@@ -1,0 +1,110 @@
+"""A small linear model of any signs, from whichever library holds it."""
+
+from typing import NamedTuple, Protocol, cast, runtime_checkable
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred import limits
+from jaxred.errors import InputError
+from jaxred.systems.model import Model
+from jaxred.systems.system import System
+from jaxred.typing import MatrixLike
+
+
+class StateSpace(NamedTuple):
+    """Dense matrices, with any E folded in.
+
+    Attributes:
+        D: None if the source does not say.
+        dt: the sampling time; 0 in continuous time, and None if the source does not say.
+    """
+
+    model: Model
+    D: np.ndarray | None = None
+    dt: float | None = None
+    x0: np.ndarray | None = None
+
+
+@runtime_checkable
+class _PyMor(Protocol):
+    sampling_time: float
+
+    def to_abcde_matrices(self) -> tuple[MatrixLike | None, ...]: ...
+
+
+@runtime_checkable
+class _ControlOrSciPy(Protocol):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    dt: float | None
+
+
+def _dense(name: str, matrix: MatrixLike | None) -> np.ndarray:
+    try:
+        limits.check_limit(
+            f"a dimension of the model's {name}",
+            max(np.shape(cast(np.ndarray, matrix)), default=1),
+            limits.ORDER,
+        )
+        array = np.atleast_2d(
+            matrix.toarray() if isinstance(matrix, sp.sparray | sp.spmatrix) else np.asarray(matrix)
+        )
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"the model's {name} is not a matrix of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"the model's {name} must hold real numbers, not values of type {array.dtype}"
+        )
+    return array.astype(float)
+
+
+def state_space(
+    A: MatrixLike | None,
+    B: MatrixLike | None,
+    C: MatrixLike | None,
+    D: MatrixLike | None = None,
+    E: MatrixLike | None = None,
+    dt: float | None = None,
+) -> StateSpace:
+    """From the matrices of E x' = A x + B u, y = C x + D u, for any regular E."""
+    A, B, C = (_dense(name, x) for name, x in zip("ABC", (A, B, C), strict=True))
+    r = len(A)
+    # A vector has no orientation in a MAT file, or as a list.
+    B, C = B.T if B.shape == (1, r) else B, C.T if C.shape == (r, 1) else C
+    if A.shape != (r, r) or B.ndim != 2 or len(B) != r or C.shape[1:] != (r,):
+        shapes = A.shape, B.shape, C.shape
+        raise InputError(f"the model's A, B and C must be r-by-r, r-by-m and p-by-r, not {shapes}")
+    if E is not None and (mass := _dense("E", E)).size:
+        try:
+            mass = np.diag(mass.ravel()) if mass.size == r else mass
+            A, B = np.linalg.solve(mass, A), np.linalg.solve(mass, B)
+        except ValueError as error:
+            raise InputError(f"the model's E must be a regular {r}-by-{r} matrix") from error
+    feedthrough = None if D is None else _dense("D", D)
+    given = feedthrough is not None and feedthrough.any()
+    return StateSpace(Model(A, B, C), feedthrough if given else None, dt)
+
+
+def state_space_of(model: object) -> StateSpace:
+    """From a `Model`, a `System`, or a model of pyMOR, python-control or SciPy."""
+    if isinstance(model, StateSpace):
+        return model
+    if isinstance(model, System):
+        found = state_space(model.A, model.B, model.C, model.D, model.E, model.dt or 0.0)
+        return found._replace(x0=model.x0)
+    if isinstance(model, _PyMor):
+        A, B, C, D, E = model.to_abcde_matrices()
+        return state_space(A, B, C, D, E, float(model.sampling_time))
+    if isinstance(model, _ControlOrSciPy):
+        return state_space(model.A, model.B, model.C, model.D, dt=model.dt or 0.0)
+    if isinstance(model, tuple | list) and len(model) == 3:
+        return state_space(*model)
+    raise InputError(
+        "the model must be a Result, a Model, a System, or a state-space model of pyMOR, "
+        f"python-control or SciPy; not {type(model).__name__}"
+    )
