@@ -1,26 +1,36 @@
 """The flags that say how a system is read and how a model is written."""
 
 import argparse
-from typing import Any
 
 
 class _Assignment(argparse.Action):
-    """Gathers each use of a flag into one dict."""
+    """Gathers each use of a flag such as --at NAME=VALUE into one dict.
 
-    def __call__(self, parser: Any, args: Any, values: Any, option_string: Any = None) -> None:
-        (name, _, text), known = values.partition("="), getattr(args, self.dest) or {}
+    The metavar tells how many numbers follow the name: one more than it has commas.
+    """
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        args: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
+    ) -> None:
+        name, _, text = str(values).partition("=")
+        name, known = name.strip(), getattr(args, self.dest) or {}
         try:
             numbers = tuple(map(float, text.split(",")))
         except ValueError:
             numbers = ()
         if len(numbers) != 1 + str(self.metavar).count(","):
             raise argparse.ArgumentError(self, f"expected {self.metavar}, not {values!r}")
-        if (name := name.strip()) in known:
+        if name in known:
             raise argparse.ArgumentError(self, f"{name} is given twice")
-        setattr(args, self.dest, known | {name: numbers if numbers[1:] else numbers[0]})
+        setattr(args, self.dest, known | {name: numbers if len(numbers) > 1 else numbers[0]})
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each field of `ReadOptions`, but for --cluster-attribute."""
     add = parser.add_argument_group("graphs, and matrices without ports").add_argument
     add("--inputs", metavar="ID,ID", help="the nodes that are driven")
     add("--outputs", metavar="ID,ID", help="the nodes that are measured")
@@ -45,10 +55,25 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         choices=["rows", "columns", "no"],
         help="a Markov chain, in which each row or each column holds the moves out of a state",
     )
-    add("--mirror", action="store_const", const=True, help="A and E hold one triangle each")
+    add(
+        "--mirror",
+        action=argparse.BooleanOptionalAction,
+        help="whether a triangular A is half of a symmetric one",
+    )
+    add("--mass", metavar="NAME", help="the variable that holds the mass matrix E")
+    add(
+        "--ignore",
+        metavar="NAME,NAME",
+        help="what a refusal has named, and is no part of the system",
+    )
     add("--struct", metavar="NAME", help="the struct of a MAT file that holds the system")
     add("--subcircuit", metavar="NAME", help="the subcircuit of a netlist")
-    add("--negate", action="store_true", help="take -A, for a Laplacian or admittance matrix")
+    add(
+        "--negate",
+        action="store_const",
+        const=True,
+        help="take -A, for a Laplacian or admittance matrix",
+    )
     add = parser.add_argument_group(
         "ambiguous text files (a COLUMN is a header, or a number from 1)"
     ).add_argument

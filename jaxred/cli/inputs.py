@@ -1,26 +1,29 @@
 """From flags to the arguments of the library."""
 
 import contextlib
-import dataclasses
 import os
 import re
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import platformdirs
 
 from jaxred.cli.console import tell
 from jaxred.distributed.system import DistributedSystem
 from jaxred.errors import InputError
-from jaxred.io.building import build_system
+from jaxred.io.account import Account
 from jaxred.io.clusters import read_cluster_file
 from jaxred.io.files import scratch_folder
-from jaxred.io.options import Layout, flag_of
-from jaxred.io.reading import read_source, read_system, source_files
+from jaxred.io.options import OPTION_NAMES, ReadOptions, flag_of
+from jaxred.io.reading import AnySystem, read_system, read_with_account, source_files
 from jaxred.io.results.saving import NotAResultError, load
+from jaxred.pipeline.result import Result
 from jaxred.systems.parametric import ParametricSystem
+from jaxred.systems.system import System
 
 _PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")
 _SHARED_FLAGS = (
@@ -36,6 +39,7 @@ _SHARED_FLAGS = (
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """The values of those of these flags that are on the command line."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
@@ -43,11 +47,14 @@ def palm_settings(args: Namespace) -> dict[str, Any]:
     return given(args, *_PALM_FLAGS)
 
 
-def layout_of(args: Namespace) -> Layout:
-    return Layout(**given(args, *(field.name for field in dataclasses.fields(Layout))))
+def account_of(args: Namespace, *, needs_ports: bool = True) -> Account:
+    """The account for reading the system's file, with the flags that say how."""
+    options = ReadOptions(**given(args, *OPTION_NAMES))
+    return Account(Path(args.system), options, needs_ports=needs_ports)
 
 
 def input_files(args: Namespace) -> list[Path]:
+    """Every file that the command reads."""
     sources = [args.system, args.clusters, None if args.start == "kron" else args.start]
     return [
         file
@@ -57,17 +64,9 @@ def input_files(args: Namespace) -> list[Path]:
     ]
 
 
-def read_content(args: Namespace) -> Any:
-    return read_source(args.system, layout_of(args), as_graph=bool(given(args, "leak", "dynamics")))
-
-
-def read_full_system(args: Namespace) -> Any:
+def read_full_system(args: Namespace) -> AnySystem:
     """The system. It says how it read the file."""
-    layout = layout_of(args)
-    content = read_content(args)
-    system = build_system(
-        content, layout, args.inputs, args.outputs, args.dynamics, args.leak, args.negate
-    )
+    system = read_with_account(account_of(args))
     for note in system.notes:
         tell(note)
     return system
@@ -78,17 +77,7 @@ def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
     system, options = read_full_system(args), given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
         nodes = system.constant if isinstance(system, ParametricSystem) else system
-        options["clusters"], notes = read_cluster_file(
-            Path(args.clusters),
-            nodes,
-            args.cluster_column,
-            args.node_column,
-            args.comments,
-            args.encoding,
-        )
-        nodes.notes += tuple(notes)
-        for note in notes:
-            tell(note)
+        options["clusters"] = _read_clusters(args, nodes)
     elif given(args, "cluster_column", "node_column"):
         raise InputError("--cluster-column and --node-column describe the file of --clusters")
     if args.start is not None:
@@ -96,16 +85,25 @@ def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
     return system, options
 
 
+def _read_clusters(args: Namespace, system: System) -> np.ndarray:
+    """The labels in --clusters. How they were read joins the notes of the system."""
+    options = ReadOptions(comments=args.comments, encoding=args.encoding)
+    account = Account(Path(args.clusters), options)
+    labels = read_cluster_file(account, system, args.cluster_column, args.node_column)
+    system.notes += account.notes
+    for note in account.notes:
+        tell(note)
+    return labels
+
+
 def read_distributed(args: Namespace) -> tuple[DistributedSystem, dict[str, Any]]:
     """As `read_problem`, for the PETSc backend. Its files leave nothing open to choose."""
-    names = [field.name for field in dataclasses.fields(Layout)]
-    names += ["inputs", "outputs", "leak", "dynamics", "cluster_column", "node_column", "start"]
-    if unusable := [*given(args, *names), *["negate"] * args.negate]:
-        raise InputError(f"{flag_of(unusable[0])} does not apply to --backend petsc")
+    if unusable := given(args, *OPTION_NAMES, "cluster_column", "node_column", "start"):
+        raise InputError(f"{flag_of(next(iter(unusable)))} does not apply to --backend petsc")
     return DistributedSystem.read(args.system, args.clusters), given(args, *_SHARED_FLAGS)
 
 
-def _read_start(path: str) -> Any:
+def _read_start(path: str) -> Result | System | ParametricSystem:
     try:
         return load(path)
     except NotAResultError:
@@ -127,9 +125,9 @@ def enable_compilation_cache() -> None:
         folder = ""
     jax.config.update("jax_compilation_cache_dir", folder or None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    show = warnings.showwarning
+    show: Callable[..., None] = warnings.showwarning
 
-    def repair(message: Any, *where: Any) -> None:
+    def repair(message: Warning | str, *where: object) -> None:
         """JAX only warns of an entry that it cannot read, and never writes over it."""
         found = re.match(
             r"Error (reading|writing) persistent compilation cache entry for '(\w+)'", str(message)

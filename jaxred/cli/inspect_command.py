@@ -1,17 +1,17 @@
-"""jaxred inspect"""
+"""`jaxred inspect`: describe the system in a file, and suggest the command to run next."""
 
 import contextlib
 import copy
 from argparse import Namespace
-from typing import Any
+from collections.abc import Set
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from jaxred.cli import console, inputs
 from jaxred.errors import InputError, listing
-from jaxred.io.building import build_system, default_ports
-from jaxred.io.matrices.meaning import Matrices
+from jaxred.io.reading import read_with_account
 from jaxred.linalg.graph import between_ports, downstream, is_symmetric, strong_components
 from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unfolded
 from jaxred.systems.laplacians import as_laplacian_system
@@ -24,79 +24,62 @@ from jaxred.systems.system import System
 from jaxred.systems.terminals import own_ports
 from jaxred.text import shell_command
 
+# The rows of the table, under the keys that they have in the JSON.
+Description: TypeAlias = dict[str, Any]
+_SUGGESTED_ORDER = 16
+
 
 def run(args: Namespace) -> int:
-    layout, content = inputs.layout_of(args), inputs.read_content(args)
-    missing = [
-        x for x in ("inputs", "outputs") if getattr(args, x) is None and not _has(content, x)
-    ]
-    names = (
-        content.variables.get("node_names") or ("0",)
-        if isinstance(content, Matrices)
-        else getattr(content, "names", ())
-    )
-    # The network can be described without its ports, so any node stands in for those missing.
-    driven, measured = (
-        names[:1] if x in missing else getattr(args, x) for x in ("inputs", "outputs")
-    )
-    system = build_system(content, layout, driven, measured, args.dynamics, args.leak, args.negate)
-    notes = content.notes if missing else system.notes
+    # The network can be described without its ports, so a node stands in for any that are missing.
+    account = inputs.account_of(args, needs_ports=False)
+    system, missing = read_with_account(account), account.missing_ports
+    notes = system.notes
     for note in notes:
         console.tell(note)
     if isinstance(system, ParametricSystem):
         system, found = _describe_family(system, missing)
     else:
         found = _describe(system, missing)
-    if unused := [
-        x
-        for x in getattr(content, "parameters", ())
-        if x not in map(str.lower, [*(args.ranges or ()), *(args.at or ())])
-    ]:
-        found["parameters_without_range"] = unused
+    if account.parameters:
+        found["parameters_without_range"] = account.parameters
     found["next"] = _next_command(args, system, found, missing)
     if args.json:
         console.say_json(found | {"notes": notes})
-        return 0
-    console.say_table(
-        [
-            (key.replace("_", " ").capitalize().replace("Dt", "Sampling time"), _in_words(x))
-            for key, x in found.items()
-            if x is not None
-        ]
-    )
+    else:
+        rows = {_heading(key): value for key, value in found.items() if value is not None}
+        console.say_table([(heading, _in_words(value)) for heading, value in rows.items()])
     return 0
 
 
-def _in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in value.items())
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return (
-        listing(value)
-        if isinstance(value, list)
-        else f"{value:,}"
-        if isinstance(value, int)
-        else str(value)
-    )
+def _heading(key: str) -> str:
+    return "Sampling time" if key == "dt" else key.replace("_", " ").capitalize()
 
 
-def _describe_family(family: ParametricSystem, missing: list[str]) -> tuple[System, dict[str, Any]]:
+def _in_words(value: object) -> str:
+    match value:
+        case dict():
+            return "; ".join(
+                f"{key} from {low:g} to {high:g}" for key, (low, high) in value.items()
+            )
+        case list():
+            return listing(value)
+        case bool():
+            return "yes" if value else "no"
+        case int():
+            return f"{value:,}"
+    return str(value)
+
+
+def _describe_family(family: ParametricSystem, missing: Set[str]) -> tuple[System, Description]:
     """By its first corner that cannot be reduced, or else by its last."""
     for corner in family.corners():
-        found = _describe(system := family.at(**corner), missing)
+        system = family.at(**corner)
+        found = _describe(system, missing)
         if found["problem"] or found["stability"] != "stable":
             cause = found["problem"] or f"the system is {found['stability']}. Narrow the ranges"
             found["problem"] = f"at {describe_point(corner)}: {cause}"
             break
     return system, found | {"parameters": family.ranges}
-
-
-def _has(content: Any, role: str) -> bool:
-    if not isinstance(content, Matrices):
-        return isinstance(content, System)
-    given = content.variables.get("B" if role == "inputs" else "C") is not None
-    return given or default_ports(content, role) is not None
 
 
 def _kind(system: System) -> str:
@@ -115,9 +98,9 @@ def _mass(system: System) -> str | None:
     return "diagonal, with nodes of no capacity" if diagonal else "not diagonal"
 
 
-def _describe(system: System, missing: list[str]) -> dict[str, Any]:
+def _describe(system: System, missing: Set[str]) -> Description:
     A, wiring = system.A, system.wiring
-    found: dict[str, Any] = {
+    found: Description = {
         "kind": _kind(system),
         "nodes": system.nodes,
         "arcs": int(A.nnz - np.count_nonzero(A.diagonal())),
@@ -144,51 +127,54 @@ def _describe(system: System, missing: list[str]) -> dict[str, Any]:
     except InputError as error:
         return found | {"problem": str(error)}
     if system.is_positive and system.E is None:
+        dynamics = ("flow",) if system.structure else ("consensus", "flow")
         with contextlib.suppress(InputError):
-            found["laplacian"] = as_laplacian_system(
-                system, ("flow",) if system.structure else ("consensus", "flow")
-            )[1]
+            found["laplacian"] = as_laplacian_system(system, dynamics)[1]
     if not missing and not between_ports(wiring, system.B, system.C).any():
         found["problem"] = "no path leads from an input to an output, so the response is zero"
     return found
 
 
 def _next_command(
-    args: Namespace, system: System, found: dict[str, Any], missing: list[str]
+    args: Namespace, system: System, found: Description, missing: Set[str]
 ) -> str | None:
-    words = ["jaxred", "inspect", *(word for word in args.words[1:] if word != "--json")]
+    """A `reduce` that will run, or else an `inspect` with a flag that mends the problem."""
+    given = [word for word in args.words[1:] if word != "--json"]
     if found["problem"]:
-        mends = (x for x in ("--negate", "--dt 0") if x in found["problem"])
-        return next((shell_command([*words, *x.split()]) for x in mends), None)
-    words[1] = "reduce"
-    if missing:
-        # Any two nodes that a path joins make the command work. The user will want their own.
-        names, has_capacity = node_names(system), system.masses > 0
-        source = int(
-            (
-                system.B.any(1)
-                if "inputs" not in missing
-                else has_capacity * np.diff(system.A.tocsc().indptr)
-            ).argmax()
-        )
-        reached = downstream(system.wiring, np.arange(system.nodes) == source) & has_capacity
-        if "outputs" not in missing:
-            source = int(system.C.any(0).argmax())
-        ends = {"inputs": source, "outputs": int(np.flatnonzero(reached).max(initial=source))}
-        for role in missing:
-            name = names[ends[role]]
-            words += [f"--{role}={name}"] if name.startswith("-") else [f"--{role}", name]
+        mend = next((flag for flag in ("--negate", "--dt 0") if flag in found["problem"]), None)
+        return mend and shell_command(["jaxred", "inspect", *given, *mend.split()])
+    words = ["jaxred", "reduce", *given, *_port_flags(system, missing)]
     if not found["clusters"]:
-        words += ["--order", str(min(16, max(1, system.nodes // 2)))]
+        words += ["--order", str(min(_SUGGESTED_ORDER, max(1, system.nodes // 2)))]
     if found["laplacian"] and not system.structure:
         words += ["--structure", "laplacian"]
     elif found["stability"] == "growing":
         words += ["--shift", f"{sufficient_shift(as_generator(system).A):.3g}"]
-    elif (
-        system.is_positive
-        and is_symmetric_with_mass(system)
-        and own_ports(system.loads, system.C).any(0).all()
-        and not system.dt
-    ):
+    elif _is_rc_network_with_own_outputs(system):
         words += ["--structure", "reciprocal"]
     return shell_command(words)
+
+
+def _port_flags(system: System, missing: Set[str]) -> list[str]:
+    """Flags for the missing ports. Any two nodes that a path joins make the command work."""
+    if not missing:
+        return []
+    has_capacity = system.masses > 0
+    if "inputs" not in missing:
+        source = system.B.any(1).argmax()
+    elif "outputs" not in missing:
+        source = system.C.any(0).argmax()
+    else:
+        source = (has_capacity * np.diff(system.A.tocsc().indptr)).argmax()
+    reached = downstream(system.wiring, np.arange(system.nodes) == source) & has_capacity
+    nodes = {"inputs": source, "outputs": np.flatnonzero(reached).max(initial=source)}
+    flags = []
+    for role in sorted(missing):
+        name = node_names(system)[nodes[role]]
+        flags += [f"--{role}={name}"] if name.startswith("-") else [f"--{role}", name]
+    return flags
+
+
+def _is_rc_network_with_own_outputs(system: System) -> bool:
+    is_rc_network = system.is_positive and is_symmetric_with_mass(system) and not system.dt
+    return is_rc_network and bool(own_ports(system.loads, system.C).any(0).all())

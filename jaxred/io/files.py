@@ -1,4 +1,8 @@
-"""Opening files within the limits, and writing them whole or not at all."""
+"""Opening files within the limits, and writing them whole or not at all.
+
+Readers get their bytes from `read_bytes`, and parse them inside `reading`. Writers check their
+place with `check_destination` before any work is done, and write inside `staged`.
+"""
 
 import errno
 import gzip
@@ -8,14 +12,15 @@ import shutil
 import sys
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 from jaxred import limits
 from jaxred.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_GZIP = b"\x1f\x8b"
 # In the wide encodings every separator has a zero byte, and in the narrow ones no text has.
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
@@ -46,18 +51,17 @@ def _damaged(path: Path, kind: str, error: Exception) -> str:
 def read_bytes(path: Path) -> bytes:
     """The content, decompressed if it is gzipped. It is read once, so it may be a pipe, or "-"."""
     what = f"the size of {path}"
-    with reading(path, "a gzip file"), ExitStack() as stack:
-        piped = str(path) == "-"
-        if not piped:
+    with reading(path, "a gzip file"):
+        if str(path) == "-":
+            data = b"".join(_chunks(sys.stdin.buffer, what))
+        else:
             limits.check_limit(what, path.stat().st_size, limits.DECOMPRESSED_BYTES)
-        data = b"".join(
-            _chunks(sys.stdin.buffer if piped else stack.enter_context(path.open("rb")), what)
-        )
-        if data.startswith(b"\x1f\x8b"):
-            # Measured in a first pass, so that nothing is held if it proves too large.
-            for _ in _chunks(
-                gzip.GzipFile(fileobj=io.BytesIO(data)), f"the decompressed size of {path}"
-            ):
+            with path.open("rb") as file:
+                data = b"".join(_chunks(file, what))
+        if data.startswith(_GZIP):
+            # It is measured in a first pass, so that nothing is held if it proves too large.
+            unpacked = gzip.GzipFile(fileobj=io.BytesIO(data))
+            for _ in _chunks(unpacked, f"the decompressed size of {path}"):
                 pass
             data = gzip.decompress(data)
     if not data.strip():
@@ -65,12 +69,24 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def _chunks(stream: Any, what: str) -> Iterator[bytes]:
+def _chunks(stream: IO[bytes] | gzip.GzipFile, what: str) -> Iterator[bytes]:
     size = 0
     while chunk := stream.read(2**24):
         size += len(chunk)
         limits.check_limit(what, size, limits.DECOMPRESSED_BYTES)
         yield chunk
+
+
+def read_beginning(path: Path) -> bytes:
+    """Enough of the content for its header, without reading the rest."""
+    with reading(path, "a gzip file"), path.open("rb") as file:
+        is_packed = file.peek(2).startswith(_GZIP)
+        return (gzip.GzipFile(fileobj=file) if is_packed else file).read(2**16)
+
+
+def beginning(data: bytes) -> bytes:
+    """The first lines of a text, in which ASCII reads the same whatever the encoding."""
+    return data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
 
 
 def suffix_of(path: Path) -> str:
@@ -101,7 +117,8 @@ def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
             "Windows-1252. If it is text, name its encoding with --encoding (encoding=)"
         )
     note = "The file is not UTF-8. It was read as Windows-1252; --encoding names another."
-    return text.replace("\ufeff", "").rstrip("\x1a"), [note] * (best.encoding == "cp1252")
+    # Byte-order marks remain where files were joined, and old Windows programs end with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a"), [note] if best.encoding == "cp1252" else []
 
 
 @contextmanager
@@ -144,7 +161,7 @@ def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: boo
 
 
 def check_writable(path: Path) -> None:
-    # Renaming would replace it all the same, and so would the superuser's writing.
+    """Refuse a read-only file, which renaming or the superuser would replace all the same."""
     if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise InputError(f"cannot write {path}: it is read-only")
 

@@ -1,7 +1,8 @@
-"""Formats that jaxred does not read, so that a refusal can name them."""
+"""Formats that jaxred does not read, so that a refusal can name them and the way out."""
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxred.errors import InputError
 from jaxred.io.files import suffix_of
@@ -9,56 +10,81 @@ from jaxred.io.files import suffix_of
 _CSV = "Save it as CSV"
 _EDGES = "Convert it to an edge list or GraphML"
 _MATRICES = "Export its matrices as MAT, .npz or Matrix Market"
-# The name, how it begins, its suffixes, and what to do.
-_FORMATS = (
-    (
+
+
+class _Foreign(NamedTuple):
+    name: str
+    remedy: str
+    signature: bytes | None  # a pattern that shows in its first lines
+    suffixes: tuple[str, ...] = ()
+
+
+# These would pass for a table of numbers, so they are refused whatever --format says.
+_UNMISTAKABLE = (
+    _Foreign(
+        "a raw T3Ster log, in microseconds and counts of its converter",
+        "Export Zth against the time in seconds from the T3Ster software, and give --format step",
+        rb"(?i)\A\W*T3Ster\W+TIME RESPONSE",
+    ),
+    _Foreign(
+        "in Octave's own format",
+        "In Octave, save it again with: save -v7 FILE.mat",
+        rb"\A(# Created by Octave|Octave-1-[LB])|^# name: \w+\s+# type: ",
+    ),
+)
+_LIKELY = (
+    _Foreign(
         "a spreadsheet",
-        rb"\APK.*(xl/|opendocument\.spreadsheet)|\A\xd0\xcf\x11\xe0",
-        ".xlsx .xlsm .xls .ods .numbers",
         _CSV,
+        rb"\APK.*(xl/|opendocument\.spreadsheet)|\A\xd0\xcf\x11\xe0",
+        (".xlsx", ".xlsm", ".xls", ".ods", ".numbers"),
     ),
-    (
+    _Foreign(
         "SPEF chip parasitics",
-        rb"^\s*\*SPEF\b",
-        ".spef",
         "Export the net as a SPICE netlist of R and C",
+        rb"^\s*\*SPEF\b",
+        (".spef",),
     ),
-    ("a TNTP traffic network", rb"^\s*<NUMBER OF (ZONES|NODES|LINKS)>", ".tntp", _EDGES),
-    ("a Graphviz DOT graph", rb"^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{", ".gv", _EDGES),
-    ("a DIMACS graph", rb"^p (sp|edge|col|max|min) \d+ \d+", "", _EDGES),
-    ("a UCINET DL graph", rb"(?i)\A\s*dl\b[\s,]*n\s*=", "", _EDGES),
-    ("a LEDA graph", rb"^LEDA\.GRAPH", "", _EDGES),
-    ("an adjacency list", None, ".adjlist .metis .tgf", _EDGES),
-    ("a MATPOWER case", rb"^function mpc\b", "", _MATRICES),
-    (
+    _Foreign("a TNTP traffic network", _EDGES, rb"^\s*<NUMBER OF (ZONES|NODES|LINKS)>", (".tntp",)),
+    _Foreign(
+        "a Graphviz DOT graph", _EDGES, rb"^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{", (".gv",)
+    ),
+    _Foreign("a DIMACS graph", _EDGES, rb"^p (sp|edge|col|max|min) \d+ \d+"),
+    _Foreign("a UCINET DL graph", _EDGES, rb"(?i)\A\s*dl\b[\s,]*n\s*="),
+    _Foreign("a LEDA graph", _EDGES, rb"^LEDA\.GRAPH"),
+    _Foreign("an adjacency list", _EDGES, None, (".adjlist", ".metis", ".tgf")),
+    _Foreign("a MATPOWER case", _MATRICES, rb"^function mpc\b"),
+    _Foreign(
         "a Harwell-Boeing matrix",
-        rb"^[RPCrpc][SUHZRsuhzr][Aa] {8,}\d+ +\d+ +\d+",
-        ".rua .rsa .hb",
         _MATRICES,
+        rb"^[RPCrpc][SUHZRsuhzr][Aa] {8,}\d+ +\d+ +\d+",
+        (".rua", ".rsa", ".hb"),
     ),
-    ("a Touchstone file", rb"(?i)^#\s*[kmg]?hz\s+[syz]\b", ".s1p .s2p .s4p", _MATRICES),
-    (
+    _Foreign(
+        "a Touchstone file", _MATRICES, rb"(?i)^#\s*[kmg]?hz\s+[syz]\b", (".s1p", ".s2p", ".s4p")
+    ),
+    _Foreign(
         "a mesh",
+        f"Assemble it first. {_MATRICES}",
         rb"\A(\$MeshFormat|# vtk DataFile|ply\r?\n)",
-        ".msh .vtk .vtu .stl",
-        "Assemble it first. " + _MATRICES,
+        (".msh", ".vtk", ".vtu", ".stl"),
     ),
-    ("a Parquet or Arrow table", rb"\A(PAR1|ARROW1)", ".parquet", _CSV),
-    ("an SQLite database", rb"\ASQLite format", "", _CSV),
-    (
+    _Foreign("a Parquet or Arrow table", _CSV, rb"\A(PAR1|ARROW1)", (".parquet",)),
+    _Foreign("an SQLite database", _CSV, rb"\ASQLite format"),
+    _Foreign(
         "compressed with bzip2, xz, zstd or 7-Zip",
-        rb"\A(BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf)",
-        "",
         "Unpack it, or use gzip",
+        rb"\A(BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf)",
     ),
-    ("a PDF", rb"\A%PDF", "", _CSV),
-    ("an HTML page", rb"(?i)\A\s*<(!doctype html|html|table)", "", _CSV),
-    ("JSON", rb"\A\s*[\[{]\s*[\[{\"\d\]}-]", ".json .cyjs", _EDGES),
+    _Foreign("a PDF", _CSV, rb"\A%PDF"),
+    _Foreign("an HTML page", _CSV, rb"(?i)\A\s*<(!doctype html|html|table)"),
+    _Foreign("JSON", _EDGES, rb"\A\s*[\[{]\s*[\[{\"\d\]}-]", (".json", ".cyjs")),
 )
 
 
-def refuse_foreign(path: Path, data: bytes) -> None:
-    for name, start, suffixes, remedy in _FORMATS:
-        begins_so = start and re.search(start, data[:4000], re.MULTILINE | re.DOTALL)
-        if begins_so or suffix_of(path) in suffixes.split():
+def refuse_foreign(path: Path, data: bytes, *, format_is_given: bool = False) -> None:
+    """Refuse a file of one of these formats. --format overrules a guess that could be wrong."""
+    for name, remedy, signature, suffixes in _UNMISTAKABLE + (() if format_is_given else _LIKELY):
+        begins_so = signature and re.search(signature, data[:4000], re.MULTILINE | re.DOTALL)
+        if begins_so or suffix_of(path) in suffixes:
             raise InputError(f"{path} is {name}, which jaxred does not read. {remedy}")

@@ -1,45 +1,65 @@
 """The choices that settle how a file is read."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
-from jaxred.errors import InputError
+from jaxred.systems.names import Nodes
+
+# A column of a table, by its header or by its number from 1.
+Column: TypeAlias = str | int
+# The value of one field of `ReadOptions`, whichever that is.
+Option: TypeAlias = Any
 
 
-@dataclass(frozen=True)
-class Layout:
-    """None means that the file decides. Each field has a flag of the same name."""
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """Each field is an argument of `read_system` and a flag. None means that the file decides."""
 
+    inputs: Nodes | None = None
+    outputs: Nodes | None = None
     format: str | None = None
-    directed: bool | None = None
-    source: str | int | None = None
-    target: str | int | None = None
-    weight: str | int | None = None
+    encoding: str | None = None
+    ignore: str | Sequence[str] | None = None
+    # Tables
+    source: Column | None = None
+    target: Column | None = None
     header: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
     comments: str | None = None
-    cluster_attribute: str | None = None
+    cooling: bool | None = None
+    # Graphs
+    dynamics: str | None = None
+    leak: float | None = None
+    directed: bool | None = None
+    weight: Column | None = None
     invert_weights: bool | None = None
+    cluster_attribute: str | None = None
+    # Matrices and netlists
+    negate: bool | None = None
     chain: str | None = None
     dt: float | None = None
-    encoding: str | None = None
-    subcircuit: str | None = None
     struct: str | None = None
+    mass: str | None = None
     mirror: bool | None = None
-    cooling: bool | None = None
-    ranges: Any = None  # its flag is --range
-    at: Any = None
+    subcircuit: str | None = None
+    ranges: Mapping[str, Sequence[float]] | None = None
+    at: Mapping[str, float] | None = None
 
-    # --comments and --encoding are not among these, since they apply to the file of clusters too.
-    FOR_TABLES: ClassVar[tuple[str, ...]] = ("source", "target", "header", "delimiter", "decimal")
+    def given(self) -> list[str]:
+        """The names of the choices that the user has made."""
+        return [name for name in OPTION_NAMES if getattr(self, name) is not None]
 
-    def refuse(self, reason: str, *names: str) -> None:
-        """Raise if any of these choices was made, since it would have no effect."""
-        for name in names:
-            if getattr(self, name) is not None:
-                raise InputError(f"{reason}, so leave out {flag_of(name)}")
+    @property
+    def asks_for_a_graph(self) -> bool:
+        """Whether a choice was made that only a graph takes."""
+        return bool(self.invert_weights) or (self.dynamics, self.leak, self.directed) != (None,) * 3
+
+
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(ReadOptions))
 
 
 def flag_of(name: str) -> str:
+    """The command line's flag for an argument of `read_system` or of `save`."""
     return "--range" if name == "ranges" else f"--{name.replace('_', '-')}"

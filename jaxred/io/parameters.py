@@ -1,102 +1,102 @@
-"""The parameters of a file: terms beside A, or the .param lines of a netlist."""
+"""--range and --at: from a file with parameters to a `ParametricSystem`, or to one point of it.
 
-import re
+A matrix file stores a term for each parameter, and `affine_system` builds on those. A netlist has
+expressions instead, so `sampled_system` finds the terms by evaluating it at several points.
+"""
+
+import dataclasses
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, listing
-from jaxred.io.matrices.matlab import Unreadable
-from jaxred.io.options import Layout
-from jaxred.systems.parametric import ParametricSystem, check_values, checked_ranges
-from jaxred.systems.system import System, square_matrix
-
-# The endings are those of the parts of a sparse matrix in an .npz file.
-_TERM = re.compile(
-    r"A(?!\w*_(?:data|indices|indptr|shape|format|row|col)$)_([A-Za-z]\w*)", re.ASCII
-)
+from jaxred.io.account import Account
+from jaxred.io.parts import Parts, system_of
+from jaxred.systems.parametric import ParametricSystem, Ranges, check_values, checked_ranges
+from jaxred.systems.system import System
 
 
-def is_of_a_parameter(variable: str) -> bool:
-    return bool(_TERM.fullmatch(variable)) or variable.startswith("range_")
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """The term of A for each parameter, and the ranges that the file gives them."""
+
+    matrices: dict[str, sp.csr_array] = dataclasses.field(default_factory=dict)
+    ranges: Ranges = dataclasses.field(default_factory=dict)
+
+    def mapped(self, change: Callable[[sp.csr_array], sp.csr_array]) -> "Terms":
+        return Terms({name: change(term) for name, term in self.matrices.items()}, self.ranges)
 
 
-def stored_parameters(
-    variables: dict[str, Any], shape: tuple[int, int], layout: Layout, notes: list[str]
-) -> dict[str, Any]:
-    """The terms and their ranges, as arguments of a `ParametricSystem`; or nothing."""
-    terms, ranges = {}, {}
-    for key, term in variables.items():
-        if not (found := _TERM.fullmatch(key)) or isinstance(term, dict | Unreadable | None):
-            continue
-        if (ends := variables.get(f"range_{found[1]}")) is not None:
-            ranges[found[1]] = np.ravel(ends.toarray() if sp.issparse(ends) else ends).tolist()
-        if found[1] in {*ranges, *(layout.ranges or ()), *(layout.at or ())} or term.shape == shape:
-            terms[found[1]] = term
-        else:
-            notes.append(f"Ignored the variable {key!r}, which has no range and not A's shape.")
-    idle = [x for x in variables if x.startswith("range_") and x[6:] not in terms]
-    notes += [f"Ignored {listing(idle)}, for there is no such term of A."] * bool(idle)
-    return {"terms": terms, "ranges": ranges} if terms else {}
-
-
-def _asked(layout: Layout) -> tuple[dict[str, Any], dict[str, float]]:
-    at = {} if layout.at is None else layout.at
-    if not (
-        isinstance(at, Mapping)
-        and all(isinstance(x, Real) and np.isfinite(float(x)) for x in at.values())
-    ):
+def asked_parameters(account: Account) -> tuple[Ranges, dict[str, float]]:
+    """The ranges of --range and the values of --at, checked."""
+    account.take("ranges", "at")
+    ranges, at = account.options.ranges, account.options.at
+    if at is None:
+        at = {}
+    if not isinstance(at, Mapping) or not all(map(_is_finite_number, at.values())):
         raise InputError('at must be a dict of finite numbers, such as {"h": 3000}')
-    return checked_ranges({} if layout.ranges is None else layout.ranges), dict(at)
+    return checked_ranges({} if ranges is None else ranges), dict(at)
 
 
-def affine_system(
-    layout: Layout, notes: list[str], terms: Any = None, ranges: Any = None, **arguments: Any
-) -> System | ParametricSystem:
-    """With the parameters that --at fixes added into A."""
-    (asked, at), terms = _asked(layout), dict(terms or {})
-    if unknown := [x for x in (*asked, *at) if x not in terms]:
-        known = f"It has {listing([*terms])}" if terms else "A term is a variable such as A_h"
-        raise InputError(f"the system has no parameter {listing(unknown)}. {known}")
-    ranges = (ranges or {}) | asked
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
+
+
+def _left_open(ranges: Ranges, at: dict[str, float], account: Account) -> Ranges:
+    """The ranges of the parameters that --at does not fix. Its values must lie in theirs."""
+    check_values(ranges, {name: at[name] for name in at if name in ranges}, all_of_them=False)
+    left = {name: ends for name, ends in ranges.items() if name not in at}
     for name, value in at.items():
-        if name in ranges:
-            check_values(checked_ranges({name: ranges.pop(name)}), {name: value}, all_of_them=True)
-        term = square_matrix(f"the term of {name}", terms.pop(name), arguments["A"].shape)
-        arguments["A"] = arguments["A"] + value * term
-    notes = [*notes, *_said(ranges, at)]
-    if not terms:
-        return System(**arguments, notes=notes)
-    if lacking := [name for name in terms if name not in ranges]:
+        account.say(f"The parameter {name} is fixed at {value:g}.")
+    for name, (low, high) in left.items():
+        account.say(f"The parameter {name} runs from {low:g} to {high:g}.")
+    return left
+
+
+def affine_system(parts: Parts, terms: Terms, account: Account) -> System | ParametricSystem:
+    """The system A + sum of p A_p. The parameters that --at fixes are added into A."""
+    asked, at = asked_parameters(account)
+    if unknown := [name for name in (*asked, *at) if name not in terms.matrices]:
+        known = listing([*terms.matrices])
+        hint = f"It has {known}" if known else "A term is a variable such as A_h"
+        raise InputError(f"the system has no parameter {listing(unknown)}. {hint}")
+    ranges = _left_open(terms.ranges | asked, at, account)
+    for name, value in at.items():
+        parts = dataclasses.replace(parts, A=parts.A + value * terms.matrices[name])
+    matrices = {name: term for name, term in terms.matrices.items() if name not in at}
+    if not matrices:
+        return system_of(parts, account)
+    for name in matrices.keys() - ranges.keys():
         raise InputError(
-            "the parameter {0} has no range. Give --range {0}=LOW,HIGH (ranges=), or a variable "
-            "range_{0}. If A_{0} is no part of the system, give --at {0}=0".format(lacking[0])
+            f"the parameter {name} has no range. Give --range {name}=LOW,HIGH (ranges=), or a "
+            f"variable range_{name}. If A_{name} is no part of the system, give --at {name}=0"
         )
-    return ParametricSystem(**arguments, terms=terms, ranges=ranges, notes=notes)
+    if parts.x0 is not None:
+        _refuse_initial_state(account, "x0")
+    return ParametricSystem(**parts.arguments(), terms=matrices, ranges=ranges)
 
 
 def sampled_system(
-    layout: Layout, build: Callable[[dict[str, float]], System]
+    build: Callable[[dict[str, float]], System], account: Account
 ) -> System | ParametricSystem:
-    """`build` reads the file again, with some of its parameters set."""
-    ranges, at = _asked(layout)
-    check_values(ranges, {k: x for k, x in at.items() if k in ranges}, all_of_them=False)
-    ranges = {name: x for name, x in ranges.items() if name not in at}
+    """The system that `build` makes when some of the file's parameters are set."""
+    asked, at = asked_parameters(account)
+    ranges = _left_open(asked, at, account)
 
-    def noted(values: dict[str, float]) -> System:
+    def at_point(values: dict[str, float]) -> System:
         system = build(values | at)
-        system.notes += tuple(_said(ranges, at))
+        if ranges and system.x0 is not None:
+            _refuse_initial_state(account, ".ic")
         return system
 
-    return ParametricSystem.sampled(noted, ranges) if ranges else noted({})
+    return ParametricSystem.sampled(at_point, ranges) if ranges else at_point({})
 
 
-def _said(ranges: dict[str, Any], at: dict[str, float]) -> list[str]:
-    said = [f"The parameter {name} is fixed at {value:g}." for name, value in at.items()]
-    return said + [
-        f"The parameter {k} runs from {x[0]:g} to {x[1]:g}."
-        for k, x in checked_ranges(ranges).items()
-    ]
+def _refuse_initial_state(account: Account, name: str) -> None:
+    account.leave_out(
+        [name],
+        "a parametric model cannot have an initial state, as {} is",
+        "Take a point with --at",
+    )

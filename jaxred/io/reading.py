@@ -1,170 +1,111 @@
-"""From a path, whatever it holds, to a System."""
+"""`read_system`: recognise what a path holds, and hand it to the reader of that format.
 
+To add a format of text, write a function from the file's bytes and its `Account` to a system, and
+give it a row in `_TEXT_FORMATS`.
+"""
+
+import dataclasses
 import os
 import re
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxred import limits
-from jaxred.errors import InputError, check_choice, check_number, listing
-from jaxred.io.building import Content, build_system
+from jaxred.errors import InputError, check_choice, check_number
+from jaxred.io.account import Account
 from jaxred.io.curves.reading import read_curve
-from jaxred.io.files import PathLike, in_utf8, read_bytes, reading, suffix_of
+from jaxred.io.files import PathLike, beginning, in_utf8, read_bytes, reading, suffix_of
 from jaxred.io.foreign import refuse_foreign
-from jaxred.io.graphs.adjacency import square_table
-from jaxred.io.graphs.attributes import graph_network
+from jaxred.io.graphs.attributes import graph_system
 from jaxred.io.graphs.edge_lists import read_edge_list
 from jaxred.io.graphs.gml import read_gml
 from jaxred.io.graphs.pajek import read_pajek
 from jaxred.io.graphs.xml_graphs import read_xml_graph
 from jaxred.io.matrices.chains import CHAINS
-from jaxred.io.matrices.market import market_set, read_market_set
-from jaxred.io.matrices.meaning import Matrices, chain_matrices, interpret
+from jaxred.io.matrices.containers import binary_variables, is_needed
+from jaxred.io.matrices.file_sets import file_set, read_file_set
+from jaxred.io.matrices.meaning import example_system, variables_system
 from jaxred.io.matrices.petsc_binary import is_petsc_binary, is_petsc_data, read_rows
-from jaxred.io.matrices.prism import labels_beside, read_labels, read_transitions
-from jaxred.io.matrices.variables import binary_variables
+from jaxred.io.matrices.prism import labels_beside, read_prism
+from jaxred.io.matrices.square_tables import square_table
 from jaxred.io.netlists.cards import read_cards
 from jaxred.io.netlists.reading import read_netlist
-from jaxred.io.options import Layout
+from jaxred.io.options import Option, ReadOptions
 from jaxred.io.results.records import from_json
+from jaxred.io.results.saving import load
+from jaxred.io.results.writers import MANIFEST, model_variables
 from jaxred.io.text.tables import read_table
-from jaxred.systems.examples import example_variables, is_example
+from jaxred.systems.examples import is_example
+from jaxred.systems.names import Nodes
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
-from jaxred.text import compact_array
 
+AnySystem: TypeAlias = System | ParametricSystem
 FORMATS = ("edges", "matrix", "spice", "prism", "step")
-# The reader, its suffixes, and what shows in the first lines.
-_GRAPH_FORMATS = (
-    (read_xml_graph, (".graphml", ".gexf", ".xml"), rb"<graphml|<gexf|\A\s*<\?xml"),
-    (read_gml, (".gml",), rb"(?m)^\s*graph\s*\["),
-    (read_pajek, (), rb"(?im)^\s*\*vertices\s+\d"),
+
+
+class _TextFormat(NamedTuple):
+    read: Callable[[bytes, Account], AnySystem]
+    name: str | None  # what --format calls it
+    suffixes: tuple[str, ...]
+    signature: bytes  # a pattern that shows in its first lines
+
+
+def _read_xml(data: bytes, account: Account) -> AnySystem:
+    if account.options.encoding:
+        # XML names its own encoding, which no longer holds once the text has been converted.
+        data = re.sub(rb"\A<\?xml.*?>", b"", data)
+    graph = read_xml_graph(account.path, data)
+    if "jaxred" not in graph.data:
+        return graph_system(graph, account)
+    with reading(account.path, "a result saved by jaxred"):
+        saved = from_json(graph.data["jaxred"])
+    account.say("Read a saved model.")
+    return variables_system(model_variables(saved), account, saved=True)
+
+
+def _read_table(data: bytes, account: Account) -> AnySystem:
+    """A curve, a square matrix or an edge list."""
+    table = read_table(data, account)
+    account.take("format")
+    if account.options.format == "step":
+        return read_curve(table)
+    if (variables := square_table(table)) is not None:
+        return variables_system(variables, account)
+    return read_edge_list(table)
+
+
+_NETLIST = _TextFormat(
+    read_netlist,
+    "spice",
+    (".cir", ".sp", ".spi", ".spice", ".ckt", ".subckt", ".sub", ".lib"),
+    # A dot command, or a capacitor whose value has a unit.
+    rb"(?im)^\s*\.(subckt|ends?|tran|ac|op|ic|include)\b|^c\w* +\S+ +\S+ +[\d.]+[munpf]f?\s*$",
 )
-_NETLISTS = (".cir", ".sp", ".spi", ".spice", ".ckt", ".subckt", ".sub", ".lib")
-# A dot command, or a capacitor whose value has a unit.
-_NETLIST = rb"(?im)^\s*\.(subckt|ends?|tran|ac|op|include)\b|^c\w* +\S+ +\S+ +[\d.]+[munpf]f?\s*$"
-
-
-def source_files(source: PathLike, encoding: str | None) -> list[Path]:
-    """The files that reading `source` opens."""
-    if is_example(str(source)):
-        return []
-    path = Path(source)
-    others = [*market_set(path).values()]
-    if suffix_of(path) == ".tra":
-        others += filter(None, [labels_beside(path)])
-    if suffix_of(path) in _NETLISTS and os.path.isfile(path):
-        others += read_cards(path, in_utf8(read_bytes(path), path, encoding), encoding)[1]
-    return [path, *others]
-
-
-def read_source(source: PathLike, layout: Layout, as_graph: bool = False) -> Content:
-    """`as_graph`: whether the user has given an option that only a graph takes."""
-    if layout.cooling and layout.format is None:
-        layout = replace(layout, format="step")
-    content = _content(source, layout, as_graph)
-    if not isinstance(content, System):
-        layout.refuse("this is no curve", "cooling", *["format"] * (layout.format == "step"))
-    if not isinstance(content, Matrices):
-        layout.refuse("this is no matrix and no netlist", "mirror", "subcircuit", "ranges", "at")
-    elif not content.is_netlist:
-        layout.refuse("this is no netlist", "subcircuit")
-    return content
-
-
-def _content(source: PathLike, layout: Layout, as_graph: bool) -> Content:
-    if layout.format is not None:
-        check_choice("--format", layout.format, FORMATS)
-    if layout.chain is not None:
-        check_choice("--chain", layout.chain, CHAINS)
-    if layout.dt is not None:
-        check_number("--dt (dt=)", layout.dt, 0, np.inf, closed=True)
-    as_graph |= layout.directed is not None
-    if is_example(str(source)):
-        layout.refuse(
-            "an example is what it is", "dt", "chain", "weight", "struct", *Layout.FOR_TABLES
-        )
-        return Matrices(example_variables(str(source)), [])
-    path = Path(source)
-    if files := market_set(path):
-        note = f"Read the Matrix Market set {listing([file.name for file in files.values()], 10)}."
-        return interpret(path, read_market_set(files), [note], layout, as_graph)
-    if str(source) != "-" and not os.path.exists(path):
-        raise InputError(
-            f"{str(path)[:200]} does not exist, and is not an example such as heat:100"
-        )
-    # A PETSc file is mapped, unless it is gzipped or piped.
-    data = b"" if is_petsc_binary(path) else read_bytes(path)
-    if not data or is_petsc_data(data):
-        layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
-        return interpret(path, read_rows(path, data=data), [], layout, as_graph)
-    if layout.format is None:
-        refuse_foreign(path, data)
-    if (variables := binary_variables(path, data, "A")) is not None:
-        layout.refuse(f"{path} is no table", *Layout.FOR_TABLES)
-        return interpret(path, variables, [], layout, as_graph)
-    layout.refuse(f"{path} is no MAT file", "struct")
-    limits.check_text(str(path), len(data))
-    return _read_text(path, in_utf8(data, path, layout.encoding), layout, as_graph)
-
-
-def _read_text(path: Path, data: bytes, layout: Layout, as_graph: bool) -> Content:
-    # Enough of UTF-16 survives this to tell the format.
-    suffix, head = suffix_of(path), data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    for read, suffixes, start in _GRAPH_FORMATS:
-        if suffix in suffixes or re.search(start, head):
-            # XML names its own encoding, which no longer holds once it has been changed.
-            graph = read(path, re.sub(rb"\A<\?xml.*?>", b"", data) if layout.encoding else data)
-            if "jaxred" not in graph.data:
-                return graph_network(graph, layout)
-            with reading(path, "a result saved by jaxred"):
-                saved = from_json(graph.data["jaxred"])
-            variables = saved.model._asdict() | {"D": saved.D, "dt": saved.dt}
-            return Matrices(variables, ["Read a saved model."])
-    kind = layout.format
-    if kind == "spice" or (not kind and (suffix in _NETLISTS or re.search(_NETLIST, head))):
-        layout.refuse(
-            "this is a SPICE netlist", "dt", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
-        )
-        return read_netlist(path, data, layout)
-    if kind == "prism" or (
-        not kind and (suffix == ".tra" or re.match(rb"[dc]tmc\s|# Transitions \(", head))
-    ):
-        return _read_prism(path, data, layout)
-    table = read_table(path, data, layout.delimiter, layout.comments)
-    if kind == "step":
-        return read_curve(table, layout)
-    square = square_table(table, layout)
-    if square is None:
-        return read_edge_list(table, layout)
-    names = None if square[1] is None else compact_array(square[1])
-    return interpret(path, {"A": square[0], "node_names": names}, table.notes, layout, as_graph)
-
-
-def _read_prism(path: Path, data: bytes, layout: Layout) -> Matrices:
-    layout.refuse(
-        "this is a Markov chain, by rows", "chain", "weight", "invert_weights", *Layout.FOR_TABLES
-    )
-    M, notes = read_transitions(path, data, None if layout.dt is None else bool(layout.dt))
-    content = chain_matrices({"A": M}, "rows", layout.dt, notes)
-    if file := labels_beside(path):
-        content.labels = read_labels(file, M.shape[0])
-        content.notes.append(f"{file.name} has the labels {listing(list(content.labels))}.")
-    return content
+# The first that fits is taken. Text that fits none is a table.
+_TEXT_FORMATS = (
+    _TextFormat(_read_xml, None, (".graphml", ".gexf", ".xml"), rb"<graphml|<gexf|\A\s*<\?xml"),
+    _TextFormat(read_gml, None, (".gml",), rb"(?m)^\s*graph\s*\["),
+    _TextFormat(read_pajek, None, (), rb"(?im)^\s*\*vertices\s+\d"),
+    _NETLIST,
+    _TextFormat(read_prism, "prism", (".tra",), rb"\A([dc]tmc\s|# Transitions \()"),
+)
 
 
 def read_system(
     path: PathLike,
     /,
     *,
-    inputs: Any = None,
-    outputs: Any = None,
+    inputs: Nodes | None = None,
+    outputs: Nodes | None = None,
     dynamics: str | None = None,
     leak: float | None = None,
     negate: bool = False,
-    **layout: Any,
+    **options: Option,
 ) -> Any:
     """Read a system or a graph from a file, a folder, or an example's name such as "heat:100".
 
@@ -174,15 +115,92 @@ def read_system(
         dynamics: "flow" (the default) or "consensus", for a graph.
         leak: the rate at which every node of a graph loses its content.
         negate: take -A, for a Laplacian or an admittance matrix.
-        layout: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
+        options: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
             `source`, `target`, `weight`, `invert_weights`, `header`, `delimiter`, `decimal`,
             `comments`, `cluster_attribute`, `chain`, `dt`, `encoding`, `subcircuit`, `struct`,
-            `mirror`, `cooling`. `ranges={"h": (500, 5e4)}` and `at={"h": 3000}` are for parameters.
+            `mass`, `mirror`, `cooling`. `ranges={"h": (500, 5e4)}` and `at={"h": 3000}` are for
+            parameters. `ignore=["M"]` names things in the file that are no part of the system.
 
     Returns:
         A `System`, or a `ParametricSystem` if some parameter is left open. Its `notes` say how
         the file was read.
     """
-    choices = Layout(**layout)
-    content = read_source(path, choices, as_graph=dynamics is not None or leak is not None)
-    return build_system(content, choices, inputs, outputs, dynamics, leak, negate)
+    options |= {"inputs": inputs, "outputs": outputs, "dynamics": dynamics, "leak": leak}
+    return read_with_account(Account(Path(path), ReadOptions(negate=negate or None, **options)))
+
+
+def read_with_account(account: Account) -> AnySystem:
+    """The system at the account's path, with the account's notes before its own."""
+    options = account.options
+    if options.format is not None:
+        check_choice("--format", options.format, FORMATS)
+    if options.chain is not None:
+        check_choice("--chain", options.chain, CHAINS)
+    if options.dt is not None:
+        check_number("--dt (dt=)", options.dt, 0, np.inf, closed=True)
+    if options.cooling and options.format is None:
+        account.options = dataclasses.replace(options, format="step")
+    system = _read(account)
+    account.close()
+    noted = system.constant if isinstance(system, ParametricSystem) else system
+    noted.notes = (*account.notes, *noted.notes)
+    return system
+
+
+def _read(account: Account) -> AnySystem:
+    path = account.path
+    if is_example(str(path)):
+        return example_system(str(path), account)
+    if files := file_set(path):
+        return _read_files(files, account)
+    if str(path) != "-" and not os.path.exists(path):
+        raise InputError(
+            f"{str(path)[:200]} does not exist, and is not an example such as heat:100"
+        )
+    # A PETSc file is mapped into memory, unless it is gzipped or piped.
+    data = b"" if is_petsc_binary(path) else read_bytes(path)
+    if not data or is_petsc_data(data):
+        return variables_system(read_rows(path, data=data), account)
+    refuse_foreign(path, data, format_is_given=account.options.format is not None)
+    wanted = partial(is_needed, mass=account.options.mass)
+    if (variables := binary_variables(path, data, "A", wanted)) is not None:
+        return variables_system(variables, account, saved="jaxred" in variables)
+    limits.check_text(str(path), len(data))
+    return _read_text(in_utf8(data, path, account.options.encoding), account)
+
+
+def _read_files(files: dict[str, Path], account: Account) -> AnySystem:
+    """A matrix in each file."""
+    variables, folder = read_file_set(files, account), next(iter(files.values())).parent
+    if not os.path.exists(folder / MANIFEST) or files.get("A") != folder / "A.mtx":
+        return variables_system(variables, account)
+    # The names and the parameters of a saved model are only in its record. The file of A then
+    # holds just one point of the ranges.
+    result = load(folder)
+    recorded = model_variables(result)
+    merged = variables | recorded if result.family else recorded | variables
+    return variables_system(merged, account, saved=True)
+
+
+def _read_text(data: bytes, account: Account) -> AnySystem:
+    asked, suffix, head = account.options.format, suffix_of(account.path), beginning(data)
+    for known in _TEXT_FORMATS:
+        recognised = suffix in known.suffixes or re.search(known.signature, head)
+        if (asked == known.name) if asked else recognised:
+            account.take("format")
+            return known.read(data, account)
+    return _read_table(data, account)
+
+
+def source_files(source: PathLike, encoding: str | None) -> list[Path]:
+    """The files that reading `source` opens, so that no output is written over one."""
+    if is_example(str(source)):
+        return []
+    path = Path(source)
+    files = [path, *file_set(path).values()]
+    if suffix_of(path) == ".tra" and (labels := labels_beside(path)):
+        files.append(labels)
+    if suffix_of(path) in _NETLIST.suffixes and os.path.isfile(path):
+        data = in_utf8(read_bytes(path), path, encoding)
+        files += read_cards(data, Account(path, ReadOptions(encoding=encoding))).included
+    return files

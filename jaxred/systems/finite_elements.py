@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError, listing
-from jaxred.linalg.graph import between_ports, is_symmetric
+from jaxred.linalg.graph import is_symmetric, row_indices
 from jaxred.linalg.pencil import is_definite, null_basis
 from jaxred.linalg.stability import Stability
+from jaxred.systems.feedthrough import instant_directions
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
 
@@ -16,6 +17,9 @@ from jaxred.systems.system import System
 SYMMETRY = 1e-9
 # Of the mean mass and leak: too little to move the average of a cluster.
 _FAINT = 1e-6
+# A diagonal entry that is this many times the rest of its row is a penalty. Its node then stays
+# within the reciprocal share of its neighbours' values, which is below any error that is reported.
+_PENALTY = 1e10
 
 
 def unfolded(system: System) -> sp.csr_array:
@@ -42,19 +46,14 @@ def check_pencil(system: System) -> None:
         held = np.where(E.diagonal() > 0, 1e-9 * E.diagonal(), 1) * (null_basis(E).sum(1) > 0)
         if not is_definite(sp.csr_array(E + sp.diags_array(held))):
             raise InputError("E is not positive definite, so it is no mass matrix")
-    N = null_basis(E)
-    if N.shape[1] == N.shape[0]:
+    if null_basis(E).shape[1] == system.nodes:
         raise InputError("no node has any capacity, so the system has no dynamics to reduce")
-    instant = (
-        between_ports(sp.csr_array(N.T @ system.A @ N), N.T @ system.B, system.C @ N)
-        if N.shape[1]
-        else np.zeros(0, bool)
-    )
-    if instant.any():
-        node = node_names(system)[int((N @ instant * (abs(system.B).sum(1) + 1e-300)).argmax())]
+    if (N := instant_directions(system)).shape[1]:
+        driven = N.sum(1) * (abs(system.B).sum(1) + 1e-300)
         raise InputError(
-            f"node {node[:40]!r} has no capacity to ground, and passes an input straight to an "
-            "output. That feedthrough has no H2 norm; give the node a small capacity"
+            f"node {node_names(system)[driven.argmax()][:40]!r} has no capacity to ground, and "
+            "passes an input straight to an output. That feedthrough has no H2 norm; give the node "
+            "a small capacity"
         )
 
 
@@ -72,31 +71,56 @@ def symmetric_stability(A: sp.csr_array) -> Stability:
 
 
 def without_held_nodes(system: System) -> System:
-    """A node is held at zero by replacing its row, which spoils the symmetry. Its column goes too.
+    """The system with the nodes cut off that a boundary condition holds at zero.
 
-    It keeps its number, so that clusters and ports still fit, with next to no mass and no edge.
+    Programs hold a node by replacing its row, which spoils the symmetry, or by a huge penalty on
+    its diagonal, which swamps the other rates in floating point. Such a node keeps its number, so
+    that clusters and ports still fit, with next to no mass, no edge and no port.
     """
-    if not system.has_mass or system.dt:
+    if system.dt:
         return system
     K = unfolded(system)
-    held = (np.diff(K.indptr) == 1) & (K.diagonal() != 0) & ~system.B.any(1)
-    if not 0 < held.sum() < len(held) or is_symmetric(K, SYMMETRY):
+    held = _with_replaced_rows(system, K) | _with_penalties(system, K)
+    if not 0 < held.sum() < len(held):
         return system
     E = sp.diags_array(system.masses, format="csr") if system.E is None else system.E
 
     def cut(M: sp.csr_array) -> sp.csr_array:
         free = sp.diags_array(1.0 * ~held)
-        return sp.csr_array(
-            free @ M @ free + sp.diags_array(_FAINT * M.diagonal()[~held].mean() * held)
-        )
+        faint = _FAINT * M.diagonal()[~held].mean()
+        return sp.csr_array(free @ M @ free + sp.diags_array(faint * held))
 
     K, E = cut(K), cut(E)
     if not (is_symmetric(K, SYMMETRY) and is_symmetric(E, SYMMETRY)):
         return system
-    names = np.array(node_names(system), object)[held]
-    note = f"Removed the nodes {listing([*names])}, whose rows hold them at zero."
+    free = System(K, system.loads * ~held[:, None], system.C * ~held, E=E)
     result = copy.copy(system)
-    free = System(K, system.loads, system.C * ~held, E=E)
-    vars(result).update({x: getattr(free, x) for x in ("A", "B", "C", "E", "capacities")})
-    result.notes += (note,)
+    result.A, result.B, result.C = free.A, free.B, free.C
+    result.E, result.capacities = free.E, free.capacities
+    names = np.array(node_names(system), object)[held]
+    result.notes += (f"Removed the nodes {listing([*names])}, whose rows hold them at zero.",)
     return result
+
+
+def _with_replaced_rows(system: System, K: sp.csr_array) -> np.ndarray:
+    """A mask of the nodes whose rows have only a diagonal entry, in a K that is not symmetric."""
+    lone = (np.diff(K.indptr) == 1) & (K.diagonal() != 0) & ~system.B.any(1)
+    return np.asarray(lone & bool(system.has_mass and lone.any() and not is_symmetric(K, SYMMETRY)))
+
+
+def _with_penalties(system: System, K: sp.csr_array) -> np.ndarray:
+    """A mask of the nodes with a penalty. One whose port is as large as the penalty is not held
+    at zero: it sets a boundary temperature, or measures a flux."""
+    penalties = -K.diagonal()
+    rows = row_indices(K)
+    couplings = np.bincount(rows, abs(K.data) * (rows != K.indices), system.nodes)
+    held = (couplings > 0) & (penalties > _PENALTY * couplings)
+    if not held.any():
+        return held
+    passed_on = couplings[held] / penalties[held]
+    for ports in (abs(system.loads), abs(system.C.T)):
+        elsewhere = ports[~held].max(0, initial=0)
+        matters = ports[held] * passed_on[:, None] > 10 * elsewhere / _PENALTY
+        if matters.any():
+            return np.zeros_like(held)
+    return held

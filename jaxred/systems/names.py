@@ -1,15 +1,18 @@
-"""Looking nodes up by name."""
+"""Looking nodes up by the names that users give them."""
 
 import csv
 import re
-from collections.abc import Container, Iterable
-from typing import Any
+from collections.abc import Container, Hashable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxred.errors import InputError, listing
 from jaxred.systems.system import System
 from jaxred.text import composed
+
+# Nodes as a user names them: one, several, or text with commas between them.
+Nodes: TypeAlias = Hashable | Iterable[Hashable]
 
 
 def node_names(system: System) -> tuple[str, ...]:
@@ -21,15 +24,16 @@ def positions(names: tuple[str, ...]) -> dict[str, int]:
     return {composed(name): i for i, name in enumerate(names)}
 
 
-def listed(wanted: Any, known: Container[str]) -> list[str]:
+def listed(wanted: Nodes, known: Container[str]) -> list[str]:
     """The names that the user means. Text is a comma-separated list, unless it is itself a name."""
     if isinstance(wanted, str) and composed(wanted) not in known:
         wanted = [node.strip() for node in next(csv.reader([re.sub(r"[\r\n]", " ", wanted)]), [])]
-    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    return [composed(str(node)) for node in (wanted if several else [wanted])]
+    if isinstance(wanted, str) or not isinstance(wanted, Iterable):
+        wanted = [wanted]
+    return [composed(str(node)) for node in wanted]
 
 
-def find_nodes(names: tuple[str, ...], wanted: Any, role: str) -> np.ndarray:
+def find_nodes(names: tuple[str, ...], wanted: Nodes, role: str) -> np.ndarray:
     """The positions of the `wanted` nodes among `names`."""
     position = positions(names)
     wanted = listed(wanted, position)

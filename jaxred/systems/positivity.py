@@ -7,6 +7,7 @@ import numpy as np
 from jaxred.errors import InputError
 from jaxred.linalg.graph import is_symmetric, row_indices
 from jaxred.systems.finite_elements import check_pencil, is_symmetric_with_mass, without_held_nodes
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
 # Relative to its row, what assembling a matrix in floating point can leave of a zero.
@@ -15,8 +16,9 @@ _ROUNDING = 1e-13
 
 def require_system(system: object) -> System:
     if not isinstance(system, System):
-        point = "; take one point of it, with --at or its method at" * hasattr(system, "ranges")
-        raise InputError(f"expected a jaxred.System, not {type(system).__name__}{point}")
+        is_family = isinstance(system, ParametricSystem)
+        hint = "; take one point of it, with --at or its method at" if is_family else ""
+        raise InputError(f"expected a jaxred.System, not {type(system).__name__}{hint}")
     return system
 
 

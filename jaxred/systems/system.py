@@ -1,7 +1,6 @@
-"""The full system."""
+"""`System`, the large network that is to be reduced, and the checks on its arguments."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +9,7 @@ from jaxred import limits
 from jaxred.errors import InputError, check_number
 from jaxred.linalg.graph import is_metzler, row_indices
 from jaxred.text import compact_array
+from jaxred.typing import DenseLike, MatrixLike, Sparse
 
 
 class System:
@@ -37,20 +37,20 @@ class System:
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = None,
-        E: Any = None,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        D: MatrixLike | None = None,
+        E: MatrixLike | None = None,
         *,
         dt: float | None = None,
-        clusters: Any = None,
+        clusters: DenseLike | None = None,
         structure: str | None = None,
         node_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
-        x0: Any = None,
+        x0: MatrixLike | None = None,
     ) -> None:
         self.A = square_matrix("A", A)
         n = self.A.shape[0]
@@ -116,7 +116,9 @@ class System:
         return f"System(nodes={self.nodes}, inputs={self.B.shape[1]}, outputs={len(self.C)})"
 
 
-def _real(name: str, matrix: Any) -> Any:
+def _real(name: str, given: MatrixLike) -> Sparse:
+    """An array or a sparse matrix of real numbers, with at most two axes. It is not copied."""
+    matrix: Sparse = given
     if not sp.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
@@ -140,7 +142,7 @@ def _check_finite(name: str, values: np.ndarray) -> None:
         raise InputError(f"{name} has {bad:,} entries that are NaN or infinite")
 
 
-def _sparse(matrix: Any) -> sp.csr_array:
+def _sparse(matrix: Sparse) -> sp.csr_array:
     if not sp.issparse(matrix):
         return sp.csr_array(np.asarray(matrix, float))
     # astype would add up duplicates in the old type, where small integers overflow.
@@ -151,7 +153,9 @@ def _sparse(matrix: Any) -> sp.csr_array:
     return sp.csr_array((entries.data.astype(float), entries.coords), shape=matrix.shape)
 
 
-def square_matrix(name: str, matrix: Any, shape: Any = None) -> sp.csr_array:
+def square_matrix(
+    name: str, matrix: MatrixLike, shape: tuple[int, int] | None = None
+) -> sp.csr_array:
     """A float64 CSR copy with sorted indices, no duplicates and no stored zeros."""
     matrix = _real(name, matrix)
     if matrix.ndim == 0:
@@ -172,18 +176,19 @@ def square_matrix(name: str, matrix: Any, shape: Any = None) -> sp.csr_array:
     return result
 
 
-def _dense(name: str, matrix: Any) -> np.ndarray:
+def _dense(name: str, matrix: Sparse) -> np.ndarray:
     limits.check_shape(name, matrix.shape, dense=True)
     result = _sparse(matrix).toarray() if sp.issparse(matrix) else np.array(matrix, float)
     _check_finite(name, result)
     return result
 
 
-def _ports(name: str, matrix: Any, n: int, axis: int) -> np.ndarray:
+def _ports(name: str, given: MatrixLike | None, n: int, axis: int) -> np.ndarray:
+    """B or C, dense. `axis` is the one that runs over the n nodes."""
     side, ports = ("rows", "inputs") if axis == 0 else ("columns", "outputs")
-    if matrix is None:
+    if given is None:
         raise InputError(f"{name} is missing; name the {ports} with --{ports} ({ports}=)")
-    matrix = _real(name, matrix)
+    matrix = _real(name, given)
     # MAT files store a vector as one row, whichever way it was meant.
     if matrix.shape in ((n,), (1, n), (n, 1)) or (matrix.ndim == 0 and n == 1):
         matrix = matrix.reshape((n, 1) if axis == 0 else (1, n))
@@ -198,17 +203,24 @@ def _ports(name: str, matrix: Any, n: int, axis: int) -> np.ndarray:
     return _dense(name, matrix)
 
 
-def initial_states(x0: Any, n: int) -> np.ndarray:
-    """As columns."""
-    x0 = _real("x0", x0)
-    x0 = x0.reshape(n, 1) if x0.shape in ((n,), (1, n)) or (x0.ndim, n) == (0, 1) else x0
-    if x0.ndim != 2 or x0.shape[0] != n or not x0.shape[1]:
-        raise InputError(f"x0 must have {n:,} rows, one for each state, but has shape {x0.shape}")
-    limits.check_limit("the number of initial states", x0.shape[1], limits.PORTS)
-    return _dense("x0", x0)
+def initial_states(x0: MatrixLike, n: int) -> np.ndarray:
+    """As columns. Any other shape that has only one meaning is taken too, such as rows."""
+    if isinstance(x0, np.ndarray) and x0.ndim > 2:
+        x0 = x0.squeeze()
+    states = _real("x0", x0)
+    if states.ndim < 2:
+        states = states.reshape(-1, 1)
+    if states.shape[0] != n and states.shape[1] == n:
+        states = states.T
+    if states.shape[0] != n or not states.shape[1]:
+        raise InputError(
+            f"x0 must have {n:,} rows, one for each state, but has shape {np.shape(x0)}"
+        )
+    limits.check_limit("the number of initial states", states.shape[1], limits.PORTS)
+    return _dense("x0", states)
 
 
-def _feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:
+def _feedthrough(D: MatrixLike | None, shape: tuple[int, int]) -> np.ndarray:
     if D is None:
         return np.zeros(shape)
     values = _dense("D", _real("D", D))
@@ -219,7 +231,7 @@ def _feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:
     return values.reshape(shape)
 
 
-def _mass(E: Any, n: int) -> sp.csr_array | None:
+def _mass(E: MatrixLike, n: int) -> sp.csr_array | None:
     E = _real("E", E)
     if 0 in E.shape:
         return None
@@ -240,7 +252,7 @@ def _split_mass(E: sp.csr_array | None) -> tuple[np.ndarray | None, sp.csr_array
     return None if (E.data == 1).all() else E.diagonal(), None
 
 
-def _sampling_time(dt: Any) -> float | None:
+def _sampling_time(dt: float | None) -> float | None:
     # SciPy and python-control write True for a sampling time that is not given.
     if dt is not None:
         check_number("--dt (dt=)", dt, 0, np.inf, closed=True)

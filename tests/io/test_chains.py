@@ -47,11 +47,14 @@ def test_tracked_states_are_the_clusters_probabilities():
         np.testing.assert_allclose(found, true, atol=0.15)
 
 
-def test_a_generator_stays_a_until_the_flag_says_otherwise(tmp_path):
-    plain = read(tmp_path, "q.csv", GENERATOR, **PORTS)
-    assert "--chain rows" in " ".join(plain.notes)
+def test_a_generator_by_rows_is_a_chain_or_an_a_as_the_user_says(tmp_path):
+    with pytest.raises(jaxred.InputError, match=r"--chain rows.*--chain no"):
+        read(tmp_path, "q.csv", GENERATOR, **PORTS)
+    plain = read(tmp_path, "q.csv", GENERATOR, chain="no", **PORTS)
     assert long_run(plain.A.toarray(), plain.B, plain.C, None) == pytest.approx(0.5)
-    result = jaxred.reduce(read(tmp_path, "q.csv", GENERATOR, chain="rows", **PORTS), order=3)
+    result = jaxred.reduce(
+        read(tmp_path, "q.csv", GENERATOR, chain="rows", **PORTS), order=3, iterations=9
+    )
     assert long_run(*result.model, None) == pytest.approx(0.125)
 
 
@@ -66,7 +69,7 @@ def test_a_rounded_transition_matrix_is_recognised_and_repaired(side, tmp_path):
 
 
 def test_a_rounded_generator_does_not_grow(tmp_path):
-    system = read(tmp_path, "q.csv", "-0.666,0.333,0.334\n0.1,-0.1,0\n0,0.25,-0.25\n", **PORTS)
+    system = read(tmp_path, "q.csv", "-0.666,0.1,0\n0.333,-0.1,0.25\n0.334,0,-0.25\n", **PORTS)
     assert "rounding" in " ".join(system.notes)
     assert jaxred.reduce(system, order=2, iterations=9).status.success
 

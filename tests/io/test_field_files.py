@@ -32,28 +32,27 @@ def test_one_of_two_structs(tmp_path):
 
 
 def test_what_lies_beside_the_system_stays_out(tmp_path):
-    system = read(tmp_path, "x.mat", mat(sys=ROD._asdict(), E=3 * np.eye(5), a=2.0))
+    system = read(tmp_path, "x.mat", mat(sys=ROD._asdict(), x=np.arange(5), a=2.0))
     assert_close(dense(system), ROD, 0)
-    assert "'E'" in notes(system)
     system = read(tmp_path, "x.mat", mat(P=P, a=2.0, e=1.0), inputs="0", outputs="1")
     assert_close(system.A, P.T, 1e-15)
 
 
-def test_mass_matrices_are_never_dropped_in_silence(tmp_path):
+def test_a_mass_matrix_where_suitesparse_keeps_it(tmp_path):
     data = mat(Problem={"A": A, "b": np.ones(5), "aux": {"E": 2 * np.eye(5), "B": B, "C": C}})
     assert_close(dense(read(tmp_path, "x.mat", data)), (A / 2, B / 2, C), 0)
-    assert "'M'" in notes(read(tmp_path, "x.mat", mat(**ROD._asdict(), M=2 * np.eye(5))))
 
 
 def test_one_triangle(tmp_path):
     data = mat(A=np.triu(A), B=C.T, C=B.T, E=np.eye(5))
-    assert "triangular" in notes(system := read(tmp_path, "x.mat", data))
-    assert jaxred.reduce(system, order=2, iterations=2).status.success
+    with pytest.raises(jaxred.InputError, match=r"triangular.*--mirror.*--no-mirror"):
+        read(tmp_path, "x.mat", data)
+    assert_close(read(tmp_path, "x.mat", data, mirror=False).A, np.triu(A), 0)
     assert_close(read(tmp_path, "x.mat", data, mirror=True).A, A, 0)
     with pytest.raises(jaxred.InputError, match=r"triangular.*--mirror"):
         read(tmp_path, "x.mat", mat(A=np.triu(A), B=B, C=C, E=abs(np.triu(A))))
-    cascade = mat(A=np.eye(5, k=-1) - np.eye(5), B=B, C=C)
-    assert "triangular" not in notes(read(tmp_path, "x.mat", cascade))
+    cascade = np.eye(5, k=-1) - np.eye(5)
+    assert_close(read(tmp_path, "x.mat", mat(A=cascade, B=B, C=C, E=[2] * 5)).A, cascade / 2, 0)
 
 
 @pytest.mark.parametrize(("lumped", "pivot"), [(False, -1), (False, 1), (True, -1)])
@@ -70,9 +69,9 @@ def test_rows_that_hold_the_ends_at_zero(lumped, pivot):
 
 def test_nearly_a_transition_matrix(tmp_path):
     data = mat(A=P * [[1], [1], [0.9], [1]])
-    said = notes(read(tmp_path, "x.mat", data, inputs="0", outputs="1"))
-    assert "nearly a transition matrix, but row 2" in said
-    assert "--chain rows" in said
+    with pytest.raises(jaxred.InputError, match=r"nearly a .*row 2.*--chain rows.*--chain no"):
+        read(tmp_path, "x.mat", data, inputs="0", outputs="1")
+    assert read(tmp_path, "x.mat", data, inputs="0", outputs="1", chain="no").dt is None
 
 
 @pytest.mark.parametrize("body", ["0 1 1\n1 0 0.4\n1 2 0.6\n", "0 1:1\n1 0.4:0 0.6:2:go\n2\n"])
@@ -131,12 +130,12 @@ def test_more_text_than_the_memory_can_parse(tmp_path):
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 def test_short_lists_in_the_known_encodings(encoding, tmp_path):
-    data = "from,to\né,€\n€,Â\n".encode(encoding)
+    data = "source,target\né,€\n€,Â\n".encode(encoding)
     assert {*read(tmp_path, "x.csv", data, inputs="é", outputs="Â").node_names} == {*"é€Â"}
 
 
 def test_another_encoding_is_named(tmp_path):
-    data = "from,to\n松田,a\na,西田\n".encode("shift_jis")
+    data = "source,target\n松田,a\na,西田\n".encode("shift_jis")
     for options in ({}, {"encoding": "utf-8"}, {"encoding": "nonsense"}):
         with pytest.raises(jaxred.InputError, match="--encoding"):
             read(tmp_path, "x.csv", data, inputs="a", outputs="a", **options)

@@ -102,7 +102,7 @@ def test_edges_listed_both_ways_count_once_unless_told(tmp_path):
     [
         ("7;8;1,200\n8;9;3\n", "--decimal", {"decimal": ","}),
         ("7,8,1,5\n8,9,2,6\n", "--source", {"source": 1, "target": 2, "weight": 4}),
-        ("from,to,year\n7,8,2020\n", "--weight", {"weight": "none"}),
+        ("source,target,year\n7,8,2020\n", "--weight", {"weight": "none"}),
         ("p,q\nx,7\n7,y\ny,x\n", "--no-header", {"header": True}),
         ("7,8,1\n8,7,2\n", "--directed", {"directed": True}),
         ("7,a,1\n#b,7,2\n7,c,1\n", "--comments", {"comments": "none"}),
@@ -119,7 +119,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(content, flag, options
     ("content", "options", "message"),
     [
         (PLAIN.replace("1200", "n/a"), {}, "line 4: 'n/a' is not a number"),
-        (PLAIN.replace("1200", ""), {}, "line 4: the weight is missing"),
+        (PLAIN.replace("1200", ""), {}, "line 4: the value is missing"),
         (PLAIN.replace("1200", "-1"), {}, "nonnegative"),
         (PLAIN.replace("1200", "1,200"), {}, "line 4: 4 cells"),
         (PLAIN.replace("\nNA", '\n"NA'), {}, "quote"),

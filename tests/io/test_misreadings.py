@@ -58,7 +58,7 @@ RATES = {
     "graph.gexf": ("\n".join(nx.generate_gexf(nx.DiGraph([("a", "b", {"weight": 7.0})]))), 7),
 }
 REFUSED = {
-    "length.csv": ("from,to,length\na,b,10\n", "--invert-weights"),
+    "length.csv": ("source,target,length\na,b,10\n", "--invert-weights"),
     "time.csv": ("from,to,travel time (min)\na,b,10\n", "--invert-weights"),
     "two.graphml": (graphml(NODES + EDGE, after=f"<graph>{NODES}</graph>"), "graphs"),
     "fraction.mtx": (market("coordinate integer general", "2 2 1\n1 2 2.5"), "integer|whole"),

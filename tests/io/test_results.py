@@ -143,3 +143,46 @@ def test_one_long_name_does_not_make_every_name_as_long(result, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 60_000 * 20_000 / 10
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_saved_model_keeps_its_ports_names_and_its_initial_state(result, tmp_path, suffix):
+    started = dataclasses.replace(result, x0=np.arange(8.0).reshape(4, 2), input_names=("a", "bé"))
+    jaxred.save(started, tmp_path / f"out{suffix}")
+    system = jaxred.read_system(tmp_path / f"out{suffix}")
+    assert (system.input_names, system.output_names) == (("a", "bé"), result.output_names)
+    assert_close(system.x0, started.x0, 0)
+
+
+@pytest.mark.parametrize("names", [["chip", "d1"], np.array(["chip", "d1"], object)])
+def test_names_travel_from_a_mat_file_to_the_pins_and_to_control(system, names, tmp_path):
+    variables = dense(system)._asdict() | {"input_names": names, "output_names": ["t.a", "t.a"]}
+    scipy.io.savemat(tmp_path / "in.mat", variables)
+    result = jaxred.reduce(jaxred.read_system(tmp_path / "in.mat"), order=2, iterations=1)
+    jaxred.save(result, tmp_path / "net.cir")
+    assert ".subckt net chip d1 out1 out2 ref" in (tmp_path / "net.cir").read_text()
+    pytest.importorskip("control")
+    model = jaxred.to_control(result)
+    assert (model.input_labels, model.output_labels) == (["chip", "d1"], ["t_a", "t_a[1]"])
+
+
+@pytest.mark.parametrize("dt", [None, 0.5])
+def test_pymor_gets_the_initial_state(dt):
+    pytest.importorskip("pymor")
+    x0 = np.array([[1.0, 2], [3, 4]])
+    system = jaxred.System(np.eye(2) / 2 if dt else -np.eye(2), [1, 0], [1, 1], dt=dt, x0=x0)
+    model = jaxred.to_pymor(system, x0_column=1)
+    assert_close(jaxred.from_pymor(model).x0, x0[:, 1:], 0)
+    outputs = model.output(input=0).ravel()
+    assert outputs[:2] == pytest.approx([6, 3 if dt else 6 / 1.01])
+
+
+def test_one_pair_is_the_range_of_every_parameter_of_pymor(system):
+    functionals = pytest.importorskip("pymor.parameters.functionals")
+    model = jaxred.to_pymor(system)
+    family = model.with_(A=model.A * functionals.ProjectionParameterFunctional("k"))
+    assert jaxred.from_pymor(family, (1, 2)).ranges == {"k": (1, 2)}
+    with pytest.raises(jaxred.InputError, match="no parameters"):
+        jaxred.from_pymor(model, (1, 2))
+    with pytest.raises(jaxred.InputError, match="two finite numbers"):
+        jaxred.from_pymor(family, 2)

@@ -44,8 +44,8 @@ CASES = {
         500,
         "",
     ),
-    "tc": (changed("R1 j a 2 TC=0,0"), 10, "Ignored .* 'R1'"),
-    "model": (changed("R1 j a 2 film\n.model film R"), 10, "Ignored .* 'R1'"),
+    "tc": (changed("R1 j a 2 TC=0.01,0"), 10, "Skipped the temperature"),
+    "model": (changed("R1 j a 2 film\n.model film R"), 10, ""),
     "comment": (changed("R1 j a 2 $note"), 10, ""),
     "params": (changed("R1 j a {rth/2}", "params: rth=4"), 10, ""),
     "arithmetic": (
@@ -55,8 +55,8 @@ CASES = {
         10.8,
         "",
     ),
-    "loose": (changed("R1 j a 2\nC9 loose gnd 1m"), 10, "Dropped .* 'loose'"),
-    "hanging": (changed("R1 j a 2\nC9 loose a 1m"), 10, "Dropped .* 'loose'"),
+    "loose": (changed("R1 j a 2\nC9 loose gnd 1m"), 10, "Skipped .* 'loose'"),
+    "hanging": (changed("R1 j a 2\nC9 loose a 1m"), 10, "Skipped .* 'loose'"),
     "negative": (changed("R1 j a 2\nC9 j b -1e-18"), 10, "negative capacitors 'C9'"),
     "ammeter": (changed("R1 j k 2\nV1 k a 0"), 10, "'V1'"),
 }

@@ -1,130 +1,163 @@
-"""Markov chains among the matrices: which way round they are written, and their rounding."""
+"""Markov chains among the matrices: which way round they are written, and their rounding.
 
-from typing import NamedTuple
+A chain is written *by rows* if row i holds the moves out of state i. Each row then sums to a
+*total*: one for a transition matrix, a hundred for one in per cent, and zero for a generator.
+jaxred's A is by columns.
+"""
+
+import dataclasses
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
+from jaxred.io.account import Account
+from jaxred.io.parts import Parts
 from jaxred.linalg.graph import is_metzler, is_symmetric
 
 CHAINS = ("rows", "columns", "no")
+_SIDES = ("rows", "columns")
 # Whatever the decimals would allow, a sum that is off by more than this share is no rounding.
 _MOST_ROUNDING = 0.03
+# Programs often write six digits, which leaves a sum off by up to this share.
+_SIX_DIGITS = 2e-5
+_ASK = "--chain rows if row i holds the moves out of state i, or else --chain columns"
 
 
-class Chain(NamedTuple):
-    A: sp.csr_array  # A[i, j] leads from j to i
-    discrete: bool
-    notes: list[str]
+def _by_rows(M: sp.csr_array, side: str) -> sp.csr_array:
+    return M if side == "rows" else sp.csr_array(M.T)
 
 
 def _rounding(M: sp.csr_array) -> float:
-    """Half a unit of the last decimal that the entries have; whole numbers count as exact."""
+    """Half a unit of the last decimal that the entries have. Tenths and up count as exact."""
     values = M.data[:100_000]
     for decimals in range(10):
-        if np.allclose(values, values.round(decimals), rtol=2e-7 * (decimals < 6), atol=1e-13):
+        single_precision = 2e-7 if decimals < 6 else 0.0
+        if np.allclose(values, values.round(decimals), rtol=single_precision, atol=1e-13):
             return 0.5 * 10.0**-decimals if decimals > 1 else 0.0
     return 0.0
 
 
-def _misfits(M: sp.csr_array, discrete: bool) -> np.ndarray | None:
-    """How far each row's sum is from what it should be, if rounding explains them all."""
-    misfits, sizes = M.sum(1) - discrete, np.ones(M.shape[0]) if discrete else abs(M.diagonal())
-    # Entries that were rounded to zero count too. Programs often write six digits.
-    allowed = _rounding(M) * np.minimum(np.diff(M.indptr) + 2, M.shape[0]) + 2e-5 * sizes
-    return (
-        misfits
-        if (abs(misfits) <= np.minimum(1.001 * allowed, _MOST_ROUNDING * sizes)).all()
-        else None
-    )
-
-
-def _repaired(M: sp.csr_array, discrete: bool, side: str) -> tuple[sp.csr_array, list[str]]:
-    """With rows that sum exactly to one, or to zero."""
-    sums = M.sum(1)
-    exact = sp.csr_array(M / sums[:, None] if discrete else M - sp.diags_array(sums))
-    worst = abs(sums - discrete).max()
-    how = "each is rescaled to sum to one" if discrete else "the diagonal is set to make them zero"
-    note = (
-        f"The sums of the {side} are off by up to {worst:.1g}, which is taken as rounding: {how}."
-    )
-    return exact, [note] if worst > 1e-12 * abs(M).max() else []
-
-
-def _fitting_sides(M: sp.csr_array, discrete: bool) -> dict[str, np.ndarray]:
+def _misfits(M: sp.csr_array, total: int) -> dict[str, np.ndarray]:
+    """For each side whose sums are `total` up to rounding, how far each of them is off."""
     if not M.nnz or not is_metzler(M):
         return {}
-    found = {"rows": _misfits(M, discrete), "columns": _misfits(sp.csr_array(M.T), discrete)}
-    return {side: misfits for side, misfits in found.items() if misfits is not None}
+    n, found = M.shape[0], {}
+    sizes = np.ones(n) if total else abs(M.diagonal())
+    for side in _SIDES:
+        rows = _by_rows(M, side)
+        # Entries that were rounded to zero count too, so two more are allowed for.
+        allowed = _rounding(M) * np.minimum(np.diff(rows.indptr) + 2, n) + _SIX_DIGITS * sizes
+        misfits = rows.sum(1) - total
+        if (abs(misfits) <= np.minimum(1.001 * allowed, _MOST_ROUNDING * sizes)).all():
+            found[side] = misfits
+    return found
 
 
-def as_chain(M: sp.csr_array, side: str | None) -> Chain:
-    """A matrix that is known to be a chain. With no `side`, the sums must tell."""
-    discrete = not (M.data < 0).any()
-    fitting = _fitting_sides(M, discrete)
-    kind, total = ("transition matrix", "one") if discrete else ("generator", "zero")
+def _repaired(M: sp.csr_array, total: int, side: str, account: Account) -> sp.csr_array:
+    """With the sums of that side made exact."""
+    rows = _by_rows(M, side)
+    sums = rows.sum(1)
+    worst = abs(sums - total).max()
+    if worst > 1e-12 * abs(M).max():
+        how = "each is rescaled to sum to one" if total else "the diagonal is set to make them zero"
+        account.say(
+            f"The sums of the {side} are off by up to {worst:.1g}, which is taken as rounding: "
+            f"{how}."
+        )
+    exact = rows / sums[:, None] if total else rows - sp.diags_array(sums)
+    return _by_rows(sp.csr_array(exact), side)
+
+
+def _is_in_per_cent(M: sp.csr_array) -> bool:
+    return bool((M.data >= 0).all() and _misfits(M / 100, 1))
+
+
+def as_chain(parts: Parts, side: str | None, account: Account) -> Parts:
+    """The parts of a matrix that is known to be a chain. With no `side`, the sums must tell."""
+    M, discrete = parts.A, not (parts.A.data < 0).any()
+    if _is_in_per_cent(M):
+        account.say("The probabilities are in per cent.")
+        M = M / 100
+    total = int(discrete)
+    kind, in_words = ("transition matrix", "one") if discrete else ("generator", "zero")
+    fitting = _misfits(M, total)
     if side is None and len(fitting) == 2 and not is_symmetric(M):
         raise InputError(
-            f"both the rows and the columns of this {kind} sum to {total}. Give "
-            "--chain rows if row "
-            "i holds the moves out of state i, or else --chain columns; or --chain no for a graph"
+            f"both the rows and the columns of this {kind} sum to {in_words}. Give {_ASK}; "
+            "or --chain no for a graph"
         )
     side = side or next(iter(fitting), "rows")
     if side not in fitting:
-        sums = M.sum(int(side == "rows"))
-        k = abs(sums - discrete).argmax()
+        sums = _by_rows(M, side).sum(1)
+        k = abs(sums - total).argmax()
         raise InputError(
-            f"this is no {kind} by {side}: they must sum to {total}, with no "
-            "negative entry off the "
-            f"diagonal, and number {k} (from 0) sums to {sums[k]:.6g}"
+            f"this is no {kind} by {side}: they must sum to {in_words}, with no negative entry off "
+            f"the diagonal, and number {k} (from 0) sums to {sums[k]:.6g}"
         )
-    exact, notes = _repaired(M if side == "rows" else sp.csr_array(M.T), discrete, side)
-    said = (
+    if parts.dt is not None and bool(parts.dt) != discrete:
+        time = "discrete" if discrete else "continuous"
+        raise InputError(
+            f"a {kind} is in {time} time, which a sampling time of {parts.dt:g} contradicts"
+        )
+    if parts.E is not None:
+        raise InputError("a Markov chain has no E, so leave out --chain")
+    account.read_as("a Markov chain")
+    account.say(
         f"Read as the {kind} of a Markov chain, by {side}: each holds the moves out of one state."
     )
-    return Chain(sp.csr_array(exact.T), discrete, [said, *notes])
+    A = sp.csr_array(_by_rows(_repaired(M, total, side, account), side).T)
+    dt = (parts.dt or 1.0) if discrete else None
+    return dataclasses.replace(parts, A=A, dt=dt, structure="stochastic")
 
 
 def is_transition_matrix(M: sp.csr_array) -> bool:
-    """Ones alone are far more likely the arcs of a ring."""
-    return bool((M.data >= 0).all() and (M.data != 1).any() and _fitting_sides(M, True))
+    """A matrix of ones alone does not count, since it is far more likely the arcs of a ring."""
+    return bool((M.data >= 0).all() and (M.data != 1).any() and _misfits(M, 1))
 
 
-def near_transition_matrix(M: sp.csr_array) -> list[str]:
-    """A note, if only a few rows or columns keep it from being one."""
-    for axis, side in ((1, "row"), (0, "column")):
-        off = abs((sums := M.sum(axis)) - 1)
-        if (M.data != 1).any() and 0 < (off > 1e-3).sum() <= max(1, len(off) / 4):
-            k = off.argmax()
-            return [
-                f"It is nearly a transition matrix, but {side} {k} (from 0) sums to {sums[k]:.6g}. "
-                f"If it is a Markov chain, mend that {side} and give --chain {side}s."
-            ]
-    return []
+def refuse_a_possible_chain(M: sp.csr_array) -> None:
+    """Stop at a nonnegative matrix that is about to be read as a graph, if it may be a chain."""
+    if _is_in_per_cent(M):
+        raise InputError(
+            f"this matrix sums to 100, as a transition matrix in per cent does. Give {_ASK}; "
+            "or --chain no for a graph"
+        )
+    for side in _SIDES:
+        rows = _by_rows(M, side)
+        for total in (1, 100):
+            sums = rows.sum(1)
+            off = abs(sums / total - 1) > _MOST_ROUNDING / 3
+            # A row with a single entry says little: that is also one arc of the usual weight.
+            telling = np.count_nonzero(~off & (np.diff(rows.indptr) > 1))
+            if max(off.sum(), 1) < telling and off.sum() <= max(1, len(off) / 4):
+                k = abs(sums - total).argmax()
+                raise InputError(
+                    f"this is nearly a transition matrix, but {side[:-1]} {k} (from 0) sums to "
+                    f"{sums[k]:.6g}. If it is a Markov chain, mend that {side[:-1]} and give "
+                    f"--chain {side}. If it is a graph, give --chain no"
+                )
 
 
-def generator_as_A(M: sp.csr_array) -> tuple[sp.csr_array, list[str]]:
-    """A lone matrix is the A of a system, even if it could be a generator. This says what else."""
-    fitting = _fitting_sides(M, False)
-    notes: list[str] = []
+def lone_matrix_as_A(M: sp.csr_array, account: Account) -> sp.csr_array:
+    """A matrix with a negative entry and nothing beside it, which may be a generator.
+
+    One by columns is the same A whether it is a chain or not. One by rows runs backwards as A, so
+    the user must say which it is.
+    """
+    fitting = _misfits(M, 0)
     if not fitting:
-        return M, notes
-    side = min(fitting, key=lambda x: abs(fitting[x]).max())
-    # Rounding goes either way. Sums that are all of one sign may be a leak, or growth.
-    if fitting[side].max() > 0 >= fitting[side].min():
-        exact, notes = _repaired(M if side == "rows" else sp.csr_array(M.T), False, side)
-        M = (exact if side == "rows" else sp.csr_array(exact.T)) if notes else M
-    if "rows" in fitting and not is_symmetric(M):
-        notes.append(
-            "The rows sum to zero, as a Markov chain's generator does. The matrix is taken as A, "
-            "where A[i, j] leads from j to i. If row i holds the rates out of state i, give "
-            "--chain rows"
-            + " (or --chain columns: they sum to zero too)" * (len(fitting) == 2)
-            + "."
-        )
-    else:
-        notes.append(
-            "The columns sum to zero. To reduce this as a Markov chain, give --chain columns."
-        )
-    return M, notes
+        return M
+    if account.options.chain is None:
+        if "rows" in fitting and not is_symmetric(M):
+            raise InputError(
+                "the rows of this matrix sum to zero, as those of a Markov chain's generator do. "
+                "Give --chain rows if row i holds the rates out of state i. Give --chain no if it "
+                "is the A of a system, where A[i, j] leads from j to i"
+                + (", or --chain columns for that as a chain" if "columns" in fitting else "")
+            )
+        account.say("The columns sum to zero. To reduce this as a chain, give --chain columns.")
+    side = min(fitting, key=lambda side: abs(fitting[side]).max())
+    # Rounding goes either way. Sums that are all of one sign may be a leak, and that is kept.
+    is_rounding = fitting[side].max() > 0 >= fitting[side].min()
+    return _repaired(M, 0, side, account) if is_rounding else M

@@ -1,157 +1,106 @@
-"""What the matrices of a file are: a system, a Markov chain, or a graph."""
+"""What the variables of a file are: a system, a Markov chain, or a graph."""
 
-import os
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
 
-import numpy as np
+import scipy.sparse as sp
 
-from jaxred.errors import InputError, listing
-from jaxred.io.graphs.adjacency import adjacency_network
-from jaxred.io.matrices.chains import (
-    as_chain,
-    generator_as_A,
-    is_transition_matrix,
-    near_transition_matrix,
+from jaxred.errors import InputError
+from jaxred.io.account import Account
+from jaxred.io.graphs.adjacency import adjacency_system
+from jaxred.io.matrices import chains, leftovers
+from jaxred.io.matrices.selection import (
+    NAMES_OF_CHAINS,
+    STIFFNESS,
+    name_of_main_matrix,
+    take_parts,
+    with_mass_M,
 )
-from jaxred.io.matrices.matlab import Unreadable
-from jaxred.io.matrices.structs import chosen_struct
-from jaxred.io.matrices.variables import pick
-from jaxred.io.options import Layout
-from jaxred.io.parameters import stored_parameters
-from jaxred.systems.networks import Network
-from jaxred.systems.system import square_matrix
-
-_NAMES_OF_A = ("A", "adjacency", "W")
-_NAMES_OF_CHAINS = ("P", "Q")
-
-
-@dataclass
-class Matrices:
-    """The arguments of a `System`, perhaps without its ports."""
-
-    variables: dict[str, Any]
-    notes: list[str]
-    labels: dict[str, list[int]] = field(default_factory=dict)  # sets of nodes that can be ports
-    # Of a netlist: the names of its parameters, and how to read it with some of them set.
-    parameters: tuple[str, ...] = ()
-    read_with: Callable[[dict[str, float]], "Matrices"] | None = None
-
-    @property
-    def is_netlist(self) -> bool:
-        return self.read_with is not None
+from jaxred.io.matrices.stored_terms import take_terms, with_other_terms
+from jaxred.io.matrices.structs import chosen_variables
+from jaxred.io.matrices.triangles import whole_matrices
+from jaxred.io.matrices.variables import Value, Variables
+from jaxred.io.parameters import Terms, affine_system
+from jaxred.io.parts import Parts, system_of, with_ports
+from jaxred.systems.examples import example_variables
+from jaxred.systems.parametric import ParametricSystem, checked_ranges
+from jaxred.systems.system import System, square_matrix
 
 
-def _sampling_time(variables: dict[str, Any], layout: Layout, notes: list[str]) -> float | None:
-    """0 if it is known to be continuous, and None if nothing says."""
-    for name in ("Ts", "dt"):
-        period = pick(variables, name)
-        if period is not None and np.prod(period.shape) == 1 and period.dtype.kind in "biuf":
-            # MATLAB writes -1 for a sampling time that is not given.
-            stored = 1.0 if period.sum() == -1 else float(period.sum())
-            if layout.dt is None:
-                notes += [f"The system is in discrete time: {name} = {stored:g}."] * bool(stored)
-                return stored
-            notes += [f"--dt overrides the file's {name} = {stored:g}."] * (stored != layout.dt)
-    return layout.dt
+def variables_system(
+    found: Mapping[str, Value], account: Account, *, saved: bool = False
+) -> System | ParametricSystem:
+    """The system in these variables. `saved` says that they are a result of jaxred's."""
+    kept = {
+        key: value
+        for key, value in found.items()
+        if not (account.ignores(key) or account.ignores(key.partition(".")[0]))
+    }
+    chosen = chosen_variables(kept, account)
+    variables = Variables({key: x for key, x in chosen.items() if not account.ignores(key)})
+    main = name_of_main_matrix(variables, account)
+    parts = take_parts(variables, main, account, saved=saved)
+    terms = take_terms(variables, parts, main, account)
+    if not saved:
+        parts = with_mass_M(parts, variables, main, account)
+        parts = with_other_terms(parts, variables, terms, account)
+        leftovers.account_for(variables, parts, account)
+    if main == STIFFNESS:
+        return _finite_elements(parts, terms, account)
+    if not terms.matrices and (system := _chain_or_graph(parts, main, account)):
+        return system
+    account.read_as("the A of a system, since it has negative entries or comes with B, C or E")
+    if not saved:
+        parts, terms = whole_matrices(parts, terms, account, known_symmetric=False)
+    return _system(parts, terms, account, negate=bool(account.options.negate))
 
 
-def _name_of_A(path: Path, variables: dict[str, Any], notes: list[str]) -> str:
-    """A script leaves numbers with such names too, so a matrix comes before a number."""
-    found = {x: pick(variables, x) for x in (*_NAMES_OF_A, *_NAMES_OF_CHAINS)}
-    found = {name: x for name, x in found.items() if x is not None}
-    if not found:
-        present = listing(list(variables), 12) or "none"
-        raise InputError(f"{path} has no matrix A. Its variables are: {present}")
-    square = [x for x, M in found.items() if M.ndim == 2 and M.shape[0] == M.shape[1] > 1]
-    name = next(iter(found if "A" in variables and "B" in variables else square or found))
-    if others := [
-        key for key in variables for x in found if x != name and x.lower() == key.lower()
-    ]:
-        notes.append(f"The matrix is {name!r}; ignored {listing(others)}.")
-    return name
+def _chain_or_graph(parts: Parts, main: str, account: Account) -> System | None:
+    """The system, unless the matrix is simply its A."""
+    options = account.options
+    account.take("chain")
+    guessing = options.chain is None and not options.asks_for_a_graph
+    sums_to_one = parts.is_lone and parts.dt != 0 and chains.is_transition_matrix(parts.A)
+    if options.chain in ("rows", "columns") or (
+        guessing and (main in NAMES_OF_CHAINS or sums_to_one)
+    ):
+        chain = chains.as_chain(parts, options.chain, account)
+        return system_of(with_ports(chain, account), account)
+    if not parts.is_lone or parts.dt or (parts.A.data < 0).any():
+        return None
+    if guessing and parts.dt is None:
+        chains.refuse_a_possible_chain(parts.A)
+    return adjacency_system(parts, account)
 
 
-def _select(path: Path, variables: dict[str, Any], main: str, notes: list[str]) -> dict[str, Any]:
-    """The variables that make up a system, under their proper names."""
-    A = pick(variables, main)
-    found = {name: pick(variables, name) for name in ("B", "C", "D", "E", "clusters")}
-    found["A"] = square_matrix("A", A)
-    n = found["A"].shape[0]
-    for name in "BCDE":
-        # Beside a capital A, a lower-case name of the wrong shape is some script's leftover.
-        stray = main in variables and name not in variables and found[name] is not None
-        if stray and not {"D": False, "E": found[name].shape == (n, n)}.get(
-            name, n in found[name].shape
-        ):
-            notes.append(f"Ignored the variable {name.lower()!r}; call it {name!r} to use it.")
-            found[name] = None
-    mass = pick(variables, "M")
-    if found["E"] is None and mass is not None and n in mass.shape:
-        notes.append("Ignored the variable 'M'. If it is the mass matrix, call it 'E'.")
-    if found["clusters"] is not None and found["clusters"].size != n:
-        # A saved result lists the nodes of the system that it came from.
-        if "jaxred" not in variables and not os.path.exists(path / "result.json"):
-            count = found["clusters"].size
-            notes.append(f"Ignored 'clusters', which has {count:,} entries for {n:,} nodes.")
-        found["clusters"] = None
-    if (x0 := pick(variables, "x0")) is not None:
-        if x0.shape[:1] == (n,) or x0.shape == (1, n):
-            found["x0"] = x0
-        else:
-            notes.append(f"Ignored 'x0', which has the shape {x0.shape} for {n:,} nodes.")
-    names = pick(variables, "node_names")
-    if isinstance(variables.get("node_names"), Unreadable):
-        notes.append("Ignored 'node_names'; save it as a cell array of char, with cellstr.")
-    usable = isinstance(names, np.ndarray) and names.size == n and "jaxred" not in variables
-    return found | {"node_names": [str(name) for name in names.flat] if usable else None}
+def _finite_elements(parts: Parts, terms: Terms, account: Account) -> System | ParametricSystem:
+    """M x' = -K x + B u."""
+    account.read_as("a stiffness matrix K with its mass matrix")
+    if parts.E is None:
+        raise InputError(f"{account.path} has no mass matrix for K. Name it with --mass (mass=)")
+    parts, terms = whole_matrices(parts, terms, account, known_symmetric=True)
+    # Some programs store K with the sign that it has in the equation.
+    negate = parts.A.trace() > 0
+    account.say(f"A is {'-K' if negate else 'K, whose diagonal is negative'}.")
+    return _system(parts, terms, account, negate=negate)
 
 
-def chain_matrices(
-    found: dict[str, Any], side: str | None, dt: float | None, notes: list[str]
-) -> Matrices:
-    A, discrete, said = as_chain(found["A"], side)
-    if dt is not None and bool(dt) != discrete:
-        kind = "a transition matrix is in discrete" if discrete else "a generator is in continuous"
-        raise InputError(f"{kind} time, which a sampling time of {dt:g} contradicts")
-    if found.get("E") is not None:
-        raise InputError("a Markov chain has no E, so leave out --chain")
-    settings = {"A": A, "dt": (dt or 1.0) if discrete else None, "structure": "stochastic"}
-    return Matrices(found | settings, [*notes, *said])
+def _system(
+    parts: Parts, terms: Terms, account: Account, *, negate: bool
+) -> System | ParametricSystem:
+    if negate:
+        account.take("negate")
+        parts, terms = dataclasses.replace(parts, A=-parts.A), terms.mapped(sp.csr_array.__neg__)
+    elif parts.is_lone and not parts.dt and not terms.matrices:
+        parts = dataclasses.replace(parts, A=chains.lone_matrix_as_A(parts.A, account))
+    return affine_system(with_ports(parts, account), terms, account)
 
 
-def interpret(
-    path: Path, variables: dict[str, Any], notes: list[str], layout: Layout, as_graph: bool
-) -> Network | Matrices:
-    """`as_graph`: whether the user has given an option that only a graph takes."""
-    layout.refuse(f"{path} is a matrix, with no columns to choose", "weight")
-    variables = chosen_struct(variables, layout.struct, notes)
-    main = _name_of_A(path, variables, notes)
-    found = _select(path, variables, main, notes)
-    A, names, dt = found["A"], found["node_names"], _sampling_time(variables, layout, notes)
-    if parameters := stored_parameters(variables, A.shape, layout, notes):
-        layout.refuse(f"{path} holds the terms of a system", "chain", "invert_weights")
-        return Matrices(found | parameters | {"dt": dt}, notes)
-    lone, negative = all(found[name] is None for name in "BCE"), (A.data < 0).any()
-    guessing = layout.chain is None and not (as_graph or layout.invert_weights)
-    chain = guessing and (
-        main in _NAMES_OF_CHAINS or (lone and dt != 0 and is_transition_matrix(A))
-    )
-    if chain or layout.chain in ("rows", "columns"):
-        return chain_matrices(found, layout.chain, dt, notes)
-    if not lone or negative or dt:
-        layout.refuse(f"{path} holds the A of a system", "invert_weights")
-        if lone and guessing and not dt:
-            found["A"], said = generator_as_A(A)
-            notes += said
-        return Matrices(found | {"dt": dt}, notes)
-    notes += near_transition_matrix(A) * guessing
-    notes += ["Ignored 'x0', since this is a graph."] * ("x0" in found)
-    if layout.invert_weights:
-        A.data = 1 / A.data
-    if names is None:
-        names = [str(i) for i in range(A.shape[0])]
-        notes.append("Nodes are numbered from 0.")
-    return replace(adjacency_network(A, names, layout.directed, notes), clusters=found["clusters"])
+def example_system(name: str, account: Account) -> System | ParametricSystem:
+    """A built-in example, to which the user may give other ports or ranges."""
+    account.read_as("a built-in example")
+    variables = example_variables(name)
+    matrices, ranges = variables.pop("terms", {}), variables.pop("ranges", {})
+    parts = Parts(**variables | {"A": square_matrix("A", variables["A"])})
+    terms = Terms(matrices, checked_ranges(ranges))
+    return affine_system(with_ports(parts, account), terms, account)

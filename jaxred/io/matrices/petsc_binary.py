@@ -1,7 +1,12 @@
-"""PETSc's binary files, of which a process may read only its own rows."""
+"""PETSc's binary files, of which a process may read only its own rows.
+
+Such a file is a row of objects in big-endian numbers. Each begins with a code for its class and its
+size. A sparse matrix goes on with the lengths of its rows, its column indices and its values.
+"""
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +51,7 @@ class Stored(NamedTuple):
     columns: np.ndarray | None = None
 
     def rows(self, rows: range) -> sp.csr_array:
+        """Some of its rows. A vector counts as one column."""
         if self.lengths is None or self.columns is None:
             dense = self.values.reshape(self.shape[0], -1)[rows.start : rows.stop]
             return sp.csr_array(dense.astype(float))
@@ -58,11 +64,10 @@ class Stored(NamedTuple):
         return matrix
 
     def transposed_rows(self, rows: range) -> np.ndarray:
-        """Of the transpose of a matrix with few rows. A vector counts as one row."""
+        """Some rows of its transpose, for a matrix with few rows. A vector counts as one row."""
         if self.lengths is None or self.columns is None:
-            return self.values.reshape(-1, self.shape[-1])[:, rows.start : rows.stop].T.astype(
-                float
-            )
+            dense = self.values.reshape(-1, self.shape[-1])
+            return dense[:, rows.start : rows.stop].T.astype(float)
         result, ends = np.zeros((len(rows), self.shape[0])), np.cumsum(self.lengths)
         for first in range(0, len(self.columns), _CHUNK):
             columns = self.columns[first : first + _CHUNK]
@@ -75,9 +80,10 @@ class Stored(NamedTuple):
 
 
 def stored_objects(path: Path, content: bytes = b"") -> list[Stored]:
-    """Sizes are checked against the file's, and nothing large is read."""
-    data, found = np.frombuffer(content, np.uint8) if content else np.memmap(path, mode="r"), []
-    index, at = _index_type(bytes(data[:8])) or ">i4", 0
+    """The objects of a file, or of its `content` if that is given. Nothing large is read yet."""
+    data = np.frombuffer(content, np.uint8) if content else np.memmap(path, mode="r")
+    index = _index_type(bytes(data[:8])) or ">i4"
+    found, at = [], 0
 
     def take(code: str, count: int) -> np.ndarray:
         nonlocal at
@@ -106,27 +112,37 @@ def stored_objects(path: Path, content: bytes = b"") -> list[Stored]:
     return found
 
 
-def read_rows(path: Path, share: Any = range, data: bytes = b"") -> dict[str, Any]:
-    """A, and B, C and the clusters as far as the file has them: the nodes of `share(n)` only."""
+def read_rows(
+    path: Path, share: Callable[[int], range] = range, data: bytes = b""
+) -> dict[str, Any]:
+    """A, and B, C and the clusters as far as the file has them, for the nodes `share(n)` only."""
     with reading(path, "a PETSc binary file"):
-        A, *others = stored_objects(path, data)
-        n, shapes = A.shape[0], [x.shape for x in (A, *others)]
-        sides = [x.shape[axis] for x, axis in zip(others, (0, -1, 0), strict=False)]
-        if (
-            A.shape != (n, n)
-            or len(others) > 3
-            or set(sides) - {n}
-            or any(x[1:] for x in shapes[3:])
-        ):
-            raise InputError(f"{path} must hold {_ORDER}, but its objects have the shapes {shapes}")
+        objects = stored_objects(path, data)
+        n = _checked_size(path, [stored.shape for stored in objects])
         rows = share(n)
-        for ports in others[:2]:
-            limits.check_limit("the number of ports", math.prod(ports.shape) // n, limits.PORTS)
-            limits.check_shape("the ports", (len(rows), math.prod(ports.shape) // n), dense=True)
-        readers = {
-            "B": lambda x: x.rows(rows).toarray(),
-            "C": lambda x: x.transposed_rows(rows).T,
-            "clusters": lambda x: x.values[rows.start : rows.stop].astype(float),
-        }
-        pairs = zip(readers.items(), others, strict=False)
-        return {"A": A.rows(rows)} | {name: read(x) for (name, read), x in pairs}
+        for ports in objects[1:3]:
+            count = math.prod(ports.shape) // n
+            limits.check_limit("the number of ports", count, limits.PORTS)
+            limits.check_shape("the ports", (len(rows), count), dense=True)
+        variables = {"A": objects[0].rows(rows)}
+        if len(objects) > 1:
+            variables["B"] = objects[1].rows(rows).toarray()
+        if len(objects) > 2:
+            variables["C"] = objects[2].transposed_rows(rows).T
+        if len(objects) > 3:
+            variables["clusters"] = objects[3].values[rows.start : rows.stop].astype(float)
+        return variables
+
+
+def _checked_size(path: Path, shapes: list[tuple[int, ...]]) -> int:
+    """The number of nodes, if these are the shapes of A, and perhaps of B, C and the clusters."""
+    n = shapes[0][0]
+    fits = (
+        shapes[0] == (n, n)
+        and all(B[0] == n for B in shapes[1:2])
+        and all(C[-1] == n for C in shapes[2:3])
+        and shapes[3:] in ([], [(n,)])
+    )
+    if not fits:
+        raise InputError(f"{path} must hold {_ORDER}, but its objects have the shapes {shapes}")
+    return n

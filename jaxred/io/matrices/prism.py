@@ -3,124 +3,150 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
-from jaxred.errors import InputError
-from jaxred.io.files import decode, read_bytes
+from jaxred.errors import InputError, listing
+from jaxred.io.account import Account
+from jaxred.io.files import beginning, read_bytes
+from jaxred.io.matrices.chains import as_chain
+from jaxred.io.parts import Parts, system_of, with_ports
+from jaxred.systems.system import System
 
 _STATE = r"[0-9]{1,9}"
 # A probability or a rate, as a decimal or a fraction, and then perhaps the name of an action.
-_ROW = re.compile(
-    rf"({_STATE})\s+({_STATE})\s+([0-9.]+(?:[eE][+-]?[0-9]+)?)(?:/([0-9]+))?(?:\s+[A-Za-z_\[]\S*)?"
+_TRANSITION = re.compile(
+    rf"({_STATE})\s+({_STATE})\s+((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"(?:/(0*[1-9][0-9]*))?(?:\s+[A-Za-z_\[]\S*)?"
 )
+_COMMENT = re.compile(r"//|%|#(?!DECLARATION|END)")
+# The numbers out of a state are probabilities if their sum is this near to one.
+_NEAR_ONE = 1e-2
 
 
-def _lines(path: Path, data: bytes) -> Iterator[tuple[int, str]]:
-    lines = (line.strip() for line in decode(data, path)[0].splitlines())
-    return (
-        (i, x)
-        for i, x in enumerate(lines, 1)
-        if x and not re.match(r"//|%|#(?!DECLARATION|END)", x)
-    )
+class _Line(NamedTuple):
+    number: int
+    text: str
 
 
-def _transitions(line: str) -> list[str]:
+def read_prism(data: bytes, account: Account) -> System:
+    header, *lines = _lines(account.decode(data)) or [_Line(0, "")]
+    moves = _moves(header.text.lower(), lines, account.path)
+    # Storm names the kind of chain in the header, and PRISM in a comment.
+    stated = re.search(rb"(?im)^#\s*transitions\s*\((\w+)\)", beginning(data))
+    kind = (stated[1].decode() if stated else header.text).lower()
+    sums = moves.sum(1)
+    # A state with no move stays where it is.
+    diagonal = 1.0 * (sums == 0) if _is_discrete(kind, sums, account) else -sums
+    parts = Parts(sp.csr_array(moves + sp.diags_array(diagonal)), dt=account.options.dt)
+    parts = as_chain(parts, "rows", account)
+    labels = {}
+    if file := labels_beside(account.path):
+        labels = _read_labels(file, moves.shape[0], account)
+        account.say(f"{file.name} has the labels {listing(list(labels))}.")
+    return system_of(with_ports(parts, account, labels), account)
+
+
+def _lines(text: str) -> list[_Line]:
+    lines = (_Line(number, line.strip()) for number, line in enumerate(text.splitlines(), 1))
+    return [line for line in lines if line.text and not _COMMENT.match(line.text)]
+
+
+def _one_to_a_line(lines: list[_Line]) -> Iterator[_Line]:
     """In the form by rows, a state is followed by all its moves, each as value:target."""
-    source, *moves = line.split()
-    if moves and not all(1 <= x.count(":") <= 2 for x in moves):
-        return [line]
-    return [f"{source} {x.split(':')[1]} {x.split(':')[0]}" for x in moves]
+    for line in lines:
+        source, *moves = line.text.split()
+        if not all(move.count(":") in (1, 2) for move in moves):
+            yield line
+            continue
+        for move in moves:
+            value, target = move.split(":")[:2]
+            yield line._replace(text=f"{source} {target} {value}")
 
 
-def read_transitions(
-    path: Path, data: bytes, discrete: bool | None
-) -> tuple[sp.csr_array, list[str]]:
-    """The transition matrix or the generator, by rows. `discrete` is the user's word, if any."""
-    rows = list(_lines(path, data))
-    header = rows.pop(0)[1].lower() if rows else ""
-    # PRISM names the kind of model in a comment.
-    stated = re.search(
-        rb"(?im)^#\s*transitions\s*\((\w+)\)",
-        data[:4000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe"),
-    )
-    kind = stated[1].decode().lower() if stated else header
-    rows = [(number, x) for number, line in rows for x in _transitions(line)]
+def _moves(header: str, lines: list[_Line], path: Path) -> sp.csr_array:
+    """The number on each transition, by its source and its target."""
     sizes = re.fullmatch(rf"({_STATE})\s+([0-9]{{1,12}})", header)
-    if not (sizes or header in ("dtmc", "ctmc")):
-        choices = re.fullmatch(r"mdp|ma|\d+\s+\d+\s+\d+", header)
+    if re.fullmatch(r"mdp|ma|\d+\s+\d+\s+\d+", header):
         raise InputError(
             f"{path} is a decision process, or lacks its header. jaxred reads Markov chains only"
-            if choices
-            else f"{path} must begin with its numbers of states and transitions, or dtmc or ctmc"
         )
-    table = np.zeros((len(rows), 3))
-    for k, (number, line) in enumerate(rows):
-        try:
-            source, target, value, divisor = _ROW.fullmatch(line).groups("1")  # type: ignore[union-attr]
-            table[k] = int(source), int(target), float(value) / float(divisor)
-        except (AttributeError, ValueError, ZeroDivisionError):
-            raise InputError(
-                f"{path}, line {number}: {line[:40]!r} is not two states and a "
-                "probability or a rate"
-            ) from None
+    if not sizes and header not in ("dtmc", "ctmc"):
+        raise InputError(
+            f"{path} must begin with its numbers of states and transitions, or dtmc or ctmc"
+        )
+    rows = []
+    for number, text in _one_to_a_line(lines):
+        if not (match := _TRANSITION.fullmatch(text)):
+            raise InputError(f"{path}, line {number}: {text[:40]!r} is not two states and a number")
+        rows.append((int(match[1]), int(match[2]), float(match[3]) / float(match[4] or 1)))
+    table = np.reshape(rows, (-1, 3))
     used = int(table[:, :2].max(initial=-1)) + 1
-    n, count = map(int, sizes.groups()) if sizes else (used, len(rows))
-    if count != len(rows) or used > n or not rows or not np.isfinite(table).all():
+    n, count = map(int, sizes.groups()) if sizes else (used, len(table))
+    if count != len(table) or used > n or not rows or not np.isfinite(table).all():
         raise InputError(
             f"{path} is truncated or damaged: it declares {n:,} states and {count:,} transitions, "
-            f"and has {len(rows):,} finite ones among {used:,}"
+            f"and has {len(table):,} finite ones among {used:,}"
         )
-    limits.check_declared(path.name, n, len(rows))
-    M = sp.csr_array((table[:, 2], tuple(table[:, :2].T.astype(int))), shape=(n, n))
-    sums, notes = M.sum(1), []
+    limits.check_declared(path.name, n, len(table))
+    sources, targets = table[:, :2].T.astype(int)
+    return sp.csr_array((table[:, 2], (sources, targets)), shape=(n, n))
+
+
+def _is_discrete(kind: str, sums: np.ndarray, account: Account) -> bool:
+    """Whether the numbers are probabilities: by the file's word, the user's, or their sums."""
+    account.take("dt")
+    dt = account.options.dt
     if kind in ("dtmc", "ctmc"):
-        if discrete not in (None, kind == "dtmc"):
-            raise InputError(f"{path} says that it is a {kind}, so leave out --dt")
-        discrete = kind == "dtmc"
-    elif discrete is None:
-        off = abs(sums - 1)[sums > 0]
-        if (off > 1e-2).any() and (off < 1e-2).mean() > 0.8:
-            raise InputError(
-                f"{path}: the numbers of most states sum to one, but those of state "
-                f"{np.where(sums > 0, abs(sums - 1), 0).argmax()} do not. If they are "
-                "rates, give --dt 0"
-            )
-        discrete = bool((off <= 1e-2).all())
-        notes = (
-            ["The numbers are taken as probabilities; --dt 0 makes them rates."] if discrete else []
+        if dt is not None and bool(dt) != (kind == "dtmc"):
+            raise InputError(f"{account.path} says that it is a {kind}, so leave out --dt")
+        return kind == "dtmc"
+    if dt is not None:
+        return bool(dt)
+    off = np.where(sums > 0, abs(sums - 1), 0)
+    fitting = off[sums > 0] <= _NEAR_ONE
+    if fitting.all():
+        account.say("The numbers out of every state sum to one, so they are probabilities.")
+    elif fitting.mean() > 0.8:
+        raise InputError(
+            f"{account.path}: the numbers of most states sum to one, but those of state "
+            f"{off.argmax()} do not. If they are rates, give --dt 0"
         )
-    # A state with no move stays where it is.
-    return sp.csr_array(M + sp.diags_array(1.0 * (sums == 0) if discrete else -sums)), notes
+    return bool(fitting.all())
 
 
 def labels_beside(path: Path) -> Path | None:
+    """The file of labels that goes with a file of transitions."""
     stem = re.sub(r"(?i)\.tra(\.gz)?$", "", path.name)
-    found = (path.with_name(stem + suffix) for suffix in (".lab", ".lab.gz", ".LAB"))
-    return next((file for file in found if file.is_file()), None)
+    candidates = (path.with_name(stem + suffix) for suffix in (".lab", ".lab.gz", ".LAB"))
+    return next((file for file in candidates if file.is_file()), None)
 
 
-def read_labels(path: Path, n: int) -> dict[str, list[int]]:
+def _read_labels(path: Path, n: int, account: Account) -> dict[str, list[int]]:
     """The states that have each label."""
-    rows = list(_lines(path, read_bytes(path)))
-    texts = [line for _, line in rows]
+    data = read_bytes(path)
+    limits.check_text(str(path), len(data))
+    lines = _lines(account.decode(data, path))
+    texts = [line.text for line in lines]
+    # `names` maps the word by which a row gives a label to that label's name.
     if texts[:1] == ["#DECLARATION"] and "#END" in texts:
         end = texts.index("#END")
-        names, rows = {name: name for name in " ".join(texts[1:end]).split()}, rows[end + 1 :]
+        names = {name: name for name in " ".join(texts[1:end]).split()}
     elif texts and re.fullmatch(r'(\d+="[^"]*"\s*)+', texts[0]):
-        names, rows = dict(re.findall(r'(\d+)="([^"]*)"', texts[0])), rows[1:]
+        end, names = 0, dict(re.findall(r'(\d+)="([^"]*)"', texts[0]))
     else:
         raise InputError(f'{path} must begin by declaring its labels, as 0="init" or #DECLARATION')
-    states: dict[str, list[int]] = {name: [] for name in names.values()}
-    for number, line in rows:
-        state, *labels = line.replace(":", " ", 1).split() or [""]
-        if not re.fullmatch(_STATE, state) or int(state) >= n or not {*labels} <= names.keys():
+    states: dict[str, set[int]] = {name: set() for name in names.values()}
+    for number, text in lines[end + 1 :]:
+        state, *words = text.replace(":", " ", 1).split() or [""]
+        if not re.fullmatch(_STATE, state) or int(state) >= n or not {*words} <= names.keys():
             raise InputError(
-                f"{path}, line {number}: {line[:40]!r} is not one of {n:,} states "
+                f"{path}, line {number}: {text[:40]!r} is not one of {n:,} states "
                 "and declared labels"
             )
-        for label in labels:
-            states[names[label]].append(int(state))
-    return {name: sorted({*members}) for name, members in states.items() if members}
+        for word in words:
+            states[names[word]].add(int(state))
+    return {name: sorted(members) for name, members in states.items() if members}

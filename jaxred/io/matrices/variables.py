@@ -1,62 +1,60 @@
-"""Named matrices from a file of any matrix format."""
+"""The variables of a matrix file, of which each is either taken or left over."""
 
-import io
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias, Union
 
+import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.files import reading, suffix_of
-from jaxred.io.matrices.archives import read_npy, read_npz
-from jaxred.io.matrices.market import is_market, read_market
-from jaxred.io.matrices.matlab import HDF5_SIGNATURE, Unreadable, read_mat
-from jaxred.io.parameters import is_of_a_parameter
-
-_SYSTEM_VARIABLES = {*"abcdemwpq", "adjacency", "ts", "dt", "clusters", "node_names", "jaxred"}
 
 
-def _of_a_system(name: str) -> bool:
-    return name.lower() in (*_SYSTEM_VARIABLES, "x0") or is_of_a_parameter(name)
+class Unread(NamedTuple):
+    """A variable that was not loaded, because it is not needed or because it is no matrix."""
+
+    shape: tuple[int, ...]
+    kind: str = "of no known use"
 
 
-def binary_variables(
-    path: Path, data: bytes, lone: str, wanted: Callable[[str], bool] = _of_a_system
-) -> dict[str, Any] | None:
-    """The variables, or None if this is no matrix file. A file of one matrix calls it `lone`."""
-    suffix = suffix_of(path)
-    if data.startswith(b"PK") and (suffix == ".npz" or data[2:4] == b"\x03\x04"):
-        with reading(path, "an .npz archive"):
-            return read_npz(data, wanted)
-    if data.startswith(b"\x93NUMPY"):
-        with reading(path, "an .npy file"):
-            return {lone: read_npy(lone, io.BytesIO(data), len(data))}
-    if is_market(data):
-        return {lone: read_market(path, data)}
-    if data.startswith((b"MATLAB", HDF5_SIGNATURE)) or suffix == ".mat":
-        with reading(path, "a MAT file"):
-            return read_mat(data, wanted)
-    if suffix in (".npz", ".npy", ".mtx"):
-        raise InputError(f"{path} is damaged or not a {suffix} file: it does not begin like one")
-    if suffix in (".pkl", ".pickle", ".gpickle") or data[:2] in (b"\x80\x04", b"\x80\x05"):
-        raise InputError(f"{path} is a pickle, which jaxred never loads; save it as .mat or .npz")
-    return None
+Matrix: TypeAlias = Union[np.ndarray, "sp.sparray"]
+Value: TypeAlias = Matrix | Unread
 
 
-def pick(variables: dict[str, Any], name: str) -> Any:
-    """A variable by name, preferring the exact case; None if it is absent or empty."""
-    spellings = [name, *(key for key in variables if key.lower() == name.lower())]
-    value = next((variables[key] for key in spellings if variables.get(key) is not None), None)
-    value = Unreadable("a struct") if isinstance(value, dict) else value
-    if isinstance(value, Unreadable):
-        if name in variables and name in ("A", "B", "C", "D", "E", "clusters"):
-            raise InputError(f"the variable {name} is {value.kind}; save it as a plain array")
-        return None
-    if value is None or 0 in value.shape:
-        return None
-    if name == "clusters" and sp.issparse(value):
-        limits.check_shape(name, value.shape, dense=True)
-        return value.toarray()
-    return value
+def checked_sparse(name: str, matrix: sp.sparray) -> sp.sparray:
+    """SciPy's kernels trust their indices, so a damaged file must not reach them."""
+    limits.check_shape(name, matrix.shape, dense=False)
+    if matrix.format in ("csr", "csc"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def dense(name: str, matrix: Matrix) -> np.ndarray:
+    limits.check_shape(name, matrix.shape, dense=True)
+    return np.asarray(matrix.toarray() if isinstance(matrix, sp.sparray) else matrix)
+
+
+def is_vector(value: Value, n: int) -> bool:
+    return value.shape in ((n,), (n, 1), (1, n))
+
+
+class Variables:
+    """The variables that have not been taken yet. The field A of a struct `sys` is "sys.A".
+
+    An empty variable counts as absent, since MATLAB writes [] for a matrix that does not apply.
+    """
+
+    def __init__(self, found: Mapping[str, Value]) -> None:
+        self.left = {key: value for key, value in found.items() if 0 not in value.shape}
+
+    def key_of(self, name: str) -> str | None:
+        """How the file spells this name: in the same case if it can, or else in another."""
+        if name in self.left:
+            return name
+        return next((key for key in self.left if key.lower() == name.lower()), None)
+
+    def take(self, key: str) -> Matrix:
+        value = self.left.pop(key)
+        if isinstance(value, Unread):
+            raise InputError(f"the variable {key} is {value.kind}; save it as a plain array")
+        return value

@@ -1,4 +1,4 @@
-"""The lines of a SPICE netlist: joined, split, and with includes read."""
+"""The statements of a netlist, which SPICE calls cards, with those of its included files."""
 
 import re
 from collections.abc import Iterator
@@ -8,39 +8,55 @@ from typing import NamedTuple
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.files import decode, in_utf8, read_bytes
+from jaxred.io.account import Account
+from jaxred.io.files import in_utf8, read_bytes
 from jaxred.io.netlists.expressions import Scope
 
 _WORD = re.compile(r""""[^"]*"|(?:\{[^}]*\}|'[^']*'|[^\s,()])+""")
-_ASSIGNMENT = re.compile(r"[\s,]([a-z_]\w*)=")
+_ASSIGNMENT = re.compile(r"[\s,(]([a-z_]\w*)=")
+_COMMENT = re.compile(r"(;|(^|\s)(\$(\s|$)|//)).*")
+# Some programs begin the names of nodes with $, so it starts a comment only after the value.
+_COMMENT_AFTER_VALUE = re.compile(r"(?i)^([rcv]\S*(?:\s+\S+){3,}?)\s+\$.*")
+_VALUE = re.compile(r"(\w+=)?([+-]?\.?\d|[{']).*")
 _MOST_INCLUDES = 200
 
 
 class Card(NamedTuple):
-    """One statement. SPICE knows no case, so `words` are in lower case."""
+    """One statement."""
 
     path: Path
     line: int
-    spelled: list[str]
+    spelled: list[str]  # its words, as the file has them
     text: str
 
     @property
     def words(self) -> list[str]:
+        """Its words in lower case, since SPICE knows no case."""
         return [word.lower() for word in self.spelled]
 
-    def error(self, message: str) -> InputError:
-        return InputError(f"{self.path}, line {self.line} of a SPICE netlist: {message}")
-
     @property
-    def assignments(self) -> dict[str, str]:
-        """Each name=expression. An expression runs up to the next name."""
-        parts = _ASSIGNMENT.split(re.sub(r"\s\$.*", "", self.text.lower()).replace("params:", " "))
-        return {name: x.strip(" ,") for name, x in zip(parts[1::2], parts[2::2], strict=True)}
+    def name(self) -> str:
+        """Its first word, for a message."""
+        return self.spelled[0][:40]
 
     @property
     def leading(self) -> list[str]:
         """The words before any assignment, as they are spelled."""
         return list(takewhile(lambda x: "=" not in x and x.lower() != "params:", self.spelled))
+
+    @property
+    def assignments(self) -> dict[str, str]:
+        """Each name=expression. An expression runs up to the next name."""
+        if "=" not in self.text:
+            return {}
+        text = re.sub(r"\s\$.*", "", self.text.lower()).replace("params:", " ")
+        _, *parts = _ASSIGNMENT.split(text)
+        return {name: x.strip(" ,") for name, x in zip(parts[::2], parts[1::2], strict=True)}
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """Each name=word, for a .model or .options, whose values are single words."""
+        return dict(word.split("=", 1) for word in self.words if "=" in word)
 
     def number(self, word: str, scope: Scope | None = None) -> float:
         try:
@@ -48,24 +64,66 @@ class Card(NamedTuple):
         except ValueError as error:
             raise self.error(f"{word[:40]!r} is not a number: {error}") from error
 
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line} of a SPICE netlist: {message}")
 
-def _statements(path: Path, data: bytes) -> Iterator[Card]:
-    statements: list[tuple[int, str]] = []
-    for number, line in enumerate(re.split(r"\r\n|[\r\n]", decode(data, path)[0]), 1):
-        line = re.sub(r"(;|(^|\s)(\$(\s|$)|//)).*", "", line).strip()
-        if line.startswith("+") and statements:
-            statements[-1] = statements[-1][0], f"{statements[-1][1]} {line[1:]}"
+
+class Cards(NamedTuple):
+    """A whole netlist."""
+
+    cards: list[Card]
+    included: list[Path]
+    controls: list[Card]  # the commands between .control and .endc
+    has_end: bool  # a deck that is meant to be run ends with .end, and one to be included does not
+
+
+def read_cards(data: bytes, account: Account) -> Cards:
+    cards: list[Card] = []
+    included: list[Path] = []
+    controls: list[Card] = []
+    size, in_control = len(data), False
+    open_files = [_statements(account.path, data, account)]
+    while open_files:
+        card = next(open_files[-1], None)
+        if card is None:
+            open_files.pop()
+            continue
+        word = card.spelled[0].lower()
+        if word == ".end" and len(open_files) == 1:
+            return Cards(cards, included, controls, has_end=True)
+        if word == ".control" or in_control:
+            in_control = word != ".endc"
+            controls.append(card)
+        elif word in (".include", ".inc"):
+            if len(included) == _MOST_INCLUDES:
+                raise card.error(
+                    f"more than {_MOST_INCLUDES} files are included; does one include itself?"
+                )
+            included.append(path := _included_path(card, account.path))
+            content = in_utf8(read_bytes(path), path, account.options.encoding)
+            size += len(content)
+            limits.check_text("the netlist", size)
+            open_files.append(_statements(path, content, account))
+        elif word != ".end":
+            cards.append(card)
+    return Cards(cards, included, controls, has_end=False)
+
+
+def _statements(path: Path, data: bytes, account: Account) -> Iterator[Card]:
+    joined: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(re.split(r"\r\n|[\r\n]", account.decode(data, path)), 1):
+        line = _COMMENT.sub("", line).strip()
+        if line.startswith("+") and joined:
+            joined[-1][1].append(line[1:])
         elif line and not line.startswith("*"):
-            statements.append((number, line))
-    for number, line in statements:
-        line = re.sub(r"\s*=\s*", "=", line)
-        # Some programs begin the names of nodes with $, so it starts a comment only after them.
-        line = re.sub(r"(?i)^([rcv]\S*(?:\s+\S+){3,}?)\s+\$.*", r"\1", line)
-        if words := _WORD.findall(line):
-            yield Card(path, number, words, line)
+            joined.append((number, [line]))
+    for number, lines in joined:
+        text = _COMMENT_AFTER_VALUE.sub(r"\1", re.sub(r"\s*=\s*", "=", " ".join(lines)))
+        if words := _WORD.findall(text):
+            yield Card(path, number, words, text)
 
 
-def included_path(card: Card, root: Path) -> Path:
+def _included_path(card: Card, root: Path) -> Path:
     name = " ".join(card.spelled[1:]).strip("\"'")
     try:
         target = (card.path.parent / name).resolve()
@@ -80,27 +138,35 @@ def included_path(card: Card, root: Path) -> Path:
     return target
 
 
-def read_cards(root: Path, data: bytes, encoding: str | None) -> tuple[list[Card], list[Path]]:
-    """The statements, and the other files that they came from."""
-    cards: list[Card] = []
-    files: list[Path] = []
-    size, waiting, controlling = len(data), [_statements(root, data)], False
-    while waiting:
-        card = next(waiting[-1], None)
-        word = card and card.words[0]
-        if card is None or (word == ".end" and len(waiting) == 1):
-            waiting.pop()
-        elif word == ".control" or controlling:
-            controlling = word != ".endc"
-        elif word in (".include", ".inc"):
-            files.append(included_path(card, root))
-            if len(files) > _MOST_INCLUDES:
-                raise card.error(
-                    f"more than {_MOST_INCLUDES} files are included; does one include itself?"
-                )
-            content = in_utf8(read_bytes(files[-1]), files[-1], encoding)
-            limits.check_text("the netlist", size := size + len(content))
-            waiting.append(_statements(files[-1], content))
-        elif word != ".end":
-            cards.append(card)
-    return cards, files
+def without_title(netlist: Cards, account: Account) -> list[Card]:
+    """To SPICE the first line is a title, unless the file is included by another.
+
+    So a first line that would be an element of this circuit is one in a file without .end. In a
+    whole deck, SPICE would drop what its author most likely meant, and the user must decide.
+    """
+    account.take("header")
+    cards, is_title = netlist.cards, account.options.header
+    if not cards or (cards[0].path, cards[0].line) != (account.path, 1) or cards[0].text[0] == ".":
+        return cards
+    if is_title is None:
+        is_title = not _fits_the_circuit(cards[0], cards[1:])
+        if not is_title and netlist.has_end:
+            raise cards[0].error(
+                f"{cards[0].text[:40]!r} looks like an element, but SPICE skips the first line as "
+                "a title. Give --no-header to read it, or --header to skip it (header=)"
+            )
+    if is_title:
+        account.skip(f"the title {cards[0].text[:40]!r}")
+    return cards[1:] if is_title else cards
+
+
+def _fits_the_circuit(first: Card, others: list[Card]) -> bool:
+    """Whether it joins two nodes of the others, or one and has a value or a subcircuit."""
+    name, *words = first.words
+    known = {"0", "gnd", *(word for card in others for word in card.words[1:])}
+    shared = sum(word in known for word in words[:2])
+    if not name[0].isalpha() or len(words) < 2 or not shared:
+        return False
+    if name[0] == "x" and words[-1] in known:
+        return True
+    return len(words) > 2 and (shared == 2 or any(map(_VALUE.fullmatch, words[2:])))

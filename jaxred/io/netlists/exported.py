@@ -9,10 +9,15 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
+from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.io.netlists.cards import Card
+from jaxred.io.netlists.deck import Block
 from jaxred.io.netlists.expressions import Scope
+from jaxred.io.netlists.flatten import read_conditions
+from jaxred.io.parts import Parts
 
 _GROUNDS = ("0", "ref")
 # The elements that join the pins to the `u` and `y` nodes. Their values are fixed.
@@ -26,36 +31,52 @@ _PORT_ELEMENT = re.compile(
 )
 
 
-def read_exported(cards: list[Card], scope: Scope) -> dict[str, np.ndarray | list[str]]:
-    """A, B, C, D, E and the names of the pins, from the elements of the subcircuit."""
+def read_exported(block: Block, scope: Scope) -> Parts:
+    cards = list(block.elements.values())
     ports = {card.words[0]: card for card in cards if _PORT_ELEMENT.fullmatch(" ".join(card.words))}
     inner = [card for card in cards if card.words[0] not in ports]
     r = sum(card.words[0].startswith("c") for card in inner)
     input_pins, output_pins = _pins(ports)
     if not (r and input_pins and output_pins):
         raise InputError("this SPICE model of jaxred's has lost some of its states or its ports")
+    limits.check_limit("the order", r, limits.ORDER)
+    limits.check_limit("the number of pins", max(len(input_pins), len(output_pins)), limits.PORTS)
     states = {f"x{i + 1}": i for i in range(r)}
     rows = states | {f"y{k + 1}": r + k for k in range(len(output_pins))}
     columns = states | {f"u{k + 1}": r + k for k in range(len(input_pins))}
-    block, capacities = np.zeros((len(rows), len(columns))), np.zeros(r)
+    gains, capacities = np.zeros((len(rows), len(columns))), np.zeros(r)
     for card in inner:
-        kind, nodes = card.words[0][0], card.words[1:-1]
+        kind, nodes, value = card.words[0][0], card.words[1:-1], card.words[-1]
         # An end at the ground is None, and an end at a state is its number.
         ends = [None if node in _GROUNDS else states.get(node, node) for node in nodes]
         match kind, ends:
             case "g", [None, _, _, None] if nodes[1] in rows and nodes[2] in columns:
-                block[rows[nodes[1]], columns[nodes[2]]] += card.number(card.words[-1], scope)
+                gains[rows[nodes[1]], columns[nodes[2]]] += card.number(value, scope)
             case "c", [int(i), None]:
-                capacities[i] += card.number(card.words[-1], scope)
-            case "r", [int(i), int() | None as j] if card.number(card.words[-1], scope) > 0:
-                incidence = np.eye(r)[i] - (0 if j is None else np.eye(r)[j])
-                block[:r, :r] -= np.outer(incidence, incidence) / card.number(card.words[-1], scope)
-            case _:
-                raise card.error(
-                    f"{card.spelled[0][:40]} is no part of a model as jaxred exports it"
+                capacities[i] += card.number(value, scope)
+            case "r", [int(i), None] if card.number(value, scope) > 0:
+                gains[i, i] -= 1 / card.number(value, scope)
+            case "r", [int(i), int(j)] if card.number(value, scope) > 0:
+                gains[np.ix_([i, j], [i, j])] += np.array([[-1, 1], [1, -1]]) / card.number(
+                    value, scope
                 )
-    matrices = {"A": block[:r, :r], "B": block[:r, r:], "C": block[r:, :r], "D": block[r:, r:]}
-    return {**matrices, "E": capacities, "input_names": input_pins, "output_names": output_pins}
+            case _:
+                raise card.error(f"{card.name} is no part of a model as jaxred exports it")
+    A, B, C, D = gains[:r, :r], gains[:r, r:], gains[r:, :r], gains[r:, r:]
+    x0 = _initial_state(block, scope, states)
+    return Parts(
+        sp.csr_array(A), B, C, D, capacities, x0, input_names=input_pins, output_names=output_pins
+    )
+
+
+def _initial_state(block: Block, scope: Scope, states: dict[str, int]) -> np.ndarray | None:
+    x0 = np.zeros(len(states))
+    for card in block.conditions:
+        for node, volts, _ in read_conditions(card, scope):
+            if node not in states:
+                raise card.error(f".ic names the node {node[:40]!r}, which is no state")
+            x0[states[node]] = volts
+    return x0 if x0.any() else None
 
 
 def _pins(ports: dict[str, Card]) -> tuple[list[str], list[str]]:

@@ -1,75 +1,147 @@
-"""SPICE's numbers, parameters and arithmetic. Expressions are parsed, and never run as code."""
+"""SPICE's numbers, parameters and arithmetic. Expressions are parsed, and never run as code.
+
+Only what ngspice, PSpice, HSPICE and LTspice agree on is given a value. Anything else is a
+ValueError that says how to write it, and that `cards.py` turns into a refusal with the line.
+"""
 
 import ast
 import math
 import operator
 import re
-from typing import Any
+from collections.abc import Callable, Mapping
 
+# A number, its scale factor, and the letters of a unit, which mean nothing.
 _NUMBER = re.compile(
     r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
-    r"(meg|mil|[tgkmu\u00b5\u03bcnpfa]|)[a-z\u03c9]*+(?![\w.])",
+    r"(meg|mil|af|[tgkmu\u00b5\u03bcnpfax]|)[a-z\u03c9]*+(?![\w.])",
     re.ASCII,
 )
-_SUFFIXES = {"t": 1e12, "g": 1e9, "meg": 1e6, "k": 1e3, "": 1, "m": 1e-3, "mil": 25.4e-6}
-_SUFFIXES |= dict.fromkeys("u\u00b5\u03bc", 1e-6) | {"n": 1e-9, "p": 1e-12, "f": 1e-15, "a": 1e-18}
-_OPERATORS: dict[type, Any] = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
-    **{ast.Div: operator.truediv, ast.Pow: math.pow, ast.USub: operator.neg, ast.UAdd: float},
+_SCALES = {
+    "t": 1e12,
+    "g": 1e9,
+    "meg": 1e6,
+    "k": 1e3,
+    "": 1.0,
+    "m": 1e-3,
+    "mil": 25.4e-6,
+    "u": 1e-6,
+    "\u00b5": 1e-6,
+    "n": 1e-9,
+    "p": 1e-12,
+    "f": 1e-15,
+    "af": 1e-18,
+}
+# Some simulators take these for a scale factor, and others for a unit.
+_DISPUTED_SCALES = {"a": "e-18", "x": "meg", "\u03bc": "u"}
+# ngspice misplaces a sign that follows an operator, as in a*-b, unless a plain number follows.
+_SIGN_AFTER_OPERATOR = re.compile(r"(?<!\de)[-+*/]\s*(\+|-(?!\s*[\d.]++(e[+-]?\d++)?+(?!\s*\*\*)))")
+_OPERATORS: dict[type, Callable[..., float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
 # Simulators differ on the base of log, so it is not among these.
-_FUNCTIONS: dict[str, Any] = {"abs": abs, "min": min, "max": max, "ln": math.log}
-_FUNCTIONS |= {name: getattr(math, name) for name in ("sqrt", "exp", "log10", "pow")}
+_FUNCTIONS: dict[str, Callable[..., float]] = {
+    "abs": math.fabs,
+    "min": lambda a, b: min(a, b),
+    "max": lambda a, b: max(a, b),
+    "ln": lambda a: math.log(a),
+    "sqrt": math.sqrt,
+    "exp": math.exp,
+    "log10": math.log10,
+    "pow": math.pow,
+}
+_LARGEST = 1e100
 
 
 class Scope:
-    """The parameters that one instance sees: its own, and then those of whatever called it."""
+    """The parameters that one instance sees: its own, and then those of whatever called it.
 
-    def __init__(self, own: dict[str, Any], caller: "Scope | None" = None) -> None:
+    `own` has the value of each, or the text of its expression until that is first needed.
+    """
+
+    def __init__(self, own: Mapping[str, str | float], caller: "Scope | None" = None) -> None:
         self.own, self.caller = dict(own), caller
-        self.known: dict[str, float] = {}
-
-    def parameter(self, name: str) -> float:
-        if name not in self.own:
-            if self.caller is None:
-                raise ValueError(f"no parameter is called {name[:40]!r}, or it depends on itself")
-            return self.caller.parameter(name)
-        if isinstance(text := self.own[name], str):
-            # In its own definition, a name is the caller's.
-            del self.own[name]
-            self.own[name] = self.value(text)
-        return float(self.own[name])
+        self._known: dict[str, float] = {}  # the value of each text, as elements repeat them
+        self._defining: list[str] = []  # the parameters whose expressions are being worked out
 
     def value(self, text: str) -> float:
-        """Raises ValueError, with the cause."""
-        if text not in self.known:
-            plain = _NUMBER.sub(lambda x: repr(float(x[1]) * _SUFFIXES[x[2]]), text)
-            plain = plain.translate({ord("{"): "(", ord("}"): ")", ord("'"): "", ord("^"): "**"})
-            try:
-                # The prefix lets a parameter have a name that Python keeps, such as lambda.
-                tree = ast.parse(re.sub(r"(?<![\w.])(?=[a-z_])", "_", plain.strip()), mode="eval")
-                self.known[text] = self._evaluated(tree.body)
-            except (SyntaxError, TypeError, RecursionError, MemoryError):
-                # 4k7 is 4.7k to some simulators and 4k to others, so it is no number here.
-                raise ValueError("write out its value, as in 4.7k or {r/2}") from None
-            except ArithmeticError as error:
-                raise ValueError(str(error)) from None
-            if not abs(self.known[text]) <= 1e100:
-                raise ValueError("it is too large")
-        return self.known[text]
+        """The value of a number or an expression in lower case."""
+        if text not in self._known:
+            self._known[text] = self._worked_out(text)
+        return self._known[text]
+
+    def _parameter(self, name: str) -> float:
+        # In its own definition, a name is the caller's.
+        if name not in self.own or self._defining[-1:] == [name]:
+            if self.caller is None:
+                raise ValueError(f"no parameter is called {name[:40]!r}, or it depends on itself")
+            return self.caller._parameter(name)
+        if name in self._defining:
+            raise ValueError(f"the parameter {name[:40]!r} depends on itself")
+        if isinstance(text := self.own[name], str):
+            self._defining.append(name)
+            self.own[name] = self._worked_out(text)
+            self._defining.pop()
+        return float(self.own[name])
+
+    def _worked_out(self, text: str) -> float:
+        try:
+            value = self._evaluated(ast.parse(_as_python(text), mode="eval").body)
+        except (SyntaxError, TypeError, RecursionError, MemoryError):
+            # 4k7 is 4.7k to some simulators and 4k to others, so it is no number here.
+            raise ValueError("write out its value, as in 4.7k or {r/2}") from None
+        except ArithmeticError as error:
+            raise ValueError(str(error)) from None
+        if not abs(value) <= _LARGEST:
+            raise ValueError("it is too large")
+        return value
 
     def _evaluated(self, node: ast.expr) -> float:
         match node:
             case ast.Constant(value=float() as number):
                 return number
             case ast.Name(id=name):
-                return self.parameter(name[1:])
+                return self._parameter(name[1:])
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return float(_OPERATORS[type(op)](self._evaluated(operand)))
-            case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):
-                raise ValueError("simulators differ on a power of a power")
+                return _OPERATORS[type(op)](self._evaluated(operand))
+            case ast.BinOp(left=base, op=ast.Pow(), right=exponent):
+                return _power(self._evaluated(base), self._evaluated(exponent), node)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return float(_OPERATORS[type(op)](self._evaluated(left), self._evaluated(right)))
+                return _OPERATORS[type(op)](self._evaluated(left), self._evaluated(right))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name[1:] in _FUNCTIONS:
-                return float(_FUNCTIONS[name[1:]](*map(self._evaluated, args)))
+                return _FUNCTIONS[name[1:]](*map(self._evaluated, args))
         raise ValueError(f"jaxred knows + - * / ^ and {', '.join(_FUNCTIONS)}")
+
+
+def _power(base: float, exponent: float, node: ast.BinOp) -> float:
+    if isinstance(node.right, ast.BinOp) and isinstance(node.right.op, ast.Pow):
+        raise ValueError("simulators differ on a power of a power. Write pow(a, b)")
+    if base < 0 and exponent % 2:
+        raise ValueError("simulators differ on this power of a negative number. Write pow(a, b)")
+    return math.pow(base, exponent)
+
+
+def _as_python(text: str) -> str:
+    """The expression with plain floats for numbers, and round brackets for all brackets."""
+    is_lone_number = _NUMBER.fullmatch(text) is not None
+
+    def scaled(number: re.Match[str]) -> str:
+        digits, scale = number.groups()
+        # Within an expression ngspice reads 1mil as 1m.
+        if scale in _DISPUTED_SCALES or (scale == "mil" and not is_lone_number):
+            remedy = f"{digits}{_DISPUTED_SCALES[scale]}" if scale != "mil" else f"{digits}*25.4u"
+            raise ValueError(
+                f"simulators differ on the suffix {scale}. Write {remedy}, or no suffix"
+            )
+        return repr(float(digits) * _SCALES[scale])
+
+    plain = _NUMBER.sub(scaled, text).replace("^", "**").replace("'", "")
+    plain = plain.replace("{", "(").replace("}", ")").strip()
+    if _SIGN_AFTER_OPERATOR.search(plain):
+        raise ValueError("simulators differ on a sign after an operator. Bracket it, as in a*(-b)")
+    # The underscore lets a parameter have a name that Python keeps, such as lambda.
+    return re.sub(r"(?<![\w.])(?=[a-z_])", "_", plain)

@@ -1,10 +1,7 @@
-"""SPICE netlists of resistors and capacitors, as E v' = A v + B i, with the pins for ports."""
+"""A netlist as a system, whose inputs are currents and whose outputs are voltages."""
 
-import re
-from collections import defaultdict
-from functools import partial
-from pathlib import Path
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,152 +9,142 @@ from scipy.sparse import csgraph
 
 from jaxred import limits
 from jaxred.errors import InputError, listing
+from jaxred.io.account import Account
 from jaxred.io.export.spice import MARK
-from jaxred.io.matrices.meaning import Matrices
-from jaxred.io.netlists.cards import Card, read_cards
-from jaxred.io.netlists.circuit import GROUND, Circuit, Element
+from jaxred.io.files import beginning
+from jaxred.io.netlists.cards import read_cards
+from jaxred.io.netlists.deck import TOP, Deck
 from jaxred.io.netlists.exported import read_exported
-from jaxred.io.netlists.expressions import Scope
-from jaxred.io.options import Layout
-
-_REFERENCES = (*GROUND, "ref", "ground", "vss", "amb", "ambient")
-# Beside the other capacitors at its nodes, a negative one this small is an extractor's rounding.
-_NEGLIGIBLE = 1e-3
-
-
-def _without_title(cards: list[Card], path: Path, notes: list[str]) -> list[Card]:
-    """To SPICE the first line is a title. In a file that is meant to be included, it is not."""
-    if not cards or (cards[0].path, cards[0].line) != (path, 1) or cards[0].text[0] == ".":
-        return cards
-    words = cards[0].words
-    if not re.fullmatch(
-        r"[a-z]\S* \S+ \S+ (\S+ )*(dc |[rc]=)?[+-]?\.?\d\S*( \S+=\S+)*", " ".join(words)
-    ):
-        return cards[1:]
-    nodes = {x for card in cards[1:] for x in card.words[1:3]}
-    if re.search(r"\d", words[0]) and (nodes & {*words[1:3]} or not nodes):
-        notes.append("The first line is read as an element, though SPICE would skip it as a title.")
-        return cards
-    notes.append(f"The first line, {cards[0].text[:40]!r}, is skipped as a title, as SPICE would.")
-    return cards[1:]
+from jaxred.io.netlists.flatten import GROUND, Circuit, flatten, scopes
+from jaxred.io.netlists.initial import initial_state
+from jaxred.io.netlists.nodal import Nodal
+from jaxred.io.parameters import asked_parameters, sampled_system
+from jaxred.io.parts import Parts, system_of, with_ports, with_ports_at
+from jaxred.io.ports import ROLES, asked_for
+from jaxred.systems.names import listed
+from jaxred.systems.parametric import ParametricSystem
+from jaxred.systems.system import System
 
 
-def _without_sources(elements: list[Element], pins: list[str], notes: list[str]) -> list[Element]:
-    """Only changes of voltage count, so a constant source makes one node of its two."""
-    if not (sources := [x for x in elements if x.kind == "v"]):
-        return elements
-    from scipy.cluster.hierarchy import DisjointSet
-
-    joined = DisjointSet([end for x in sources for end in x.ends])
-    for source in sources:
-        joined.merge(*source.ends)
-    names: dict[str, str] = {}
-    for group in joined.subsets():
-        if len(held := sorted(group & {"0", *pins})) > 1 and {*map(str.lower, held)} - {
-            *_REFERENCES
-        }:
-            raise InputError(
-                f"a constant source holds {listing(held)} together, so they are no ports"
-            )
-        names |= dict.fromkeys(group, min(held or group))
-    notes.append(
-        f"The constant sources {listing([x.card.spelled[0] for x in sources])} are shorts here. "
-        "So a node that one holds is the reference, and voltages are rises above their rest."
-    )
-    return [x._replace(ends=[names.get(y, y) for y in x.ends]) for x in elements if x.kind != "v"]
-
-
-def _without_negatives(elements: list[Element], fixed: set[str], notes: list[str]) -> list[Element]:
-    if not (negative := [x for x in elements if x.value < 0]):
-        return elements
-    totals: dict[str, float] = defaultdict(float)
-    for x in elements:
-        for end in {*x.ends} - fixed:
-            totals[end] += max(x.value, 0) * (x.kind == "c")
-    for x in negative:
-        nearby = [totals[end] or _NEGLIGIBLE * max(totals.values()) for end in {*x.ends} - fixed]
-        if -x.value > _NEGLIGIBLE * min(nearby, default=np.inf):
-            raise x.card.error(f"{x.card.spelled[0][:40]} must be positive")
-    names = listing([*dict.fromkeys(x.card.spelled[0] for x in negative)])
-    notes.append(
-        f"Dropped the negative capacitors {names}, which are tiny beside their neighbours."
-    )
-    return [x for x in elements if x.value >= 0]
-
-
-def read_netlist(
-    path: Path, data: bytes, layout: Layout, settings: dict[str, float] | None = None
-) -> Matrices:
-    """`settings` are values of its parameters."""
-    notes: list[str] = []
-    circuit = Circuit(_without_title(read_cards(path, data, layout.encoding)[0], path, notes))
-    name = circuit.chosen(layout.subcircuit)
-    block = circuit.blocks[name]
-    pins, known = block.pins, (*(circuit.blocks[""].parameters | block.parameters),)
-    settings = {key.lower(): value for key, value in (settings or {}).items()}
-    if unknown := [x for x in settings if x not in known]:
+def read_netlist(data: bytes, account: Account) -> System | ParametricSystem:
+    account.read_as("a SPICE netlist")
+    deck = Deck(read_cards(data, account), account)
+    name = deck.chosen()
+    known = [*deck.blocks[TOP].parameters | deck.blocks[name].parameters]
+    asked = [parameter.lower() for given in asked_parameters(account) for parameter in given]
+    if unknown := [parameter for parameter in asked if parameter not in known]:
         raise InputError(
-            f"{path} has no parameter {listing(unknown)}. It has {listing([*known]) or 'none'}"
+            f"{account.path} has no parameter {listing(unknown)}. It has {listing(known) or 'none'}"
         )
-    again = partial(read_netlist, path, data, layout)
-    if MARK.encode() in data[:4000] and name:
-        own = read_exported([*block.cards.values()], Scope(block.parameters | settings))
-        return Matrices(own, ["Read a model that jaxred exported."], {}, known, again)
-    elements = _without_sources(circuit.elements(name, settings), pins, notes)
-    ends = dict.fromkeys(end for x in elements for end in x.ends)
-    references = [pin for pin in pins if pin.lower() in _REFERENCES][-1:]
-    references = references or (pins[-1:] if "0" not in ends else [])
-    elements = _without_negatives(elements, {"0", *references}, notes)
-    ports = [pin for pin in pins if pin not in references and pin.lower() not in GROUND]
-    names = [x for x in dict.fromkeys([*ports, *ends]) if x not in ("0", *references)]
-    if not elements or not names:
-        raise InputError(f"{path} has no resistors or capacitors that SPICE would see")
-    if loose := [pin for pin in ports if pin not in ends]:
-        raise InputError(f"{path}: nothing is connected to the SPICE pins {listing(loose)}")
-    position, n = {x: i for i, x in enumerate(names)}, len(names)
+    account.parameters = [parameter for parameter in known if parameter not in asked]
+    is_exported = name != TOP and MARK.encode() in beginning(data)
 
-    def stamped(kind: str) -> sp.csr_array:
-        # The reference gets the last row and column, which are then cut off.
-        rows = [
-            (*(position.get(end, n) for end in x.ends), x.value) for x in elements if x.kind == kind
-        ]
-        a, b, values = np.reshape(rows, (-1, 3)).T
-        W = sp.csr_array((values * (a != b), (a.astype(int), b.astype(int))), shape=(n + 1, n + 1))
-        return sp.csr_array(sp.diags_array((W + W.T).sum(1)) - W - W.T)[:n, :n]
+    def build(values: Mapping[str, float]) -> System:
+        values = {parameter.lower(): value for parameter, value in values.items()}
+        if not is_exported:
+            return _circuit_system(flatten(deck, name, values), deck, is_top=name == TOP)
+        account.say("Read a model that jaxred exported.")
+        parts = read_exported(deck.blocks[name], scopes(deck, name, values)[1])
+        return system_of(with_ports(parts, account), account)
 
-    variables: dict[str, Any] = {"A": -stamped("r"), "E": stamped("c"), "node_names": names}
-    reference = repr(references[0]) if references else "node 0"
-    notes.insert(
-        0, f"Read a SPICE netlist of {n:,} nodes, with voltages measured against {reference}."
+    return sampled_system(build, account)
+
+
+def _circuit_system(circuit: Circuit, deck: Deck, *, is_top: bool) -> System:
+    account = deck.account
+    nodal = Nodal(circuit, [] if is_top else [*deck.global_nodes.values()], account)
+    reference = "node 0" if nodal.reference == GROUND else repr(nodal.reference)
+    account.say(
+        f"Read a SPICE netlist of {len(nodal.names):,} nodes, with voltages measured against "
+        f"{reference}."
     )
-    if circuit.ignored:
-        notes.append(
-            f"Ignored the models and temperature coefficients of {listing([*circuit.ignored])}, "
-            "so the values are those at the nominal temperature."
-        )
-    if ports:
-        limits.check_limit("the number of pins", len(ports), limits.PORTS)
-        B = sp.eye_array(n, len(ports), format="csr")
-        variables |= {"B": B, "C": B.T, "input_names": ports, "output_names": ports}
-        notes.append(
-            f"The inputs are the currents into {listing(ports)}, and the outputs their voltages."
-        )
-    return Matrices(variables, notes, {}, known, again)
+    parts = Parts(
+        -nodal.resistors.matrix,
+        E=nodal.capacitors.matrix,
+        x0=initial_state(circuit, nodal, deck),
+        node_names=nodal.names,
+    )
+    parts = _with_own_ports(parts, circuit, nodal, account)
+    # SPICE knows no case, and a node that a source ties to another goes by that one's name.
+    spelled = {x.lower(): nodal.names[i] for x, i in nodal.unknown_of.items() if i is not None}
+    for role in ROLES:
+        if (wanted := asked_for(account, role)) is not None:
+            wanted = [spelled.get(node.lower(), node) for node in listed(wanted, nodal.names)]
+        parts = with_ports_at(parts, account, role, wanted)
+    system = system_of(parts, account)
+    return system if account.missing_ports else _without_idle_nodes(system, parts, account)
 
 
-def within_reach(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """Without the nodes that are joined to no port, or that hang from one capacitor alone."""
-    A, E, B, C = (sp.csr_array(variables[name]) for name in "AEBC")
-    wiring, ports = sp.csr_array(abs(A) + abs(E)), abs(B).sum(1) + abs(C).sum(0) > 0
+def _with_own_ports(parts: Parts, circuit: Circuit, nodal: Nodal, account: Account) -> Parts:
+    """With a port at each pin, and at each current source. Its waveform is no part of the system.
+
+    A source from a reference is a current into its other node, whichever way it points. A source
+    between two nodes goes by its own name, and its output is the voltage across it.
+    """
+    ports = {pin: {i: 1.0} for i, pin in enumerate(nodal.pins)}
+    for source in (element for element in circuit.elements if element.kind == "i"):
+        if not all(end in nodal.unknown_of for end in source.ends):
+            raise source.card.error(f"{source.card.name} drives a node that has no R and no C")
+        drawn, fed = (nodal.unknown_of[end] for end in source.ends)
+        if drawn is not None and fed is not None and drawn != fed:
+            name = source.card.spelled[0]
+            while name in ports:  # the same source in another instance
+                name += "'"
+            ports[name] = {fed: 1.0, drawn: -1.0}
+        elif drawn != fed:
+            node = drawn if fed is None else fed
+            assert node is not None
+            ports[nodal.names[node]] = {node: 1.0}
+    # Ports that the user replaces altogether do not count against the limit.
+    if not ports or all(asked_for(account, role) is not None for role in ROLES):
+        return parts
+    limits.check_limit("the number of pins and current sources", len(ports), limits.PORTS)
+    B = sp.lil_array((len(nodal.names), len(ports)))
+    for k, entries in enumerate(ports.values()):
+        B[[*entries], k] = [*entries.values()]
+    names = list(ports)
+    account.say(
+        f"The inputs are the currents into {listing(names)}, and the outputs their voltages."
+    )
+    return dataclasses.replace(
+        parts, B=B.tocsr(), C=B.T.tocsr(), input_names=names, output_names=names
+    )
+
+
+def _without_idle_nodes(system: System, parts: Parts, account: Account) -> System:
+    """Without the nodes that carry no current of a port, which changes no response.
+
+    They are those that no path joins to a port, and those that hang from a single capacitor. So is
+    a pin that hangs from a single resistor, once that resistor has gone into D.
+    """
+    G, E = -parts.A, sp.csr_array(parts.E)
+    B, C = system.loads, system.C
+    wiring = sp.csr_array(abs(G) + abs(E))
     wiring.eliminate_zeros()
-    parts = csgraph.connected_components(wiring)[1]
-    hanging = (A.diagonal() == 0) & (np.diff(wiring.indptr) == 2) & (E.sum(1) == 0) & ~ports
-    if (kept := np.isin(parts, parts[ports]) & ~hanging).all():
-        return variables
-    names = np.array(variables["node_names"], object)
-    notes.append(f"Dropped the nodes {listing([*names[~kept]])}, which carry no current of a port.")
-    E = sp.csr_array(E + sp.diags_array(E @ (1.0 * hanging)))
-    return variables | {
-        **{"A": A[kept][:, kept], "E": E[kept][:, kept], "B": B[kept], "C": C[:, kept]},
-        "node_names": [*names[kept]],
-    }
+    is_port = B.any(1) | C.any(0)
+    was_port = abs(sp.csr_array(parts.B)).sum(1) + abs(sp.csr_array(parts.C)).sum(0) > 0
+    component = csgraph.connected_components(wiring)[1]
+    is_leaf = (np.diff(wiring.indptr) == 2) & (G.sum(1) == 0) & (E.sum(1) == 0) & ~is_port
+    hangs = is_leaf & ((G.diagonal() == 0) | ((E.diagonal() == 0) & was_port))
+    kept = np.isin(component, component[is_port]) & ~hangs
+    if kept.all() or not kept.any():
+        return system
+    names = np.array(system.node_names, object)
+    if (idle := ~kept & ~was_port).any():
+        account.skip(f"the nodes {listing([*names[idle]])}, which carry no current of a port")
+
+    def cut(M: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array(M + sp.diags_array(M @ (1.0 * hangs)))[kept][:, kept]
+
+    x0 = None if system.x0 is None else system.x0[kept]
+    smaller = dataclasses.replace(
+        parts,
+        A=-cut(G),
+        E=cut(E),
+        B=B[kept],
+        C=C[:, kept],
+        D=system.D,
+        x0=x0,
+        node_names=[*names[kept]],
+    )
+    return System(**smaller.arguments(), notes=system.notes)

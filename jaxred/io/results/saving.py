@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxred.errors import InputError
 from jaxred.io.export.c_code import check_c, write_c
 from jaxred.io.export.options import ExportOptions, model_name
@@ -22,7 +24,7 @@ from jaxred.io.files import (
     suffix_of,
 )
 from jaxred.io.graphs.xml_graphs import read_xml_graph
-from jaxred.io.matrices.variables import binary_variables
+from jaxred.io.matrices.containers import binary_variables
 from jaxred.io.options import flag_of
 from jaxred.io.results import writers
 from jaxred.io.results.records import from_json, from_record
@@ -171,7 +173,11 @@ def _copy_other_files(old: Path, new: Path) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """Read back a result that `save` wrote."""
+    """Read back a result that `save` wrote.
+
+    Args:
+        path: a .mat, .npz or .graphml file, or a Matrix Market folder.
+    """
     path = Path(path)
     with reading(path, "a result saved by jaxred"):
         if path.is_dir():
@@ -183,11 +189,14 @@ def load(path: PathLike) -> Result:
             attributes = read_xml_graph(path, data).data
             if "jaxred" in attributes:
                 return from_json(attributes["jaxred"])
-        variables = binary_variables(
-            path, data, "A", lambda name: not (name.endswith("_names") or name.startswith("A_"))
-        )
-        if not variables or "jaxred" not in variables:
+        variables = dict(binary_variables(path, data, "A", _is_in_the_record) or {})
+        if not isinstance(settings := variables.get("jaxred"), np.ndarray):
             raise NotAResultError(
                 f"{path} is not a result saved by jaxred; read_system reads systems"
             )
-        return from_record(variables, json.loads(variables["jaxred"].item()))
+        return from_record(variables, json.loads(settings.item()))
+
+
+def _is_in_the_record(name: str) -> bool:
+    """The names and the terms that lie beside the record are copies for other programs."""
+    return not (name.endswith("_names") or name.startswith("A_"))

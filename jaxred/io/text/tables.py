@@ -1,69 +1,102 @@
-"""Delimited text as people save it: the rows, with the line that each came from."""
+"""Delimited text as people save it: the rows, with the line that each came from.
 
-import ast
+`read_table` does what all tables share. Whether there is a header, and which column is which, is
+left to the readers of edge lists, matrices, curves and clusters.
+"""
+
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
-from pathlib import Path
+
+import numpy as np
 
 from jaxred.errors import InputError, listing
-from jaxred.io.files import decode
+from jaxred.io.account import Account
+from jaxred.io.options import Column
+from jaxred.io.text.numbers import parse_numbers
+from jaxred.io.text.splitting import (
+    DELIMITERS,
+    SAMPLE,
+    guess_delimiter,
+    is_from_networkx,
+    networkx_rows,
+    split_rows,
+)
 from jaxred.text import composed
 
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
-_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
-_SAMPLE = 2_000
 TOTALS = ("total", "totals", "sum", "grandtotal")
 MOST_TITLES = 5
+_COMMENT_MARKS = ("#", "%", "//")
+_DELIMITER_WORDS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "comma": ",",
+    "semicolon": ";",
+}
 
 
 @dataclass
 class Table:
     """Rows of stripped text, without blank rows, comments or empty columns at either side."""
 
-    path: Path
+    account: Account
     rows: list[list[str]]
-    lines: list[int]
+    lines: list[int]  # the line of each row, from 1
     delimiter: str
-    last_comment: list[str]  # the comment just above the rows, split: it may be their header
-    notes: list[str] = field(default_factory=list)
+    comments: list[list[str]] = field(default_factory=list)  # those above the rows, split
     header: list[str] | None = None
-
-    def drop_titles(self, count: int) -> None:
-        if count:
-            self.notes.append(f"Skipped {count} title rows, from {' '.join(self.rows[0])[:40]!r}.")
-            del self.rows[:count], self.lines[:count]
-
-    def take_header(self) -> None:
-        """Use the first row as the header, and drop it wherever it is repeated."""
-        self.header = self.rows[0]
-        kept = [
-            i
-            for i, row in enumerate(self.rows)
-            if row != self.header and not all(re.fullmatch(r"[-=:]{3,}", cell) for cell in row)
-        ]
-        self.rows, self.lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
-        if not self.rows:
-            raise InputError(f"{self.path} has a header and no rows")
 
     @property
     def width(self) -> int:
         """The usual number of cells in a row."""
-        counts = Counter(map(len, self.rows[:_SAMPLE]))
+        counts = Counter(map(len, self.rows[:SAMPLE]))
         return max(counts, key=lambda size: (counts[size], size))
+
+    @property
+    def last_comment(self) -> list[str]:
+        """The comment just above the rows, which may be their header."""
+        return self.comments[-1] if self.comments else []
+
+    def keep(self, rows: Sequence[int]) -> None:
+        self.rows, self.lines = [self.rows[i] for i in rows], [self.lines[i] for i in rows]
+
+    def drop_titles(self, count: int) -> None:
+        if count:
+            self.account.skip(f"{count} title rows, from {' '.join(self.rows[0])[:40]!r}")
+            self.keep(range(count, len(self.rows)))
+
+    def take_header(self) -> None:
+        """Use the first row as the header. Drop it wherever it is repeated, and any ruled lines."""
+        self.header = self.rows[0]
+        self.keep(
+            [i for i, row in enumerate(self.rows) if row != self.header and not _is_rule(row)]
+        )
+        if not self.rows:
+            raise InputError(f"{self.account.path} has a header and no rows")
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
-    def title(self, column: int) -> str:
-        named = self.header and column < len(self.header) and self.header[column]
-        return repr(named) if named else f"column {column + 1}"
+    def numbers(self, cells: list[str], rows: Sequence[int]) -> np.ndarray:
+        """The values of some cells. `rows` has the row of each, for the line of an error."""
+        return parse_numbers(
+            cells, self.delimiter, self.account, lambda k, cause: self.error(rows[k], cause)
+        )
 
-    def find(self, choice: str | int, flag: str) -> int:
-        """A column by its header, or by its number from 1."""
+    def heading(self, column: int) -> str:
+        """The column's header, or nothing."""
+        return self.header[column] if self.header and column < len(self.header) else ""
+
+    def title(self, column: int) -> str:
+        """What to call the column in a message."""
+        return repr(self.heading(column)) if self.heading(column) else f"column {column + 1}"
+
+    def find(self, choice: Column, flag: str) -> int:
+        """The position of the column that the user has given to `flag`."""
         names = [plain(name) for name in self.header or ()]
         if plain(str(choice)) in names:
             return names.index(plain(str(choice)))
@@ -72,11 +105,12 @@ class Table:
             return int(choice) - 1
         known = f"one of {listing(self.header, 20)}, or " if self.header else ""
         raise InputError(
-            f"{flag}: {self.path} has no column {choice!r}. Give {known}a number from 1 to {width}"
+            f"{flag}: {self.account.path} has no column {choice!r}. "
+            f"Give {known}a number from 1 to {width}"
         )
 
     def error(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {message}")
+        return InputError(f"{self.account.path}, line {self.lines[row]}: {message}")
 
 
 def plain(name: str) -> str:
@@ -84,134 +118,71 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
-def _parse(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the number of its last line. Quoted cells may span lines."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        cells = [cell.strip().strip("\u200b") for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield reader.line_num, cells
+def _is_rule(row: list[str]) -> bool:
+    return all(re.fullmatch(r"[-=:]{3,}", cell) for cell in row)
 
 
-def _sniff(lines: list[str]) -> str:
-    """The delimiter that splits most rows, preferring those that are rare inside cells."""
-    sample = list(islice(filter(str.strip, lines), _SAMPLE))
-    # In "a b 1,5" the comma is a decimal mark, though it splits the row as well.
-    spaced = [re.fullmatch(r"\s*[^\s,;|]+ +[^\s,;|]+ +\d+(,\d+)?\s*", line) for line in sample]
-    if all(spaced[1:]) and len(sample) > 1 and (spaced[0] or "," not in sample[0]):
-        return " "
-    shares = {}
-    for delimiter in _DELIMITERS:
-        try:
-            rows = [cells for _, cells in _parse(sample, delimiter)]
-        except csv.Error:
-            continue
-        shares[delimiter] = sum(len(row) > 1 for row in rows) / max(len(rows), 1)
-        if shares[delimiter] >= 0.5 and delimiter != "\t":
-            return delimiter
-        if shares[delimiter] >= 0.5:
-            # Tabs and spaces mixed at will are whitespace; spaces inside names are not.
-            ragged = len({len(row) for row in rows}) > 1
-            even = len({len(line.split()) for line in sample}) == 1
-            return " " if ragged and even else delimiter
-    return max(shares, key=shares.__getitem__, default=",")
-
-
-def _attribute_table(path: Path, lines: list[str], notes: list[str]) -> Table | None:
-    """networkx writes "a b {'rate': 2.0}" unless told otherwise. Each key becomes a column."""
-    numbered = [(i, line.strip()) for i, line in enumerate(lines, 1) if line.strip()]
-    if not numbered or not all(line.endswith("}") and "{" in line for _, line in numbered):
-        return None
-    edges, node = [], r"(\([^{]*?\)|[^{]+?)"
-    for number, line in numbered:
-        marks = next(
-            (
-                x
-                for x in ("\t", ";", "|", ",")
-                if re.search(re.escape(x) + r" *\{", line[: line.index("{") + 1])
-            ),
-            " ",
-        )
-        gap = f" *{re.escape(marks)} *"
-        found = re.fullmatch(rf"{node}{gap}{node}{gap}(\{{.*\}})", line)
-        try:
-            if not found or (marks in found[2] and not found[2].startswith("(")):
-                raise ValueError
-            data = ast.literal_eval(re.sub(r"\b(?:np|numpy)\.\w+\(", "(", found[3]))
-            edges.append((found[1], found[2], {str(k): str(x) for k, x in data.items()}))
-        except (ValueError, SyntaxError, TypeError, AttributeError, RecursionError) as error:
-            raise InputError(
-                f"{path}, line {number}: expected two nodes and a dictionary of plain values, as "
-                "networkx writes them. Names with spaces need another delimiter"
-            ) from error
-    keys = list(dict.fromkeys(key for *_, data in edges for key in data))
-    # networkx gives an edge with no weight the weight 1.
-    rows = [[a, b, *(x.get(key, "1" * (key == "weight")) for key in keys)] for a, b, x in edges]
-    notes.append(f"Read {path.name} as an edge list of networkx.")
-    numbers = [number for number, _ in numbered]
-    return Table(path, rows, numbers, ",", [], notes, ["source", "target", *keys])
-
-
-def read_table(path: Path, data: bytes, delimiter: str | None, comments: str | None) -> Table:
-    text, notes = decode(data, path)
-    # Colour codes come along when a table is copied out of a terminal.
-    text = re.sub(r"\x1b\[[\d;]*m", "", text)
-    # Fences come along when a table is copied out of Markdown.
-    lines = [
-        "" if line.startswith("```") else line for line in re.split(r"\r*\n|\r", composed(text))
-    ]
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip(" "), re.IGNORECASE):
+def read_table(data: bytes, account: Account) -> Table:
+    path, mark = account.path, account.options.comments
+    account.take("delimiter")
+    lines, delimiter = _lines(account.decode(data)), account.options.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip(" "), re.IGNORECASE):  # for Excel
         delimiter, lines[0] = delimiter or declared[1], ""
-    marks = ("#", "%", "//") if comments is None else () if comments == "none" else (comments,)
-    remarks = {i: line for i, line in enumerate(lines) if line.lstrip(' \t"').startswith(marks)}
-    for i in remarks:
+    marks = {None: _COMMENT_MARKS, "none": ()}.get(mark, (str(mark),))
+    comments = {i: line for i, line in enumerate(lines) if line.lstrip(' \t"').startswith(marks)}
+    for i in comments:
         lines[i] = ""
-    if attributes := _attribute_table(path, lines, notes):
-        return attributes
-    delimiter = _WORDS.get(delimiter, delimiter) if delimiter else _sniff(lines)
+    if is_from_networkx(lines):
+        account.say(f"Read {path.name} as an edge list of networkx.")
+        header, rows, numbers = networkx_rows(lines, path)
+        return Table(account, rows, numbers, ",", header=header)
+    delimiter = _DELIMITER_WORDS.get(delimiter, delimiter) if delimiter else guess_delimiter(lines)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one character, tab or space, not {delimiter!r}")
     if delimiter == " " and "#" in marks:
         lines = [re.sub(r'\s#(\s[^"]*)?$', "", line) if "#" in line else line for line in lines]
     try:
-        parsed = list(_parse(lines, delimiter))
-        split = {
-            i: next(_parse([x.lstrip(' \t"#%/')], delimiter), (0, []))[1]
-            for i, x in remarks.items()
-        }
+        numbered = list(split_rows(lines, delimiter))
+        split = {i: _split_comment(line, delimiter) for i, line in comments.items()}
     except csv.Error as error:
         raise InputError(f"{path} is not a table; a quote may be left open ({error})") from error
-    if not parsed:
-        hint = "; if its ids start with # or %, give --comments none" if remarks else ""
+    if not numbered:
+        hint = "; if its ids start with # or %, give --comments none" if comments else ""
         raise InputError(f"{path} has no rows of data{hint}")
-    rows = [cells for _, cells in parsed]
+    numbers, rows = [number for number, _ in numbered], [cells for _, cells in numbered]
     while not any(row[0] for row in rows):
         rows = [row[1:] for row in rows]
-    numbers = [number for number, _ in parsed]
-    above = [split[i] for i in remarks if i < numbers[0] and split[i]]
-    table = Table(path, rows, numbers, delimiter, above[-1] if above else [], notes)
-    notes.append(
-        f"Read {path.name} as text separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."
+    above = [cells for i, cells in split.items() if i < numbers[0] and cells]
+    table = Table(account, rows, numbers, delimiter, above)
+    account.say(
+        f"Read {path.name} as text separated by {DELIMITERS.get(delimiter, repr(delimiter))}."
     )
-    if remarks:
-        notes.append(f"Skipped {len(remarks):,} comment lines.")
-        if comments is None:
-            _refuse_marked_ids(table, remarks, split)
+    if comments:
+        account.skip(f"{len(comments):,} comment lines")
+    if mark is None:
+        _refuse_marked_ids(table, comments, split)
     return table
 
 
-def _refuse_marked_ids(table: Table, remarks: dict[int, str], split: dict[int, list[str]]) -> None:
+def _lines(text: str) -> list[str]:
+    """Without a terminal's colour codes and Markdown's fences, which come along with a copy."""
+    text = composed(re.sub(r"\x1b\[[\d;]*m", "", text))
+    return ["" if line.startswith("```") else line for line in re.split(r"\r*\n|\r", text)]
+
+
+def _split_comment(line: str, delimiter: str) -> list[str]:
+    return next((cells for _, cells in split_rows([line.lstrip(' \t"#%/')], delimiter)), [])
+
+
+def _refuse_marked_ids(table: Table, comments: dict[int, str], split: dict[int, list[str]]) -> None:
     """A line such as "#tag,b,3" among the rows could be a comment, or a node called "#tag"."""
     width = table.width
-    for i, line in remarks.items():
-        if len(split[i]) == width and re.match(r'[\s"]*[#%]\w', line):
-            mark = line.lstrip(' \t"')[0]
-            if i >= table.lines[0] or any(c.startswith(mark) for row in table.rows for c in row):
-                raise InputError(
-                    f"{table.path}, line {i + 1}: {line[:40]!r} could be a comment or a row. "
-                    f"Give --comments '{mark}' or --comments none"
-                )
+    for i, line in comments.items():
+        if len(split[i]) != width or not re.match(r'[\s"]*[#%]\w', line):
+            continue
+        mark = line.lstrip(' \t"')[0]
+        if i >= table.lines[0] or any(cell.startswith(mark) for row in table.rows for cell in row):
+            raise InputError(
+                f"{table.account.path}, line {i + 1}: {line[:40]!r} could be a comment or a row. "
+                f"Give --comments '{mark}' or --comments none"
+            )

@@ -1,0 +1,88 @@
+"""A system as a reader has found it, and the last steps that make it a `System`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxred.errors import listing
+from jaxred.io.account import Account
+from jaxred.io.ports import ROLES, Role, asked_for, ports_at
+from jaxred.systems.feedthrough import with_feedthrough
+from jaxred.systems.names import Nodes
+from jaxred.systems.system import System
+from jaxred.typing import MatrixLike
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """The arguments of a `System`. All but A may be missing, and only A has been checked."""
+
+    A: sp.csr_array
+    B: MatrixLike | None = None
+    C: MatrixLike | None = None
+    D: MatrixLike | None = None
+    E: MatrixLike | None = None
+    x0: MatrixLike | None = None
+    dt: float | None = None
+    clusters: np.ndarray | None = None
+    structure: str | None = None
+    node_names: Sequence[str] | None = None
+    input_names: Sequence[str] | None = None
+    output_names: Sequence[str] | None = None
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether A has no ports and no mass beside it, and so may be a graph or a chain."""
+        return self.B is None and self.C is None and self.E is None
+
+    def arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def with_ports(parts: Parts, account: Account, labels: Mapping[str, list[int]] = {}) -> Parts:
+    """With the ports that the user has named in the place of the file's, where they are given.
+
+    `labels` name sets of nodes. By default the label "init" is the input, and the others are the
+    outputs.
+    """
+    for role in ROLES:
+        own = [name for name in labels if (name == "init") == (role == "inputs")]
+        wanted = asked_for(account, role)
+        parts = with_ports_at(
+            parts, account, role, (own or None) if wanted is None else wanted, labels
+        )
+    return parts
+
+
+def with_ports_at(
+    parts: Parts,
+    account: Account,
+    role: Role,
+    wanted: Nodes | None,
+    labels: Mapping[str, list[int]] = {},
+) -> Parts:
+    """With its inputs or its outputs at the `wanted` nodes. None keeps those of the file."""
+    letter, own = ("B", parts.B) if role == "inputs" else ("C", parts.C)
+    if wanted is None and own is not None:
+        return parts
+    nodes = tuple(parts.node_names or map(str, range(parts.A.shape[0])))
+    columns, names = ports_at(account, role, wanted, nodes, labels)
+    if wanted is not None:
+        numbered = "" if parts.node_names or labels else ", counting from 0"
+        replaced = "" if own is None else f", in place of the file's {letter} and D"
+        account.say(f"The {role} are {listing(names)}{numbered}{replaced}.")
+    D = parts.D if own is None and wanted is not None else None
+    if role == "inputs":
+        return dataclasses.replace(parts, B=columns, D=D, input_names=names)
+    return dataclasses.replace(parts, C=columns.T, D=D, output_names=names)
+
+
+def system_of(parts: Parts, account: Account) -> System:
+    """The system of parts that have their ports."""
+    system = System(**parts.arguments())
+    if system.x0 is not None:
+        account.say("Read the initial state x0, so a fit covers its free response too.")
+    return system if account.missing_ports else with_feedthrough(system)
