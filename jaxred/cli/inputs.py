@@ -49,7 +49,8 @@ def palm_settings(args: Namespace) -> dict[str, Any]:
 
 def account_of(args: Namespace, *, needs_ports: bool = True) -> Account:
     """The account for reading the system's file, with the flags that say how."""
-    options = ReadOptions(**given(args, *OPTION_NAMES))
+    # A command that takes no clusters has no --cluster-attribute.
+    options = ReadOptions(**given(args, *(name for name in OPTION_NAMES if name in args)))
     return Account(Path(args.system), options, needs_ports=needs_ports)
 
 

@@ -25,7 +25,7 @@ class Parts:
     C: MatrixLike | None = None
     D: MatrixLike | None = None
     E: MatrixLike | None = None
-    x0: MatrixLike | None = None
+    x0: np.ndarray | None = None
     dt: float | None = None
     clusters: np.ndarray | None = None
     structure: str | None = None

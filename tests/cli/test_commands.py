@@ -64,7 +64,7 @@ def test_an_infeasible_model_or_a_missed_target_exits_1(run, flags):
         ("reduce system.mat -o nowhere/out.mat", "does not exist"),
         ("reduce system.mat -o out.xlsx", "cannot tell the format"),
         ("reduce system.mat --method ralm --step paper -o out.mat", "--step is for"),
-        ("reduce system.mat --leak 1", "are for graphs"),
+        ("reduce system.mat --leak 1", "leave out --leak"),
         ("reduce ring.csv --order 2 -o out.mat", "--inputs"),
         ("reduce ring.csv --inputs n0 --outputs n1", "--order R"),
         ("verify system.mat --report system.mat", "would overwrite"),
