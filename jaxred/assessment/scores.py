@@ -32,9 +32,7 @@ class Reduced(NamedTuple):
 
     def at(self, point: dict[str, float]) -> Model:
         """The model at these values of its parameters, if it has any."""
-        return (
-            self.model if self.family is None else self.model._replace(A=self.family.matrix(point))
-        )
+        return self.model if self.family is None else self.family.model(self.model, point)
 
 
 def has_positive_signs(model: Model, discrete: bool) -> bool:

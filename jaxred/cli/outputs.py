@@ -61,7 +61,7 @@ def check_model_fits(args: Namespace, system: AnySystem, options: Mapping[str, A
 
 def _why_pins_are_no_nodes(system: AnySystem, options: Mapping[str, Any]) -> str | None:
     if isinstance(system, ParametricSystem):
-        system = system.at(**system.corners()[0])
+        system = system.point(system.corners()[0])
     start, structure = options.get("start"), options.get("structure")
     if structure is None and isinstance(start, Result):
         structure = start.structure

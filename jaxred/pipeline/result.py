@@ -80,7 +80,7 @@ class Result(Assessment, Description):
                 traced gives NaN.
         """
         if self.family is not None:
-            return self.model._replace(A=self.family.matrix(values))
+            return self.family.model(self.model, values)
         if values:
             raise InputError("this model has no parameters")
         return self.model

@@ -1,158 +1,169 @@
-"""A system whose A is affine in some parameters, each within a range."""
+"""A system whose A is affine in some parameters, or in their reciprocals, each within a range."""
 
 import copy
 import itertools
-import re
-from collections.abc import Callable, Mapping
-from numbers import Real
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypedDict, Unpack
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxred import limits
-from jaxred.arrays import is_traced
 from jaxred.errors import InputError, listing
 from jaxred.linalg.graph import row_indices
+from jaxred.systems.faces import Faces, checked_faces, film_name, with_face_ports
+from jaxred.systems.parameters import (
+    GivenRanges,
+    Ranges,
+    check_values,
+    checked_ranges,
+    describe_point,
+    values_at,
+    with_reciprocals,
+)
 from jaxred.systems.system import System, square_matrix
+from jaxred.typing import DenseLike, MatrixLike
 
-Ranges = dict[str, tuple[float, float]]
+__all__ = [
+    "ParametricSystem",
+    "Ranges",
+    "check_values",
+    "checked_ranges",
+    "describe_point",
+    "values_at",
+]
 
-
-def checked_ranges(ranges: Any) -> Ranges:
-    if not isinstance(ranges, Mapping):
-        raise InputError('ranges must be a dict, such as {"h": (500, 5e4)}')
-    limits.check_limit("the number of parameters", len(ranges), limits.PARAMETERS)
-    checked = {}
-    for name, ends in ranges.items():
-        if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
-            raise InputError(f"the parameter {name!r} needs a name of letters, digits and _")
-        try:
-            low, high = map(float, np.ravel(ends))
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not -np.inf < low < high < np.inf:
-            raise InputError(
-                f"the range of {name} must be two finite numbers, the lower first; not {ends!r}"
-            )
-        checked[name] = low, high
-    return checked
+# A term whose key begins so is divided by its parameter.
+RECIPROCAL = "1/"
+# The share of each range at which a sampled system is checked to be affine. It is no simple
+# fraction, so that a curve is unlikely to cross its chord just there.
+_CHECKED_SHARE = 0.382
 
 
-def check_values(ranges: Ranges, values: Mapping[str, Any], *, all_of_them: bool) -> None:
-    """Values that are being traced are taken to be in range."""
-    if unknown := [name for name in values if name not in ranges]:
-        raise InputError(f"there is no parameter {listing(unknown)}, only {listing([*ranges])}")
-    if all_of_them and (missing := [name for name in ranges if name not in values]):
-        raise InputError(
-            f"the parameters {listing(missing)} have no value. Give one with --at NAME=VALUE, or "
-            "take result.at(name=value)"
-        )
-    for name, value in values.items():
-        if np.ndim(value) or not (isinstance(value, Real) or hasattr(value, "dtype")):
-            raise InputError(f"{name} must be one number, not {value!r}")
-        low, high = ranges[name]
-        # Rounding can put a value that was worked out from the ends just past them.
-        slack = 1e-12 * max(abs(low), abs(high))
-        if not is_traced(value) and not low - slack <= float(value) <= high + slack:
-            raise InputError(f"{name} = {float(value):g} is outside its range, {low:g} to {high:g}")
+class _Settings(TypedDict, total=False):
+    """The arguments of `System` that follow its matrices."""
 
-
-def values_at(ranges: Ranges, shares: np.ndarray) -> dict[str, float]:
-    """The value of each parameter at its share of the way from its lowest to its highest."""
-    pairs = zip(ranges.items(), shares.tolist(), strict=True)
-    return {name: (1 - share) * low + share * high for (name, (low, high)), share in pairs}
-
-
-def describe_point(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+    dt: float | None
+    clusters: DenseLike | None
+    structure: str | None
+    node_names: Sequence[str] | None
+    input_names: Sequence[str] | None
+    output_names: Sequence[str] | None
+    notes: Sequence[str]
+    x0: MatrixLike | None
 
 
 class ParametricSystem:
     """E x' = A(p) x + B u, y = C x + D u, where A(p) is A plus each parameter times its term.
 
     Args:
-        A, B, C, D, E: as for `System`.
-        terms: a matrix like A for each parameter, by its name.
-        ranges: the lowest and the highest value of each.
-        settings: the clusters, the structure, the names and the notes, as for `System`.
+        A: the matrix with no term added and no face cooled.
+        B: as for `System`.
+        C: as for `System`.
+        D: as for `System`.
+        E: as for `System`.
+        terms: a matrix like A for each parameter, by its name. Under a key such as "1/r", the
+            matrix is divided by the parameter r, as for a resistance.
+        faces: by its name, the area that each cooled face has at each node. The face "top" has
+            the film coefficient `h_top` for a parameter. Each face adds its ambient temperature
+            to the inputs. It adds to the outputs the heat that would leave through it into an
+            ambient of zero, which is h times the sum of area times temperature.
+        ranges: the lowest and the highest value of each parameter.
+        **settings: the clusters, the structure, the names and the notes, as for `System`.
 
     Attributes:
-        constant: the `System` with every parameter at zero, which need not be stable.
-        terms: CSR arrays, with a diagonal E folded in as it is into A.
+        constant: the `System` without the terms and the faces, which need not be stable.
+        terms: a CSR array for each parameter, with a diagonal E folded in as it is into A.
+        ranges: the two ends of each parameter's range.
+        faces: their `names`, and their `areas` by face and node.
+
+    Examples:
+        >>> import jaxred
+        >>> body = jaxred.ParametricSystem(
+        ...     [[0.0]], [1.0], [1.0], faces={"top": [0.5]}, ranges={"h_top": (1, 100)}
+        ... )
+        >>> body.at(h_top=10).B
+        array([[1., 5.]])
     """
 
     dt = None
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = None,
-        E: Any = None,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        D: MatrixLike | None = None,
+        E: MatrixLike | None = None,
         *,
-        terms: Mapping[str, Any],
-        ranges: Mapping[str, Any],
-        **settings: Any,
+        terms: Mapping[str, MatrixLike] | None = None,
+        faces: Mapping[str, MatrixLike] | None = None,
+        ranges: GivenRanges,
+        **settings: Unpack[_Settings],
     ) -> None:
-        self.constant, self.ranges = System(A, B, C, D, E, **settings), checked_ranges(ranges)
-        if self.constant.dt or self.constant.x0 is not None:
-            raise InputError("a parametric system must be in continuous time, and have no x0")
-        if not (isinstance(terms, Mapping) and terms):
-            raise InputError('terms must be a dict of one or more matrices, such as {"h": A_h}')
-        if lacking := [name for name in terms if name not in self.ranges]:
-            raise InputError(f"the parameter {lacking[0]} has no range. Give it one in ranges=")
-        if idle := [name for name in self.ranges if name not in terms]:
-            raise InputError(
-                f"there is a range for {listing(idle)}, but terms only for {listing([*terms])}"
-            )
+        self.constant = _checked_constant(System(A, B, C, D, E, **settings))
+        self.faces = checked_faces({} if faces is None else faces, self.constant.nodes)
+        given = _with_films({} if terms is None else terms, self.faces)
+        self.ranges = _ranges_of([*given], checked_ranges(ranges))
+        for name in map(film_name, self.faces.names):
+            if self.ranges[name].low < 0:
+                raise InputError(f"{name} is a film coefficient, so it cannot be negative")
+        given = {key.removeprefix(RECIPROCAL): term for key, term in given.items()}
         self.terms = {
-            x: square_matrix(f"the term of {x}", terms[x], self.constant.A.shape)
-            for x in self.ranges
+            name: square_matrix(f"the term of {name}", given[name], self.constant.A.shape)
+            for name in self.ranges
         }
-        for term in self.terms.values():
-            if self.constant.capacities is not None:
+        if self.constant.capacities is not None:
+            for term in self.terms.values():
                 term.data /= self.constant.capacities[row_indices(term)]
 
     @classmethod
     def sampled(
-        cls, build: Callable[[dict[str, float]], System], ranges: Any
+        cls, build: Callable[[dict[str, float]], System], ranges: GivenRanges
     ) -> "ParametricSystem":
-        """From a function that makes the system at any point. It is checked to be affine."""
+        """The family of a function that makes the system at any point.
+
+        Args:
+            build: from a value for each parameter to the system there. Its A must be affine in
+                each parameter or in its reciprocal, which is checked at points inside the ranges.
+            ranges: the lowest and the highest value of each parameter.
+        """
         ranges = checked_ranges(ranges)
-        lows = {name: low for name, (low, _) in ranges.items()}
-        family, first = object.__new__(cls), build(lows)
-        family.constant, family.ranges, family.terms = copy.copy(first), ranges, {}
+        lows = {name: ends.low for name, ends in ranges.items()}
+        first = _checked_constant(build(lows))
 
-        def matrix_at(values: dict[str, float], name: str) -> sp.csr_array:
-            other = build(values)
-            pairs = (
-                (getattr(first, x), getattr(other, x)) for x in ("B", "C", "D", "E", "capacities")
-            )
-            if other.nodes != first.nodes or not all(_same(*pair) for pair in pairs):
+        def change(values: dict[str, float]) -> sp.csr_array:
+            other = build(lows | values)
+            if not _differ_only_in_A(first, other):
                 raise InputError(
-                    f"{name} changes a capacity, a port or the nodes, and may change only A"
+                    f"{' or '.join(values)} changes a capacity, a port or the nodes, and may "
+                    "change only A"
                 )
-            return other.A
+            return sp.csr_array(other.A - first.A)
 
-        for name, (low, high) in ranges.items():
-            change = matrix_at(lows | {name: high}, name) - first.A
-            family.terms[name] = sp.csr_array(change / (high - low))
-            family.constant.A = sp.csr_array(family.constant.A - low * family.terms[name])
-        inner = {name: low + 0.382 * (high - low) for name, (low, high) in ranges.items()}
-        for name, values in [
-            *((x, lows | {x: inner[x]}) for x in ranges),
-            (" and ".join(ranges), inner),
-        ]:
-            true = matrix_at(values, name)
-            if (abs(true - family._point(values).A).sum(1) > 1e-9 * abs(true).sum(1)).any():
+        spans = {name: change({name: ends.high}) for name, ends in ranges.items()}
+
+        def is_affine(tried: Ranges) -> bool:
+            true = change({name: ends.value(_CHECKED_SHARE) for name, ends in tried.items()})
+            gap = true - _CHECKED_SHARE * sum(spans[name] for name in tried)
+            return bool((abs(gap).sum(1) <= 1e-9 * abs(first.A + true).sum(1)).all())
+
+        for name, ends in [*ranges.items()]:
+            if not is_affine({name: ends}) and not ends.low <= 0 <= ends.high:
+                ranges = with_reciprocals(ranges, [name])
+        for tried in [*({name: ends} for name, ends in ranges.items()), ranges]:
+            if not is_affine(tried):
                 raise InputError(
-                    f"A is not affine in {name}. A conductance must be a constant plus a multiple "
-                    "of each parameter, as in R1 a b {1/(h*2e-4)}"
+                    f"A is not affine in {' and '.join(tried)}. A conductance must be a constant "
+                    "plus a multiple of each parameter or of its reciprocal, as in "
+                    "R1 a b {1/(h*2e-4)} or R2 b 0 {rsink}"
                 )
-        if first.dt or first.x0 is not None:
-            raise InputError("a parametric system must be in continuous time, and have no x0")
+        family = object.__new__(cls)
+        family.constant, family.faces, family.ranges = copy.copy(first), Faces(), ranges
+        family.terms = {}
+        for name, ends in ranges.items():
+            at_low, at_high = ends.factors
+            family.terms[name] = sp.csr_array(spans[name] / (at_high - at_low))
+            family.constant.A = sp.csr_array(family.constant.A - at_low * family.terms[name])
         return family
 
     @property
@@ -161,40 +172,93 @@ class ParametricSystem:
 
     @property
     def D(self) -> np.ndarray:
-        return self.constant.D
+        """That of every point, with a row and a column of zeros for each face."""
+        return np.pad(self.constant.D, (0, len(self.faces.names)))
 
     @property
     def notes(self) -> tuple[str, ...]:
         return self.constant.notes
 
     def corners(self) -> list[dict[str, float]]:
-        return [
-            dict(zip(self.ranges, x, strict=True)) for x in itertools.product(*self.ranges.values())
-        ]
+        """The points at which every parameter is at an end of its range."""
+        combinations = itertools.product(*self.ranges.values())
+        return [dict(zip(self.ranges, values, strict=True)) for values in combinations]
 
-    def _point(self, values: Mapping[str, float]) -> System:
-        system = copy.copy(self.constant)
-        system.A = sp.csr_array(
-            sum((float(x) * self.terms[k] for k, x in values.items()), system.A)
-        )
-        return system
+    def at(self, /, **values: float) -> "System | ParametricSystem":
+        """The `System` at one point; or if some parameters are left open, the family of those.
 
-    def at(self, /, **values: float) -> Any:
-        """The `System` at these values; or if some are left open, the family of those."""
+        Args:
+            **values: of the parameters, each within its range.
+        """
         check_values(self.ranges, values, all_of_them=False)
         if len(values) == len(self.ranges):
-            return self._point(values)
+            return self.point(values)
         rest = copy.copy(self)
-        rest.constant = self._point(values)
-        rest.ranges = {name: x for name, x in self.ranges.items() if name not in values}
+        rest.constant, rest.faces = self._with_terms(values), self.faces.fixing(values)
+        rest.ranges = {name: ends for name, ends in self.ranges.items() if name not in values}
         rest.terms = {name: self.terms[name] for name in rest.ranges}
         return rest
+
+    def point(self, values: Mapping[str, float]) -> System:
+        """The `System` at a value of every parameter. The values are not checked."""
+        films = np.asarray(self.faces.films(values), float)
+        return with_face_ports(self._with_terms(values), self.faces, films)
+
+    def _with_terms(self, values: Mapping[str, float]) -> System:
+        system = copy.copy(self.constant)
+        for name, value in values.items():
+            system.A = system.A + self.ranges[name].factor(float(value)) * self.terms[name]
+        system.A = sp.csr_array(system.A)
+        return system
 
     def __repr__(self) -> str:
         return f"ParametricSystem(nodes={self.nodes}, ranges={self.ranges})"
 
 
-def _same(first: Any, second: Any) -> bool:
-    if first is None or second is None:
-        return first is second
-    return bool(abs(first - second).max() <= 1e-12 * abs(first).max())
+def _checked_constant(system: System) -> System:
+    if system.dt or system.x0 is not None:
+        raise InputError("a parametric system must be in continuous time, and have no x0")
+    return system
+
+
+def _with_films(terms: Mapping[str, MatrixLike], faces: Faces) -> dict[str, MatrixLike]:
+    """The terms that were given, and then that of each face."""
+    if not isinstance(terms, Mapping) or not (terms or faces.names):
+        raise InputError('terms must be a dict of one or more matrices, such as {"h": A_h}')
+    listed = [(str(key), term) for key, term in terms.items()]
+    for name, areas in zip(faces.names, faces.areas, strict=True):
+        listed.append((film_name(name), sp.diags_array(-areas)))
+    names = [key.removeprefix(RECIPROCAL) for key, _ in listed]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the parameter {repeated[0]} may have only one term or face")
+    return dict(listed)
+
+
+def _ranges_of(keys: list[str], ranges: Ranges) -> Ranges:
+    """The ranges, if there is one for each key of a term and no other."""
+    names = [key.removeprefix(RECIPROCAL) for key in keys]
+    if lacking := [name for name in names if name not in ranges]:
+        raise InputError(f"the parameter {lacking[0]} has no range. Give it one in ranges=")
+    if idle := [name for name in ranges if name not in names]:
+        raise InputError(
+            f"there is a range for {listing(idle)}, but terms only for {listing(names)}"
+        )
+    return with_reciprocals(ranges, [name for name in names if name not in keys])
+
+
+def _differ_only_in_A(first: System, second: System) -> bool:
+    if first.nodes != second.nodes:
+        return False
+    for one, other in [
+        (first.B, second.B),
+        (first.C, second.C),
+        (first.D, second.D),
+        (first.E, second.E),
+        (first.capacities, second.capacities),
+    ]:
+        if one is None or other is None:
+            if one is not other:
+                return False
+        elif abs(one - other).max() > 1e-12 * abs(one).max():
+            return False
+    return True

@@ -1,59 +1,84 @@
 """A reduced model for every value of some parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxred.arrays import full_precision, is_traced, namespace, rounding
-from jaxred.systems.parametric import Ranges, check_values
+from jaxred.systems.faces import Faces
+from jaxred.systems.model import Model
+from jaxred.systems.parameters import Ranges, check_values, checked_ranges
 from jaxred.typing import AnyArray, Scalar
 
 # An end of a range that is worked out, as by exp(log(high)), is off by up to this many roundings.
 _ROUNDINGS = 16
 
 
-def term_shares(fractions: AnyArray) -> AnyArray:
-    """What multiplies each term, from how far each parameter is along its range."""
-    xp = namespace(fractions)
-    return xp.concatenate([xp.ones(1), fractions, 1 - fractions])
+def term_shares(shares: AnyArray) -> AnyArray:
+    """What multiplies each term of a `Family`, from the share t of each parameter: 1, t, 1 - t."""
+    xp = namespace(shares)
+    return xp.concatenate([xp.ones(1), shares, 1 - shares])
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A is the first term, plus one for each parameter that grows with it, plus one that fades.
+    """What a model's parameters change.
 
-    Each is a network of nonnegative edges and leaks, and so is their sum anywhere in the ranges.
+    A is the first term, plus one for each parameter that grows with it, plus one that fades. Each
+    is a network of nonnegative edges and leaks, and so is their sum anywhere in the ranges.
+
+    Attributes:
+        ranges: of each parameter, by its name.
+        terms: 1 + 2 k matrices for k parameters, which `term_shares` weights. They include the
+            cooling of the faces.
+        faces: with their areas by state. They set the last columns of B and the last rows of C.
+        capacities: of the states, if there are faces.
     """
 
     ranges: Ranges
     terms: np.ndarray
+    faces: Faces = field(default_factory=Faces)
+    capacities: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ranges", checked_ranges(self.ranges))
 
     def affine(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """A with every parameter at zero, and its slope in each."""
-        (low, high), count = np.transpose([*self.ranges.values()]), len(self.ranges)
-        slopes = (self.terms[1 : 1 + count] - self.terms[1 + count :]) / (high - low)[:, None, None]
-        constant = np.tensordot(term_shares(low / (low - high)), self.terms, 1)
+        """A as a constant, and the matrix that each parameter or its reciprocal multiplies."""
+        first, last = np.transpose([ends.factors for ends in self.ranges.values()])
+        growing, fading = np.split(self.terms[1:], 2)
+        slopes = (growing - fading) / (last - first)[:, None, None]
+        constant = np.tensordot(term_shares(first / (first - last)), self.terms, 1)
         return constant, dict(zip(self.ranges, slopes, strict=True))
+
+    def model(self, like: Model, values: Mapping[str, Scalar]) -> Model:
+        """The model at these values of the parameters, from the model at any others."""
+        A, count = self.matrix(values), len(self.faces.names)
+        if not count:
+            return like._replace(A=A)
+        xp, drains = namespace(A), self.faces.films(values)[:, None] * self.faces.areas
+        B = xp.concatenate([like.B[:, :-count], (drains / self.capacities).T], axis=1)
+        return Model(A, B, xp.concatenate([like.C[:-count], drains]))
 
     @full_precision
     def matrix(self, values: Mapping[str, Scalar]) -> AnyArray:
         """A at these values of the parameters. It is NaN if a traced value is out of its range."""
         values = {name: self._snapped(name, value) for name, value in values.items()}
         check_values(self.ranges, values, all_of_them=True)
-        xp, (low, high) = namespace(*values.values()), np.transpose([*self.ranges.values()])
-        point = xp.stack([xp.asarray(values[name]) for name in self.ranges])
-        fractions = (point - low) / (high - low)
-        clipped = xp.clip(fractions, 0, 1)
-        if not is_traced(fractions):
+        xp = namespace(*values.values())
+        point = xp.stack([xp.asarray(values[name]) for name in self.ranges]) + np.float64(0)
+        shares = xp.stack([ends.share(point[k]) for k, ends in enumerate(self.ranges.values())])
+        clipped = xp.clip(shares, 0, 1)
+        if not is_traced(shares):
             return xp.tensordot(term_shares(clipped), self.terms, 1)
         from jax import lax
 
-        # A fraction just outside [0, 1] would give negative edges. This clips it, with slope one.
-        fractions = lax.stop_gradient(clipped) + (fractions - lax.stop_gradient(fractions))
+        # A share just outside [0, 1] would give negative edges. This clips it, with slope one.
+        shares = lax.stop_gradient(clipped) + (shares - lax.stop_gradient(shares))
         least, most = np.transpose([self._widened(name, values[name]) for name in self.ranges])
         inside = ((least <= point) & (point <= most)).all()
-        return xp.where(inside, 1, np.nan) * xp.tensordot(term_shares(fractions), self.terms, 1)
+        return xp.where(inside, 1, np.nan) * xp.tensordot(term_shares(shares), self.terms, 1)
 
     def _widened(self, name: str, value: Scalar) -> tuple[float, float]:
         """The range of a parameter, with room at each end for the rounding of the value's type."""

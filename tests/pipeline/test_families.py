@@ -256,7 +256,10 @@ def test_a_netlist_must_be_affine_in_its_parameter(tmp_path):
     )
     family = support.read(tmp_path, "a.cir", text % ("1/(2*h)", 3), ranges={"H": (1, 9)})
     assert support.response(support.dense(family.at(H=4)), [0]).item() == pytest.approx(2.125)
-    for values, message in ((("h", 3), "not affine in h"), (("1/h", "{h}"), "changes a capacity")):
+    for values, message in (
+        (("h*h", 3), "not affine in h"),
+        (("1/h", "{h}"), "changes a capacity"),
+    ):
         with pytest.raises(jaxred.InputError, match=message):
             support.read(tmp_path, "a.cir", text % values, ranges={"h": (1, 9)})
 

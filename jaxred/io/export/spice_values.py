@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxred.pipeline.result import Result
+from jaxred.systems.parameters import ReciprocalRange
 
 # Beside the rest of its row, a leak this small is rounding.
 NO_LEAK = 1e-14
@@ -30,9 +31,11 @@ class Terms(NamedTuple):
         if result.family is None:
             return Terms(result.model.A[None], [""])
         rising, fading = [], []
-        for name, (low, high) in result.family.ranges.items():
-            rising.append(f"*({name}{-low:+.17g})/{number(high - low)}")
-            fading.append(f"*({number(high)}-{name})/{number(high - low)}")
+        for name, ends in result.family.ranges.items():
+            first, last = ends.factors
+            factor = f"1/{name}" if isinstance(ends, ReciprocalRange) else name
+            rising.append(f"*({factor}{-first:+.17g})/({number(last - first)})")
+            fading.append(f"*({number(last)}-{factor})/({number(last - first)})")
         return Terms(result.family.terms, ["", *rising, *fading])
 
     def gain(self, parts: np.ndarray) -> str:

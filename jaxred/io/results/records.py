@@ -11,8 +11,9 @@ from jaxred.io.results.migration import migrated
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.steps import Ports
+from jaxred.systems.faces import Faces
 from jaxred.systems.model import Model
-from jaxred.systems.parametric import checked_ranges
+from jaxred.systems.parameters import checked_ranges, reciprocal_names, with_reciprocals
 from jaxred.systems.parametric_model import Family
 
 FORMAT_VERSION = 4
@@ -83,6 +84,11 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays |= {"family_points": survey.points, "family_table": survey.table}
         arrays["family_terms"] = family.terms.reshape(-1, result.order)
         arrays["family_point_A"] = result.model.A
+        settings["reciprocal_parameters"] = reciprocal_names(family.ranges)
+        if family.faces.names:
+            settings |= {"faces": family.faces.names, "fixed_films": dict(family.faces.fixed)}
+            arrays["family_areas"] = family.faces.areas
+            arrays |= {f"family_point_{x}": arrays[x] for x in "BCD"}
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 
 
@@ -102,6 +108,8 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
         is_mask = key.startswith(("pattern_", "own_ports"))
         return np.array(arrays[key], bool if is_mask else float, order="C")
 
+    # The top level of a parametric model's file has its constant part, for other programs.
+    arrays = arrays | {x: arrays[key] for x in "ABCD" if (key := f"family_point_{x}") in arrays}
     fields: dict[str, Any] = {name: restored(name) for name in _ARRAYS}
     for group, kind in _GROUPS.items():
         fields[group] = kind(*(restored(_key(group, member)) for member in kind._fields))
@@ -124,9 +132,12 @@ def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
     if ranges := settings.get("ranges"):
         terms, points, table = (restored(f"family_{x}") for x in ("terms", "points", "table"))
         terms = terms.reshape(1 + 2 * len(ranges), *fields["model"].A.shape)
-        fields["family"] = Family(checked_ranges(ranges), terms)
+        ranges = with_reciprocals(checked_ranges(ranges), settings.get("reciprocal_parameters", ()))
+        fields["family"] = Family(ranges, terms)
+        if names := settings.get("faces"):
+            faces = Faces(tuple(names), restored("family_areas"), settings["fixed_films"])
+            fields["family"] = Family(ranges, terms, faces, fields["capacities"])
         fields["survey"] = Survey(tuple(ranges), points, table)
-        fields["model"] = fields["model"]._replace(A=restored("family_point_A"))
     fields["status"] = Status[settings["status"].upper()]
     return Result(**migrated(fields, version))
 

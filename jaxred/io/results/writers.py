@@ -15,6 +15,7 @@ from jaxred.errors import printable
 from jaxred.io.conversions import to_networkx
 from jaxred.io.results.records import FORMAT_VERSION, to_json, to_record
 from jaxred.pipeline.result import Result
+from jaxred.systems.parameters import ReciprocalRange
 from jaxred.text import compact_array
 
 MANIFEST = "result.json"
@@ -30,7 +31,8 @@ def model_variables(result: Result) -> dict[str, np.ndarray]:
     if result.family is not None:
         variables["A"], slopes = result.family.affine()
         for name, ends in result.family.ranges.items():
-            variables |= {f"A_{name}": slopes[name], f"range_{name}": np.array(ends)}
+            per = "per_" * isinstance(ends, ReciprocalRange)
+            variables |= {f"A_{per}{name}": slopes[name], f"range_{name}": np.array(ends)}
     if result.dt:
         variables["Ts"] = np.array([[result.dt]], float)
     if result.x0 is not None:

@@ -38,7 +38,7 @@ def _checked(family: ParametricSystem, values: dict[str, float], options: Option
     """The class of models at one corner, if the system is positive and stable there."""
     try:
         model_class = model_class_for(
-            require_positive(family.at(**values)), options, every_node=True
+            require_positive(family.point(values)), options, every_node=True
         )
         if (kind := model_class.full.stability.kind) != "stable":
             raise InputError(
