@@ -1,14 +1,14 @@
 """Running a method on trials: a short race between the rivals, and then the winner to its end."""
 
 from collections.abc import Callable, Iterable
-from itertools import chain
 
 import numpy as np
 
 from jaxred.methods.driver import Driver
 from jaxred.methods.protocol import Method
 from jaxred.methods.status import History, Run, Status
-from jaxred.pipeline.stopping import next_check, no_longer_shows
+from jaxred.pipeline import stopping
+from jaxred.pipeline.stopping import Check, has_fallen_behind, next_check
 from jaxred.pipeline.trial import Trial
 from jaxred.systems.model import Model
 
@@ -25,8 +25,8 @@ _RACE_PARTS = 8
 _MARGIN = 0.1
 # A method that has converged goes on with a refinement at most so often.
 _MOST_REVIVALS = 8
-# With no limit given, a fit that still gains may take this many times the method's usual number.
-_ALLOWANCE = 3
+# A reported error this many times the misfit is the worst of many, and not their mean.
+_STANDS_OUT = 1.1
 
 
 class Descent:
@@ -36,7 +36,7 @@ class Descent:
         fitter.method.check(trial.problem)
         self.trial, self.fitter = trial, fitter
         self.done, self.ended = 0, False
-        self.errors: list[tuple[int, float]] = []  # the least so far, at each check
+        self.checks: list[Check] = []
         self._driver = Driver(trial.problem, fitter.method)
         self._earlier: list[Run] = []  # of the trials before each refinement
         self._revivals = 0
@@ -46,7 +46,14 @@ class Descent:
 
     @property
     def error(self) -> float:
-        return self.errors[-1][1]
+        """The least so far."""
+        return self.checks[-1].error
+
+    def pace(self) -> stopping.Pace:
+        """The one that suits the error that is being lowered."""
+        level = self.trial.level(self.run.model)
+        is_worst_case = self.error > _STANDS_OUT * level > 0
+        return stopping.WORST_CASE if is_worst_case else stopping.LEAST_SQUARES
 
     def advance(self, until: int) -> None:
         """Go on until so many iterations in all, unless the run ends sooner."""
@@ -71,7 +78,7 @@ class Descent:
             self._best = run.model
         else:
             error = self.error
-        self.errors.append((self.done, error))
+        self.checks.append(Check(self.done, error))
         self.ended = run.status in (Status.INTERRUPTED, Status.INFEASIBLE)
         self._unchecked = True
 
@@ -88,7 +95,8 @@ class Descent:
         self._earlier.append(run)
         # New cases can show errors that the earlier checks did not see.
         error = finer.measure(self._best)
-        self.errors = [(done, max(error, x)) for done, x in self.errors[:-1]] + [(self.done, error)]
+        earlier = [Check(done, max(error, seen)) for done, seen in self.checks[:-1]]
+        self.checks = [*earlier, Check(self.done, error)]
 
     @property
     def run(self) -> Run:
@@ -110,8 +118,7 @@ class Fitter:
     def __init__(self, method: Method, iterations: int | None, progress: Progress | None) -> None:
         self.method, self.progress = method, progress
         self.watches = iterations is None and method.polished
-        usual = method.default_iterations * (_ALLOWANCE if self.watches else 1)
-        self.limit = usual if iterations is None else iterations
+        self.limit = method.default_iterations if iterations is None else iterations
         self._total, self._least = 0, np.inf
 
     def count(self, steps: int, descent: Descent, error: Callable[[], float]) -> None:
@@ -126,7 +133,7 @@ class Fitter:
         self._least = np.inf
         descent, interrupted = self._winner(trials)
         while not (descent.ended or interrupted) and descent.done < self.limit:
-            if self.watches and no_longer_shows(descent.errors):
+            if self.watches and stopping.no_longer_shows(descent.checks, descent.pace()):
                 return descent.trial, descent.run._replace(status=Status.CONVERGED)
             self._least = descent.error
             descent.advance(min(next_check(descent.done), self.limit))
@@ -140,16 +147,32 @@ class Fitter:
         if not self.method.polished or self.limit < 3 * _RACE_ITERATIONS:
             winner.advance(min(next_check(0), self.limit))
             return winner, False
-        length, best = min(_RACE_ITERATIONS, self.limit // _RACE_PARTS), np.inf
-        for descent in chain([winner], (Descent(trial, self) for trial in trials)):
-            descent.advance(length)
-            status = descent.run.status
-            score = np.inf if status == Status.INFEASIBLE else descent.error
-            if wins := score + _MARGIN * abs(score) < best:
-                winner, best = descent, score
-            if status == Status.INTERRUPTED or (wins and status == Status.CONVERGED):
-                return winner, status == Status.INTERRUPTED
-        return winner, False
+        length = min(_RACE_ITERATIONS, self.limit // _RACE_PARTS)
+        winner.advance(length)
+        pace = winner.pace()
+        while winner.run.status not in (Status.CONVERGED, Status.INTERRUPTED):
+            if (trial := next(trials, None)) is None:
+                break
+            rival = Descent(trial, self)
+            rival.advance(min(next_check(0), length))
+            while not rival.ended and rival.done < length:
+                if _is_feasible(winner) and has_fallen_behind(rival.checks, winner.checks, pace):
+                    break
+                rival.advance(min(next_check(rival.done), length))
+            if _beats(rival, winner):
+                winner = rival
+            if rival.run.status == Status.INTERRUPTED:
+                return winner, True
+        return winner, winner.run.status == Status.INTERRUPTED
+
+
+def _is_feasible(descent: Descent) -> bool:
+    return bool(descent.run.status != Status.INFEASIBLE)
+
+
+def _beats(rival: Descent, leader: Descent) -> bool:
+    is_better = rival.error + _MARGIN * abs(rival.error) < leader.error
+    return _is_feasible(rival) and (is_better or not _is_feasible(leader))
 
 
 def _joined(runs: list[Run]) -> History:

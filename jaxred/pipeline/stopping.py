@@ -1,10 +1,43 @@
-"""When a fit is checked, and when more iterations would not show in its reported error."""
+"""When a fit is checked, and when more iterations would not show in its reported error.
+
+The constants were chosen on generated systems; `experiments/stopping_study.py` measures them.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 # A check costs about as much as a few iterations, and a refinement begins the descent afresh. So
 # checks are this many iterations apart, or this share of those so far.
 _FIRST_CHECKS, _CHECK_SHARE = 25, 0.25
+# A fit ends when the later half of its iterations has lowered the error by less than this share.
+_VISIBLE_GAIN = 0.05
+
+
+class Check(NamedTuple):
+    """The least error that a fit has reached in so many iterations."""
+
+    iterations: int
+    error: float
+
+
+class Pace(NamedTuple):
+    """How long an error must be watched before its course is known.
+
+    Attributes:
+        least_iterations: no fit is ended sooner for lack of progress.
+        allowed_lag: a rival leaves the race when its error is this many times the one that the
+            leader had after as many iterations.
+    """
+
+    least_iterations: int
+    allowed_lag: float
+
+
+LEAST_SQUARES = Pace(least_iterations=800, allowed_lag=1.25)
+"""For an error that the method minimises itself. It falls in jumps, long after a restart."""
+
+WORST_CASE = Pace(least_iterations=100, allowed_lag=1.0)
+"""For the largest of many errors, which the method lowers through their squares. It levels early."""
 
 
 def next_check(done: int) -> int:
@@ -15,6 +48,25 @@ def next_check(done: int) -> int:
     return check
 
 
-def no_longer_shows(errors: Sequence[tuple[int, float]]) -> bool:
-    """From the least error at each check so far, with its count of iterations."""
-    return errors[-1][0] >= 2000
+def _error_after(checks: Sequence[Check], iterations: float) -> float:
+    """That of the last check by then, or else of the first."""
+    earlier = [check for check in checks if check.iterations <= iterations]
+    return earlier[-1].error if earlier else checks[0].error
+
+
+def _is_above(error: float, other: float, factor: float) -> bool:
+    """Whether error > factor * other, in a form that also suits a loss below zero."""
+    return error - other > (factor - 1) * abs(other)
+
+
+def no_longer_shows(checks: Sequence[Check], pace: Pace) -> bool:
+    """Whether a fit has had its least iterations, and their later half gained next to nothing."""
+    done, error = checks[-1]
+    halfway = _error_after(checks, done / 2)
+    return done >= pace.least_iterations and not _is_above(halfway, error, 1 + _VISIBLE_GAIN)
+
+
+def has_fallen_behind(checks: Sequence[Check], leader: Sequence[Check], pace: Pace) -> bool:
+    """Whether a rival trails the leader so far that it is unlikely to catch up."""
+    done, error = checks[-1]
+    return _is_above(error, _error_after(leader, done), pace.allowed_lag)
