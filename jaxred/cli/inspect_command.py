@@ -13,10 +13,16 @@ from jaxred.cli import console, inputs
 from jaxred.errors import InputError, listing
 from jaxred.io.reading import read_with_account
 from jaxred.linalg.graph import between_ports, downstream, is_symmetric, strong_components
-from jaxred.systems.finite_elements import SYMMETRY, is_symmetric_with_mass, unfolded
+from jaxred.systems.finite_elements import (
+    SYMMETRY,
+    is_symmetric_with_mass,
+    unfolded,
+    without_held_nodes,
+)
 from jaxred.systems.laplacians import as_laplacian_system
 from jaxred.systems.names import node_names
-from jaxred.systems.parametric import ParametricSystem, describe_point
+from jaxred.systems.parameters import describe_point
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import as_generator, stability_of
 from jaxred.systems.shifts import sufficient_shift
@@ -73,7 +79,7 @@ def _in_words(value: object) -> str:
 def _describe_family(family: ParametricSystem, missing: Set[str]) -> tuple[System, Description]:
     """By its first corner that cannot be reduced, or else by its last."""
     for corner in family.corners():
-        system = family.at(**corner)
+        system = family.point(corner)
         found = _describe(system, missing)
         if found["problem"] or found["stability"] != "stable":
             cause = found["problem"] or f"the system is {found['stability']}. Narrow the ranges"
@@ -159,6 +165,7 @@ def _port_flags(system: System, missing: Set[str]) -> list[str]:
     """Flags for the missing ports. Any two nodes that a path joins make the command work."""
     if not missing:
         return []
+    system = without_held_nodes(system)
     has_capacity = system.masses > 0
     if "inputs" not in missing:
         source = system.B.any(1).argmax()

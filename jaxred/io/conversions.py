@@ -211,7 +211,8 @@ def from_pymor(
     wanted = {x: given.get(x, given.get(key)) for key, names in components.items() for x in names}
     if unknown := [name for name in given if name not in wanted and name not in components]:
         raise InputError(f"the model has no parameter {listing(unknown)}")
-    if lacking := [name for name, ends in wanted.items() if ends is None]:
+    found = {name: ends for name, ends in wanted.items() if ends is not None}
+    if lacking := [name for name in wanted if name not in found]:
         raise InputError(f"the parameter {lacking[0]} has no range. Give it one in ranges=")
 
     def build(values: dict[str, float]) -> System:
@@ -224,7 +225,7 @@ def from_pymor(
             *matrices, dt=model.sampling_time, x0=x0 if x0 is not None and x0.any() else None
         )
 
-    return ParametricSystem.sampled(build, wanted) if wanted else build({})
+    return ParametricSystem.sampled(build, found) if found else build({})
 
 
 def cluster_members(result: Result) -> list[list[str | int]]:

@@ -13,20 +13,50 @@ import scipy.sparse as sp
 
 from jaxred.errors import InputError, listing
 from jaxred.io.account import Account
-from jaxred.io.parts import Parts, system_of
-from jaxred.systems.parametric import ParametricSystem, Ranges, check_values, checked_ranges
+from jaxred.io.parts import Parts, completed, system_of
+from jaxred.systems.faces import film_name
+from jaxred.systems.parameters import Range, Ranges, check_values, checked_ranges
+from jaxred.systems.parametric import RECIPROCAL, ParametricSystem
 from jaxred.systems.system import System
+from jaxred.typing import MatrixLike
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The term of A for each parameter, and the ranges that the file gives them."""
+    """What makes the A of a file depend on parameters, as `ParametricSystem` takes it.
+
+    Attributes:
+        matrices: each term by its key, which is "h" if h multiplies it and "1/r" if r divides it.
+        faces: the areas of each cooled face, by its name.
+        ranges: those that the file gives its parameters.
+    """
 
     matrices: dict[str, sp.csr_array] = dataclasses.field(default_factory=dict)
+    faces: dict[str, MatrixLike] = dataclasses.field(default_factory=dict)
     ranges: Ranges = dataclasses.field(default_factory=dict)
 
+    @property
+    def parameters(self) -> list[str]:
+        return [*map(parameter_of, self.matrices), *map(film_name, self.faces)]
+
     def mapped(self, change: Callable[[sp.csr_array], sp.csr_array]) -> "Terms":
-        return Terms({name: change(term) for name, term in self.matrices.items()}, self.ranges)
+        """With the same change made to each matrix, such as the one that was made to A."""
+        changed = {key: change(term) for key, term in self.matrices.items()}
+        return dataclasses.replace(self, matrices=changed)
+
+
+def parameter_of(key: str) -> str:
+    return key.removeprefix(RECIPROCAL)
+
+
+def factor_of(key: str, at: Mapping[str, float]) -> float:
+    """What the term with this key is multiplied by, at these values of the parameters."""
+    name = parameter_of(key)
+    if name == key:
+        return float(at[name])
+    if at[name] == 0:
+        raise InputError(f"the term of {name} is divided by it, so it cannot be 0")
+    return 1 / float(at[name])
 
 
 def asked_parameters(account: Account) -> tuple[Ranges, dict[str, float]]:
@@ -56,32 +86,61 @@ def _left_open(ranges: Ranges, at: dict[str, float], account: Account) -> Ranges
 
 
 def affine_system(parts: Parts, terms: Terms, account: Account) -> System | ParametricSystem:
-    """The system A + sum of p A_p. The parameters that --at fixes are added into A."""
+    """The system with these terms and faces, at the values of --at and open in the others."""
     asked, at = asked_parameters(account)
-    if unknown := [name for name in (*asked, *at) if name not in terms.matrices]:
-        known = listing([*terms.matrices])
+    if unknown := [name for name in (*asked, *at) if name not in terms.parameters]:
+        known = listing(terms.parameters)
         hint = f"It has {known}" if known else "A term is a variable such as A_h"
         raise InputError(f"the system has no parameter {listing(unknown)}. {hint}")
     ranges = _left_open(terms.ranges | asked, at, account)
-    for name, value in at.items():
-        parts = dataclasses.replace(parts, A=parts.A + value * terms.matrices[name])
-    matrices = {name: term for name, term in terms.matrices.items() if name not in at}
-    if not matrices:
-        return system_of(parts, account)
-    for name in matrices.keys() - ranges.keys():
+    if lacking := [name for name in terms.parameters if name not in at and name not in ranges]:
+        name = lacking[0]
         raise InputError(
             f"the parameter {name} has no range. Give --range {name}=LOW,HIGH (ranges=), or a "
-            f"variable range_{name}. If A_{name} is no part of the system, give --at {name}=0"
+            f"variable range_{name}; or one value, with --at {name}=VALUE (at=). If its variable "
+            "is no part of the system, name that with --ignore (ignore=)"
         )
-    if parts.x0 is not None:
+    if ranges and parts.x0 is not None:
         _refuse_initial_state(account, "x0")
-    return ParametricSystem(**parts.arguments(), terms=matrices, ranges=ranges)
+    open_terms = {key: term for key, term in terms.matrices.items() if parameter_of(key) in ranges}
+    for key, term in terms.matrices.items():
+        if key not in open_terms:
+            parts = parts._replace(A=parts.A + factor_of(key, at) * term)
+    if not open_terms and not terms.faces:
+        return system_of(parts, account)
+    return _family(parts, Terms(open_terms, terms.faces, ranges), at, account)
+
+
+def _family(
+    parts: Parts, terms: Terms, at: dict[str, float], account: Account
+) -> System | ParametricSystem:
+    """The family, or its one point if --at fixes every film and no other parameter is open.
+
+    A face whose film is fixed still has its ambient and its flow, so it cannot be added into A.
+    """
+    films = {name: at[name] for name in map(film_name, terms.faces) if name in at}
+    around_films = {name: Range(value, 2 * abs(value) + 1) for name, value in films.items()}
+    if terms.faces:
+        account.say(
+            f"The faces are {listing([*terms.faces])}. In that order, each adds its ambient to the "
+            "inputs and its flow to the outputs."
+        )
+    system = ParametricSystem(
+        **parts._replace(x0=None)._asdict(),
+        terms=terms.matrices,
+        faces=terms.faces,
+        ranges=terms.ranges | around_films,
+    ).at(**films)
+    if isinstance(system, ParametricSystem):
+        return system
+    system.x0 = parts.x0
+    return completed(system, account)
 
 
 def sampled_system(
     build: Callable[[dict[str, float]], System], account: Account
 ) -> System | ParametricSystem:
-    """The system that `build` makes when some of the file's parameters are set."""
+    """The system that `build` makes from the values of --at, or its family over --range."""
     asked, at = asked_parameters(account)
     ranges = _left_open(asked, at, account)
 

@@ -1,8 +1,7 @@
 """A system as a reader has found it, and the last steps that make it a `System`."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +15,7 @@ from jaxred.systems.system import System
 from jaxred.typing import MatrixLike
 
 
-@dataclasses.dataclass(frozen=True)
-class Parts:
+class Parts(NamedTuple):
     """The arguments of a `System`. All but A may be missing, and only A has been checked."""
 
     A: sp.csr_array
@@ -37,9 +35,6 @@ class Parts:
     def is_lone(self) -> bool:
         """Whether A has no ports and no mass beside it, and so may be a graph or a chain."""
         return self.B is None and self.C is None and self.E is None
-
-    def arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 def with_ports(parts: Parts, account: Account, labels: Mapping[str, list[int]] = {}) -> Parts:
@@ -76,13 +71,17 @@ def with_ports_at(
         account.say(f"The {role} are {listing(names)}{numbered}{replaced}.")
     D = parts.D if own is None and wanted is not None else None
     if role == "inputs":
-        return dataclasses.replace(parts, B=columns, D=D, input_names=names)
-    return dataclasses.replace(parts, C=columns.T, D=D, output_names=names)
+        return parts._replace(B=columns, D=D, input_names=names)
+    return parts._replace(C=columns.T, D=D, output_names=names)
 
 
 def system_of(parts: Parts, account: Account) -> System:
     """The system of parts that have their ports."""
-    system = System(**parts.arguments())
+    return completed(System(**parts._asdict()), account)
+
+
+def completed(system: System, account: Account) -> System:
+    """The system with any instant response moved into D. The account hears of its x0."""
     if system.x0 is not None:
         account.say("Read the initial state x0, so a fit covers its free response too.")
     return system if account.missing_ports else with_feedthrough(system)

@@ -87,6 +87,7 @@ def test_any_other_matrix_of_that_size_stops_the_reading(save, name, tmp_path):
         (SYSTEM | {"x0": np.array([MASSES, [1.0, 2]], object)}, "x0"),
         (SYSTEM | {"range_h": [1.0, 2], "face": MASSES}, "range_h"),
         (SYSTEM | {"A_h": MASSES}, "A_h"),
+        (FAMILY | {"B_per_h": B}, "B_per_h"),
         (FAMILY | {"x0": MASSES}, "x0"),
         ({"K": -A, "M": M, "C": M}, "C"),
         ({"A": abs(A), "distance": 2 * abs(A)}, "distance"),
@@ -114,6 +115,7 @@ def test_the_rest_of_a_workspace_is_no_obstacle(tmp_path):
         "x": MASSES,
         "A_r": -np.eye(2),
         "d": 0,
+        "face_nodes": np.ones((4, 2)),
     }
     assert_close(dense(jaxred.read_system(as_mat(tmp_path, SYSTEM | rest))), ROD, 0)
 
@@ -290,3 +292,33 @@ def test_a_damaged_first_point_of_a_curve_is_reported_with_its_line(top, row, tm
 def test_a_damaged_first_edge_is_no_header(tmp_path):
     with pytest.raises(jaxred.InputError, match=r"line 1: 'O\.5'"):
         read(tmp_path, "g.txt", "8 9 O.5\n1 2 0.5\n2 3 0.5\n3 1 0.5\n", inputs="1", outputs="2")
+
+
+@pytest.mark.parametrize(
+    ("name", "matrix"),
+    [("P", [[0.89, 0.1], [0.2, 0.79]]), ("Q", [[-3.01, 1, 2], [2, -3.01, 1], [1, 3, -4.01]])],
+)
+def test_a_small_loss_in_every_state_is_not_taken_for_rounding(name, matrix, tmp_path):
+    path, ports = as_mat(tmp_path, {name: matrix}), {"inputs": "0", "outputs": "1"}
+    with pytest.raises(jaxred.InputError, match=r"a little less than.*--chain rows"):
+        jaxred.read_system(path, **ports)
+    assert_close(jaxred.read_system(path, chain="rows", **ports).A.T, matrix, 0.02)
+
+
+def test_a_step_in_time_does_not_lose_its_diagonal_as_a_graph(tmp_path):
+    step = np.eye(5) + A / 4 - np.eye(5) / 10
+    path = as_mat(tmp_path, {"A": step})
+    with pytest.raises(jaxred.InputError, match=r"discrete time.*--dt.*--chain no"):
+        jaxred.read_system(path, **PORTS)
+    assert_close(jaxred.read_system(path, dt=1, **PORTS).A, step, 0)
+    assert jaxred.read_system(path, chain="no", **PORTS).dt is None
+
+
+@pytest.mark.parametrize("name", ["M.txt", "x0.csv", "mass.npy"])
+def test_a_part_in_another_format_is_not_passed_over(name, tmp_path):
+    as_folder(tmp_path, SYSTEM)
+    for file in (name, "B.csv", "clusters.txt"):
+        np.savetxt(tmp_path / file, MASSES)
+    with pytest.raises(jaxred.InputError, match=f"--ignore {name} "):
+        jaxred.read_system(tmp_path)
+    assert_close(dense(jaxred.read_system(tmp_path, ignore=name)), ROD, 0)

@@ -1,6 +1,7 @@
 """Stiffness and mass matrices as finite-element programs export them, and other tools' files."""
 
 import gzip
+import re
 import subprocess
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 import jaxred
 from jaxred import limits
+from jaxred.cli.main import main
 from tests.support import assert_close, dense, program, read, response
 
 
@@ -61,6 +63,7 @@ def write(folder, files):
         ({k: x.replace("\n", "\r\n").encode("utf-16") for k, x in ABAQUS.items()}, ""),
         ({f"{k}.gz": gzip.compress(x.replace("e", "D").encode()) for k, x in ABAQUS.items()}, ""),
         (CALCULIX, "job.sti"),
+        (CALCULIX, "job.mas"),
         ({k.replace("sti", "con").replace("mas", "sph"): x for k, x in CALCULIX.items()}, ""),
     ],
 )
@@ -166,6 +169,13 @@ def test_nodes_that_a_penalty_holds_are_removed(penalty, mass, load, gain):
     result = jaxred.reduce(system, order=6, loss="step", iterations=20)
     assert response(result.model, [0]).item() == pytest.approx(gain, rel=2e-3)
     assert "Removed the nodes '0', '20'" in " ".join(result.notes)
+
+
+def test_inspect_suggests_no_held_node_for_a_port(tmp_path, capsys):
+    write(tmp_path, ABAQUS)
+    assert main(["inspect", str(tmp_path)]) == 0
+    ports = re.search(r"--inputs (\d+) --outputs (\d+)", capsys.readouterr().out).groups()
+    assert {*ports}.isdisjoint({"70", "40"})
 
 
 def test_a_penalty_that_sets_a_boundary_temperature_stays():

@@ -5,8 +5,6 @@ A chain is written *by rows* if row i holds the moves out of state i. Each row t
 jaxred's A is by columns.
 """
 
-import dataclasses
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -87,7 +85,10 @@ def as_chain(parts: Parts, side: str | None, account: Account) -> Parts:
             f"both the rows and the columns of this {kind} sum to {in_words}. Give {_ASK}; "
             "or --chain no for a graph"
         )
-    side = side or next(iter(fitting), "rows")
+    if side is None and fitting:
+        side = next(iter(fitting))
+        _refuse_a_possible_loss(M, total, side, fitting[side])
+    side = side or "rows"
     if side not in fitting:
         sums = _by_rows(M, side).sum(1)
         k = abs(sums - total).argmax()
@@ -108,7 +109,26 @@ def as_chain(parts: Parts, side: str | None, account: Account) -> Parts:
     )
     A = sp.csr_array(_by_rows(_repaired(M, total, side, account), side).T)
     dt = (parts.dt or 1.0) if discrete else None
-    return dataclasses.replace(parts, A=A, dt=dt, structure="stochastic")
+    return parts._replace(A=A, dt=dt, structure="stochastic")
+
+
+def _refuse_a_possible_loss(M: sp.csr_array, total: int, side: str, misfits: np.ndarray) -> None:
+    """Stop if every state loses a little, as with a survival of 0.99. Rounding goes both ways.
+
+    Equal shares are all rounded the same way, as in 0.33 three times, so they do not count.
+    """
+    rows = _by_rows(M, side)
+    moves = rows.copy()
+    moves.data = np.maximum(moves.data, 0)
+    moves.eliminate_zeros()
+    largest = moves.max(1).toarray()
+    is_uneven = ~np.isclose(moves.sum(1), largest * np.diff(moves.indptr))
+    falls_short = misfits < -_SIX_DIGITS * (total or abs(rows.diagonal()))
+    if is_uneven.sum() > 1 and falls_short[is_uneven].all():
+        raise InputError(
+            f"the {side} of this matrix all sum to a little less than {total}. If that is "
+            f"rounding, give --chain {side}. If it is a loss, add a state that takes it up"
+        )
 
 
 def is_transition_matrix(M: sp.csr_array) -> bool:
@@ -137,6 +157,19 @@ def refuse_a_possible_chain(M: sp.csr_array) -> None:
                     f"{sums[k]:.6g}. If it is a Markov chain, mend that {side[:-1]} and give "
                     f"--chain {side}. If it is a graph, give --chain no"
                 )
+
+
+def refuse_a_possible_step(M: sp.csr_array) -> None:
+    """Stop at a nonnegative matrix that may be one step in time, and not a graph.
+
+    A graph drops the diagonal. In x[k+1] = A x[k] that is the share which stays at each node.
+    """
+    stays = M.diagonal()
+    if ((stays > 0) & (stays < 1)).mean() > 0.5:
+        raise InputError(
+            "this matrix has shares on its diagonal, as the A of a system in discrete time has. If "
+            "it is one, give its sampling time with --dt (dt=). For a graph, give --chain no"
+        )
 
 
 def lone_matrix_as_A(M: sp.csr_array, account: Account) -> sp.csr_array:

@@ -15,7 +15,7 @@ from jaxred.io.matrices.variables import Value
 
 _KNOWN_NAME = re.compile(
     r"(?i:[abcdeikmpqw]|c\d+|mass|adjacency|ts|dt|x_?0|clusters|(node|input|output)_names)"
-    r"|[A-EKM]_[A-Za-z]\w*|range_\w+"
+    r"|[A-EKM]_[A-Za-z]\w*|(range|face)_\w+"
 )
 
 

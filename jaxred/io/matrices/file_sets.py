@@ -29,8 +29,10 @@ FileSet = dict[str, Path]
 _LEADER = re.compile(r"(?:(.+)[._])?([ak])\.mtx|(.+)\.([ak])", re.IGNORECASE)
 # These belong to a set even without the ending .mtx.
 _USUAL = re.compile(r"[abcdekm]|c\d+|x0|ts|clusters", re.IGNORECASE)
+# A part of the system that was saved beside the others, but as text or by NumPy.
+_OTHER_FORMAT = re.compile(r"([BCDEM]|[Mm]ass|[xX]0|Ts)\.(?i:txt|csv|dat|np[yz]|mat)")
 # A file such as A_k.mtx is the term of a parameter, and so leads no set.
-_NO_BASE = re.compile(r"[A-EKM]|range")
+_NO_BASE = re.compile(r"[A-EKM](_per)?|(range|face)(_\w+)?")
 _ABAQUS = re.compile(r"(.+)_(STIF|MASS|DMPV|DMPS)(-?\d*)\.mtx", re.IGNORECASE)
 _ABAQUS_VARIABLES = {"STIF": "K", "MASS": "M"}
 _CALCULIX_PAIRS = ((".sti", ".mas"), (".con", ".sph"))
@@ -39,7 +41,7 @@ _CALCULIX_PAIRS = ((".sti", ".mas"), (".con", ".sph"))
 def file_set(path: Path) -> FileSet:
     """The files of the set that `path` names, by variable; or none, if it names no set.
 
-    `path` is a folder with one set, or a base, or the file of A or of K.
+    `path` is a folder with one set, or a base, or the file of A or of K, or any file of a job.
     """
     folder = path if os.path.isdir(path) else path.parent
     if not os.path.isdir(folder):
@@ -50,11 +52,13 @@ def file_set(path: Path) -> FileSet:
     for name in names:
         if not name.startswith("."):
             files.setdefault(name.removesuffix(".gz"), folder / name)
-    sets = [*_lettered_sets(files), *_abaqus_sets(files), *_calculix_sets(files)]
+    jobs = [*_abaqus_sets(files), *_calculix_sets(files)]
+    sets = [*_lettered_sets(files), *jobs]
     if folder == path:
         return _only_set(path, sets)
     if os.path.exists(path):
         named = [found for _, found in sets if path in (found.get("A"), found.get("K"))]
+        named += [found for _, found in jobs if path in found.values()]
         return named[0] if named else _beside(path, files)
     matching = [(base, found) for base, found in sets if base == path.name]
     return _only_set(folder, matching) if matching else {}
@@ -92,6 +96,8 @@ def _lettered_sets(files: dict[str, Path]) -> list[tuple[str, FileSet]]:
 
 def _variable(rest: str, *, needs_ending: bool) -> str | None:
     """The variable in a file whose name goes on with `rest` after the base."""
+    if _OTHER_FORMAT.fullmatch(rest):
+        return rest
     has_ending = rest.lower().endswith(".mtx")
     stem = rest[:-4] if has_ending else rest
     if not _USUAL.fullmatch(stem):
@@ -135,6 +141,13 @@ def _beside(path: Path, files: dict[str, Path]) -> FileSet:
 
 def read_file_set(files: FileSet, account: Account) -> dict[str, Value]:
     """The variable in each file. Of a file with an unknown name, only the shape is read."""
+    others = {key: match[1] for key in files if (match := _OTHER_FORMAT.fullmatch(key))}
+    account.leave_out(
+        [files[key].name for key, variable in others.items() if variable not in files],
+        "{} is named like a part of the system, and is not in the Matrix Market format",
+        "Save it as .mtx",
+    )
+    files = {key: file for key, file in files.items() if key not in others}
     names = listing([file.name for file in files.values()], 10)
     if "A" not in files and not is_market(read_beginning(files["K"])):
         account.say(f"Read the matrices of a finite-element program from {names}.")

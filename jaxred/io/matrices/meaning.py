@@ -1,6 +1,5 @@
 """What the variables of a file are: a system, a Markov chain, or a graph."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import scipy.sparse as sp
@@ -16,14 +15,15 @@ from jaxred.io.matrices.selection import (
     take_parts,
     with_mass_M,
 )
-from jaxred.io.matrices.stored_terms import take_terms, with_other_terms
+from jaxred.io.matrices.stored_terms import refuse_idle_ranges, take_terms, with_other_terms
 from jaxred.io.matrices.structs import chosen_variables
 from jaxred.io.matrices.triangles import whole_matrices
 from jaxred.io.matrices.variables import Value, Variables
 from jaxred.io.parameters import Terms, affine_system
 from jaxred.io.parts import Parts, system_of, with_ports
 from jaxred.systems.examples import example_variables
-from jaxred.systems.parametric import ParametricSystem, checked_ranges
+from jaxred.systems.parameters import checked_ranges
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System, square_matrix
 
 
@@ -44,10 +44,11 @@ def variables_system(
     if not saved:
         parts = with_mass_M(parts, variables, main, account)
         parts = with_other_terms(parts, variables, terms, account)
+        refuse_idle_ranges(variables, account)
         leftovers.account_for(variables, parts, account)
     if main == STIFFNESS:
         return _finite_elements(parts, terms, account)
-    if not terms.matrices and (system := _chain_or_graph(parts, main, account)):
+    if not terms.parameters and (system := _chain_or_graph(parts, main, account)):
         return system
     account.read_as("the A of a system, since it has negative entries or comes with B, C or E")
     if not saved:
@@ -70,6 +71,7 @@ def _chain_or_graph(parts: Parts, main: str, account: Account) -> System | None:
         return None
     if guessing and parts.dt is None:
         chains.refuse_a_possible_chain(parts.A)
+        chains.refuse_a_possible_step(parts.A)
     return adjacency_system(parts, account)
 
 
@@ -90,9 +92,9 @@ def _system(
 ) -> System | ParametricSystem:
     if negate:
         account.take("negate")
-        parts, terms = dataclasses.replace(parts, A=-parts.A), terms.mapped(sp.csr_array.__neg__)
-    elif parts.is_lone and not parts.dt and not terms.matrices:
-        parts = dataclasses.replace(parts, A=chains.lone_matrix_as_A(parts.A, account))
+        parts, terms = parts._replace(A=-parts.A), terms.mapped(sp.csr_array.__neg__)
+    elif parts.is_lone and not parts.dt and not terms.parameters:
+        parts = parts._replace(A=chains.lone_matrix_as_A(parts.A, account))
     return affine_system(with_ports(parts, account), terms, account)
 
 
@@ -100,7 +102,7 @@ def example_system(name: str, account: Account) -> System | ParametricSystem:
     """A built-in example, to which the user may give other ports or ranges."""
     account.read_as("a built-in example")
     variables = example_variables(name)
-    matrices, ranges = variables.pop("terms", {}), variables.pop("ranges", {})
+    matrices, faces, ranges = (variables.pop(key, {}) for key in ("terms", "faces", "ranges"))
     parts = Parts(**variables | {"A": square_matrix("A", variables["A"])})
-    terms = Terms(matrices, checked_ranges(ranges))
+    terms = Terms(matrices, faces, checked_ranges(ranges))
     return affine_system(with_ports(parts, account), terms, account)

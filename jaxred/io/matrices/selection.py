@@ -1,6 +1,5 @@
 """Taking the parts of a system out of a file's variables, by their names and their shapes."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -68,7 +67,7 @@ def take_parts(variables: Variables, main: str, account: Account, *, saved: bool
         return parts  # its clusters and its node names are those of the system that it came from
     clusters = _take_clusters(variables, n, account)
     names = _take_names(variables, "node_names", n, account)
-    return dataclasses.replace(parts, clusters=clusters, node_names=names)
+    return parts._replace(clusters=clusters, node_names=names)
 
 
 def with_mass_M(parts: Parts, variables: Variables, main: str, account: Account) -> Parts:
@@ -88,7 +87,7 @@ def with_mass_M(parts: Parts, variables: Variables, main: str, account: Account)
         if not (is_alone and is_diffusion and is_system) or is_vector_m:
             return parts
     account.say(f"The mass matrix E is {key!r}.")
-    return dataclasses.replace(parts, E=variables.take(key))
+    return parts._replace(E=variables.take(key))
 
 
 def _refuse_damping(variables: Variables, n: int, account: Account) -> None:

@@ -1,40 +1,81 @@
-"""The parameters in a matrix file: a term A_h beside A, and its ends in range_h."""
+"""The parameters in a matrix file.
 
-import dataclasses
+| Variable | Meaning |
+| --- | --- |
+| `A_h` | a term of A that the parameter h multiplies |
+| `A_per_r` | a term of A that the parameter r divides |
+| `face_top` | the area of a cooled face at each node; its parameter is `h_top` |
+| `range_h` | the lowest and the highest value of h |
+
+Beside a stiffness matrix K, the terms are called `K_h` and `K_per_r`.
+"""
+
 import re
+from collections.abc import Container
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxred.errors import InputError
 from jaxred.io.account import Account
-from jaxred.io.matrices.variables import Unread, Variables, dense, is_vector
-from jaxred.io.parameters import Terms, asked_parameters
+from jaxred.io.matrices.variables import Variables, dense, is_vector
+from jaxred.io.parameters import Terms, asked_parameters, factor_of, parameter_of
 from jaxred.io.parts import Parts
-from jaxred.systems.parametric import Ranges, checked_ranges
+from jaxred.systems.faces import film_name
+from jaxred.systems.parameters import checked_ranges
+from jaxred.systems.parametric import RECIPROCAL
 from jaxred.systems.system import square_matrix
 
-_TERM = re.compile(r"([A-Za-z]|x0)_([A-Za-z]\w*)", re.ASCII)
+_TERM = re.compile(r"(?P<matrix>[A-Za-z]|x0)_(?P<suffix>[A-Za-z]\w*)", re.ASCII)
 
 
 def take_terms(variables: Variables, parts: Parts, main: str, account: Account) -> Terms:
-    """The terms of the main matrix, which is A or K, with their ranges."""
+    """The faces and the terms of the main matrix, which is A or K, with their ranges.
+
+    A variable that is only named like one is left alone if its shape does not fit and nothing else
+    mentions its parameter, since a workspace may hold a reduced `A_r` or a mesh's `face_nodes`.
+    """
+    n, terms, mentioned = parts.A.shape[0], Terms(), _mentioned_parameters(variables, account)
+    for name, value in list(variables.left.items()):
+        if name.startswith("face_"):
+            face = name.removeprefix("face_")
+            if film_name(face) in mentioned or is_vector(value, n):
+                terms.faces[face] = variables.take(name)
+        elif (match := _TERM.fullmatch(name)) and match["matrix"] == main:
+            key = _key(match["suffix"], mentioned)
+            if parameter_of(key) in mentioned or value.shape == (n, n):
+                title = f"the term of {parameter_of(key)}"
+                terms.matrices[key] = square_matrix(title, variables.take(name), (n, n))
+            elif is_vector(value, n):
+                remedy = "Save a term as a square matrix"
+                account.leave_out([name], "{} is named like a term", remedy)
+    # A parameter that changes only B, C, D or E leaves A as it is.
+    for match in filter(None, map(_TERM.fullmatch, variables.left)):
+        parameter = parameter_of(_key(match["suffix"], mentioned))
+        if parameter in mentioned and parameter not in terms.parameters:
+            terms.matrices[parameter] = sp.csr_array((n, n))
+    for parameter in terms.parameters:
+        if (name := f"range_{parameter}") in variables.left:
+            ends = np.ravel(dense(name, variables.take(name))).tolist()
+            terms.ranges.update(checked_ranges({parameter: ends}))
+    return terms
+
+
+def _mentioned_parameters(variables: Variables, account: Account) -> set[str]:
+    """Those that have a range among the variables that are left, or that the user has named."""
     asked, at = asked_parameters(account)
-    n, matrices = parts.A.shape[0], {}
-    ranges: Ranges = {}
-    for key, value in list(variables.left.items()):
-        match = _TERM.fullmatch(key)
-        if not match or match[1] != main:
-            continue
-        name = match[2]
-        has_range = f"range_{name}" in variables.left
-        if has_range or name in asked or name in at or value.shape == (n, n):
-            matrices[name] = square_matrix(f"the term of {name}", variables.take(key), (n, n))
-        elif is_vector(value, n) and not isinstance(value, Unread):
-            account.leave_out([key], "{} is named like a term", "Save a term as a square matrix")
-        if has_range:
-            ends = dense(f"range_{name}", variables.take(f"range_{name}"))
-            ranges |= checked_ranges({name: np.ravel(ends).tolist()})
-    return Terms(matrices, ranges)
+    return {*_ranged(variables), *asked, *at}
+
+
+def _ranged(variables: Variables) -> list[str]:
+    return [name.removeprefix("range_") for name in variables.left if name.startswith("range_")]
+
+
+def _key(suffix: str, parameters: Container[str]) -> str:
+    """The key of the term whose name ends so. A parameter may itself be called per_something."""
+    if suffix.startswith("per_") and suffix not in parameters:
+        return RECIPROCAL + suffix.removeprefix("per_")
+    return suffix
 
 
 def with_other_terms(parts: Parts, variables: Variables, terms: Terms, account: Account) -> Parts:
@@ -42,29 +83,34 @@ def with_other_terms(parts: Parts, variables: Variables, terms: Terms, account: 
 
     Only A may vary over a range, so --at must fix the parameter of any such term.
     """
-    asked, at = asked_parameters(account)
-    ranged = [key.removeprefix("range_") for key in variables.left if key.startswith("range_")]
-    parameters = {*terms.matrices, *ranged, *asked, *at}
-    for key in list(variables.left):
-        match = _TERM.fullmatch(key)
-        if not match or match[2] not in parameters:
+    _, at = asked_parameters(account)
+    parameters = {*terms.parameters, *_mentioned_parameters(variables, account)}
+    for name in list(variables.left):
+        if not (match := _TERM.fullmatch(name)):
             continue
-        letter, name = "E" if match[1] == "M" else match[1], match[2]
-        if name not in at or letter not in ("B", "C", "D", "E"):
+        matrix, key = match["matrix"], _key(match["suffix"], parameters)
+        letter, parameter = "E" if matrix == "M" else matrix, parameter_of(key)
+        if parameter not in parameters:
+            continue
+        if parameter not in at or letter not in ("B", "C", "D", "E"):
             account.leave_out(
-                [key],
-                f"{{}} makes {match[1]} depend on {name}, and only A may depend on a parameter",
-                f"A term of B, C, D or E is honoured at one point, with --at {name}=VALUE",
+                [name],
+                f"{{}} makes {matrix} depend on {parameter}, and only A may depend on a parameter",
+                f"A term of B, C, D or E is honoured at one point, with --at {parameter}=VALUE",
             )
-        constant, term = parts.arguments()[letter], variables.take(key)
+        constant, term = parts._asdict()[letter], variables.take(name)
         if constant is None and letter == "D":
             constant = np.zeros(term.shape)
         if constant is None or constant.shape != term.shape:
-            raise InputError(f"{key} must have the shape of {match[1]}, and be given beside it")
-        parts = dataclasses.replace(parts, **{letter: constant + float(at[name]) * term})
-    account.leave_out(
-        [f"range_{name}" for name in ranged if name not in at],
-        "{} is the range of a parameter that has no term",
-        "Save its term as A_NAME",
-    )
+            raise InputError(f"{name} must have the shape of {matrix}, and be given beside it")
+        parts = parts._replace(**{letter: constant + factor_of(key, at) * term})
     return parts
+
+
+def refuse_idle_ranges(variables: Variables, account: Account) -> None:
+    """A range that is left over shows that the file means a parameter whose term was not found."""
+    account.leave_out(
+        [f"range_{name}" for name in _ranged(variables)],
+        "{} is the range of a parameter that has no term",
+        "Save its term as A_NAME, or as face_NAME for the range of h_NAME",
+    )

@@ -3,8 +3,6 @@
 A triangular A can also be meant as it is, since a network of one-way arcs without cycles has one.
 """
 
-import dataclasses
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -43,7 +41,7 @@ def whole_matrices(
     if halves and (known_symmetric if asked is None else asked):
         account.say(f"Mirrored the one triangle of {' and '.join(halves)}.")
         wholes = {name: _whole(M) for name, M in halves.items()}
-        return dataclasses.replace(parts, **wholes), terms.mapped(_whole)
+        return parts._replace(**wholes), terms.mapped(_whole)
     if "E" in halves:
         raise InputError(f"E is triangular, so it is no mass matrix. {_ADVICE}")
     if "A" in halves and asked is None and not parts.dt and _may_be_half(parts):

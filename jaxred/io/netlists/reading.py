@@ -1,6 +1,5 @@
 """A netlist as a system, whose inputs are currents and whose outputs are voltages."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -106,9 +105,7 @@ def _with_own_ports(parts: Parts, circuit: Circuit, nodal: Nodal, account: Accou
     account.say(
         f"The inputs are the currents into {listing(names)}, and the outputs their voltages."
     )
-    return dataclasses.replace(
-        parts, B=B.tocsr(), C=B.T.tocsr(), input_names=names, output_names=names
-    )
+    return parts._replace(B=B.tocsr(), C=B.T.tocsr(), input_names=names, output_names=names)
 
 
 def _without_idle_nodes(system: System, parts: Parts, account: Account) -> System:
@@ -137,8 +134,7 @@ def _without_idle_nodes(system: System, parts: Parts, account: Account) -> Syste
         return sp.csr_array(M + sp.diags_array(M @ (1.0 * hangs)))[kept][:, kept]
 
     x0 = None if system.x0 is None else system.x0[kept]
-    smaller = dataclasses.replace(
-        parts,
+    smaller = parts._replace(
         A=-cut(G),
         E=cut(E),
         B=B[kept],
@@ -147,4 +143,4 @@ def _without_idle_nodes(system: System, parts: Parts, account: Account) -> Syste
         x0=x0,
         node_names=[*names[kept]],
     )
-    return System(**smaller.arguments(), notes=system.notes)
+    return System(**smaller._asdict(), notes=system.notes)
