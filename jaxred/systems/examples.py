@@ -1,22 +1,26 @@
-"""Built-in systems, each on a grid of K points a side and with its own clusters.
+"""The built-in systems, by name. Each comes with its own clusters.
 
-Each is a formula for any run of its nodes, so that a process can build only its own rows.
+"heat:100" is a system on a grid of 100 points a side. Such a system is a formula for any run of its
+nodes, so that one of many processes can build only its own rows. "flow:8:3" is the member of size 8
+and seed 3 of a random family, which `generated.py` builds whole.
 """
 
 import math
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
+from jaxred.systems.generated import FAMILIES, Variables
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
-Variables = dict[str, Any]
+_Rates = float | np.ndarray
+"""One rate for all the nodes, or one for each."""
 
 
 class _Grid:
@@ -27,14 +31,20 @@ class _Grid:
         self.places = np.unravel_index(self.nodes, shape)
 
     def blocks(self, *counts: int) -> np.ndarray:
+        """The label of each node, when each axis is cut into so many equal parts."""
         parts = [
             at * count // size
             for at, count, size in zip(self.places, counts, self.shape, strict=True)
         ]
         return np.ravel_multi_index(parts, counts)
 
-    def matrix(self, lower: list[Any], upper: list[Any], diagonal: Any) -> sp.csr_array:
-        """From what each node takes from the one before it and the one after it, on each axis."""
+    def matrix(
+        self, lower: Sequence[_Rates], upper: Sequence[_Rates], diagonal: _Rates
+    ) -> sp.csr_array:
+        """The rows of A that belong to these nodes.
+
+        On axis k, a node takes `lower[k]` from the node before it and `upper[k]` from the next.
+        """
         strides = [int(np.prod(self.shape[axis + 1 :])) for axis in range(len(self.shape))]
         before = [(-s, x * (at > 0)) for s, x, at in zip(strides, lower, self.places, strict=True)]
         after = [
@@ -134,44 +144,75 @@ def _cooled(grid: _Grid, K: int) -> Variables:
     return _stack(grid, K, 0.0) | {"terms": {"h": film}, "ranges": {"h": (300.0, 3e4)}}
 
 
-# The formula, and the shape of the box for a given K.
-EXAMPLES: dict[str, tuple[Callable[[_Grid, int], Variables], Callable[[int], tuple[int, ...]]]] = {
-    "heat": (_plate, lambda K: (K, K)),
-    "cube": (_cube, lambda K: (K, K, K)),
-    "advection": (_advection, lambda K: (K, K)),
-    "stack": (_stack, lambda K: (len(_LAYERS), K, K)),
-    "cooled": (_cooled, lambda K: (len(_LAYERS), K, K)),
+class _Formula(NamedTuple):
+    variables: Callable[[_Grid, int], Variables]
+    shape: Callable[[int], tuple[int, ...]]  # of the box, for a given K
+
+
+_FORMULAS = {
+    "heat": _Formula(_plate, lambda K: (K, K)),
+    "cube": _Formula(_cube, lambda K: (K, K, K)),
+    "advection": _Formula(_advection, lambda K: (K, K)),
+    "stack": _Formula(_stack, lambda K: (len(_LAYERS), K, K)),
+    "cooled": _Formula(_cooled, lambda K: (len(_LAYERS), K, K)),
 }
 
 
 def is_example(name: str) -> bool:
-    return ":" in name and name.partition(":")[0] in EXAMPLES
+    family, colon, _ = name.partition(":")
+    return bool(colon) and (family in _FORMULAS or family in FAMILIES)
+
+
+def _parsed(name: str) -> tuple[str, int, int]:
+    """The family, the size K and the seed in a name. The seed is 0 if the name has none."""
+    family, _, rest = str(name).partition(":")
+    if family not in _FORMULAS and family not in FAMILIES:
+        known = [f"{x}:K" for x in _FORMULAS] + [f"{x}:K:SEED" for x in FAMILIES]
+        raise InputError(f"no example is called {name!r}; try one of {', '.join(known)}")
+    size, colon, seed = rest.partition(":")
+    if not re.fullmatch(r"[0-9]{1,15}", size) or int(size) < 4:
+        raise InputError(f"{name!r} needs a whole grid size of at least 4, as in {family}:100")
+    if colon and family in _FORMULAS:
+        raise InputError(f"{family} is not random, so it takes no seed; write {family}:{size}")
+    if colon and not re.fullmatch(r"[0-9]{1,9}", seed):
+        raise InputError(f"{name!r} needs a seed of one to nine digits, as in {family}:{size}:0")
+    return family, int(size), int(seed or 0)
 
 
 def example_shape(name: str) -> tuple[int, ...]:
-    family, _, size = str(name).partition(":")
-    if family not in EXAMPLES:
-        known = ", ".join(f"{x}:K" for x in EXAMPLES)
-        raise InputError(f"no example is called {name!r}; try one of {known}")
-    if not re.fullmatch(r"[0-9]{1,15}", size) or int(size) < 4:
-        raise InputError(f"{name!r} needs a whole grid size of at least 4, as in {family}:100")
-    return EXAMPLES[family][1](int(size))
+    """The sides of a box that has as many points as the example has nodes."""
+    family, K, _ = _parsed(name)
+    return _FORMULAS[family].shape(K) if family in _FORMULAS else (K, K)
 
 
 def example_variables(name: str, rows: range | None = None) -> Variables:
-    """The arguments of its `System`, or only their parts that belong to some of the nodes."""
-    shape = example_shape(name)
+    """The arguments of an example's `System`, or only their parts that belong to some nodes."""
+    (family, K, seed), shape = _parsed(name), example_shape(name)
+    if family in FAMILIES:
+        limits.check_limit("the number of nodes", K * K, limits.NODES)
+        # The size and the family join the seed, so that members with one seed are not alike.
+        random = np.random.RandomState([seed, K, *family.encode()])
+        variables = FAMILIES[family](random, K)
+        return variables if rows is None else _share(variables, slice(rows.start, rows.stop))
     rows = range(math.prod(shape)) if rows is None else rows
     limits.check_limit("the number of nodes", rows.stop - rows.start, limits.NODES)
-    return EXAMPLES[name.partition(":")[0]][0](_Grid(shape, rows), shape[-1])
+    return _FORMULAS[family].variables(_Grid(shape, rows), K)
 
 
-def example(name: str) -> Any:
-    """A built-in system with its clusters, on a grid of K >= 4 points a side.
+def _share(variables: Variables, nodes: slice) -> Variables:
+    if "dt" in variables:
+        raise InputError("a system in discrete time cannot be shared out between processes")
+    return {name: x[:, nodes] if name == "C" else x[nodes] for name, x in variables.items()}
+
+
+def example(name: str) -> System | ParametricSystem:
+    """A built-in system with its clusters. K is its size, and is at least 4.
 
     Args:
-        name: "heat:K" (the paper's plate), "cube:K", "advection:K" or "stack:K" (a thermal model).
-            "cooled:K" is that stack as a `ParametricSystem`, with its cooling h for a parameter.
+        name: "heat:K" (the paper's plate), "cube:K", "advection:K" or "stack:K" (a thermal model),
+            each on a grid of K points a side. "cooled:K" is that stack as a `ParametricSystem`,
+            with its cooling h for a parameter. "FAMILY:K:SEED" is a random system of K^2 nodes,
+            where the family is plate, layers, flow, cascade, reducible or discrete.
     """
     variables = example_variables(name)
-    return (ParametricSystem if "terms" in variables else System)(**variables)
+    return ParametricSystem(**variables) if "terms" in variables else System(**variables)
