@@ -1,14 +1,21 @@
-"""`jax.jit`, set to compile quickly on a CPU, where compiling is most of a first call."""
+"""`jax.jit`, set to compile quickly on a CPU, where compiling is most of a first call.
+
+`jit_loop` is for programs that run many iterations, and `jit_once` for those that run a few times.
+Both take their arguments by position, and both make every product ask for full precision.
+"""
 
 import os
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.extend.core import find_top_trace
 
 from jaxred.arrays import full_precision
+from jaxred.typing import PyTree
+
+T = TypeVar("T")
 
 # The time goes into matrix products, which are library calls. So the code around them runs about
 # as fast from XLA's older generator with light optimisation, and compiles twice as fast.
@@ -52,26 +59,29 @@ def is_transformed() -> bool:
     return find_top_trace(()) is not _EVALUATION
 
 
-def _jit_at(level: int) -> Callable[..., Any]:
-    def decorate(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
-        inner = jax.jit(function, static_argnames=static)
-        outer = cache(
-            lambda: jax.jit(
-                function, static_argnames=static, compiler_options=compiler_options(level)
-            )
-        )
+def _jit(function: Callable[..., T], static: tuple[str, ...], level: int) -> Callable[..., T]:
+    """`jax.jit` at one of XLA's levels of optimisation, with the arguments `static` compiled in."""
+    inner = jax.jit(function, static_argnames=static)
 
-        @wraps(function)
-        @full_precision
-        def call(*arguments: Any) -> Any:
-            # Only the outermost program may have options.
-            return (inner if is_transformed() else outer())(*arguments)
+    @cache
+    def outermost() -> Callable[..., T]:
+        """Made on first use, since finding the options starts JAX's backend."""
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options(level))
 
-        return call
+    @wraps(function)
+    @full_precision
+    def call(*arguments: PyTree) -> T:
+        # Only the outermost program may have options.
+        return (inner if is_transformed() else outermost())(*arguments)
 
-    return decorate
+    return call
 
 
-jit_loop = _jit_at(1)
-# Unoptimised code compiles twice as fast again, and runs half as fast.
-jit_once = _jit_at(0)
+def jit_loop(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """Compile with light optimisation."""
+    return _jit(function, static, level=1)
+
+
+def jit_once(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """Compile with none. That is twice as quick as `jit_loop`, and the code runs half as fast."""
+    return _jit(function, static, level=0)

@@ -7,7 +7,7 @@ a CPU the matrices go in groups that are too small to be split.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,17 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
-# Of the order cubed, summed over a group. jaxlib splits from a few times as much.
+from jaxred.typing import PyTree
+
+T = TypeVar("T")
+
+# The most work in one group, as the sum of the orders cubed. jaxlib splits a few times as much.
 _GROUP_WORK = 50_000
 
 
 @custom_vmap
 def _in_groups(matrices: Array) -> Array:
+    """The inverses of a batch, one small group after another. A vmap only lengthens the batch."""
     order = matrices.shape[-1]
     size = max(1, _GROUP_WORK // max(order, 1) ** 3)
     if matrices.size <= size * order**2:
@@ -37,6 +42,7 @@ _in_groups.def_vmap(lambda _, __, matrices: (_in_groups(matrices), True))
 
 @jax.custom_jvp
 def inverse(matrices: Array) -> Array:
+    """The inverse of a matrix, or of each in a batch. It has derivatives in both modes."""
     return lax.platform_dependent(matrices, cpu=_in_groups, default=jnp.linalg.inv)
 
 
@@ -47,16 +53,21 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return X, -product(product(X, tangents[0]), X)
 
 
-def _one_at_a_time(kernel: Callable[..., Any], elsewhere: Any = None) -> Callable[..., Any]:
-    """It has derivatives in forward mode only."""
+def _one_at_a_time(
+    kernel: Callable[..., T], elsewhere: Callable[..., T] | None = None
+) -> Callable[..., T]:
+    """A kernel that on a CPU takes the members of a vmap in turn. It has forward mode only.
+
+    `elsewhere` replaces the kernel on other platforms, if it does not lower for them.
+    """
 
     @jax.custom_jvp
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> T:
         in_turn = sequential_vmap(kernel)
         return lax.platform_dependent(*arguments, cpu=in_turn, default=elsewhere or kernel)
 
     # JAX's own rule would find the value and its tangent in one call, which jacfwd cannot batch.
-    def tangent(primals: Any, tangents: Any) -> Any:
+    def tangent(primals: PyTree, tangents: PyTree) -> PyTree:
         with jax.default_matmul_precision("highest"):
             return jax.jvp(kernel, primals, tangents)[1]
 
@@ -71,12 +82,13 @@ svd = _one_at_a_time(lambda M: tuple(jnp.linalg.svd(M, full_matrices=False)))
 solve_from_right = _one_at_a_time(lambda L, b: lax.linalg.triangular_solve(L, b, lower=True))
 
 
-def schur(A: Array, elsewhere: Callable[[Array], Any]) -> Any:
-    """JAX has it for the CPU only."""
+def schur(A: Array, elsewhere: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, ...]:
+    """T and U of the Schur form. JAX has it for the CPU only; other platforms use `elsewhere`."""
     return _one_at_a_time(lambda M: tuple(lax.linalg.schur(M)), lambda M: tuple(elsewhere(M)))(A)
 
 
 def matrix_norm(M: Array, kind: str | int) -> Array:
+    """`jnp.linalg.norm`. The spectral norm is u'M v for the top singular vectors, held constant."""
     if kind != 2:
         return jnp.linalg.norm(M, kind)
     U, _, Vt = svd(lax.stop_gradient(M))

@@ -1,4 +1,9 @@
-"""Sylvester equations by substitution in Schur forms. The matrices need not be stable."""
+"""Sylvester equations by Bartels and Stewart's method, for matrices that need not be stable.
+
+With the Schur forms A = U S U^H and B = V T V^H, the equation A X + X B = Q becomes
+S Z + Z T = U^H Q V for Z = U^H X V. Since T is upper triangular, the columns of Z follow one after
+another, each from a triangular system. The public solvers use this where doubling cannot serve.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,7 +26,8 @@ class Triangular(Module):
     @staticmethod
     def of(A: Array, discrete: bool) -> "Triangular":
         T, U = schur(A)
-        # Measured, and not bounded by the norm, so that a graded matrix keeps its slow modes.
+        # The noise is the residual of the form, plus the rounding that could hide in that residual.
+        # A bound from the norm of A would call the slow modes of a graded matrix singular.
         seen = abs(A @ U - U @ T).sum(0).max()
         unseen = jnp.finfo(A.dtype).eps * (abs(U) * (abs(A) @ abs(U))).sum(0)
         return Triangular(T, U, 4 * (seen + len(A) ** 0.5 * unseen), discrete)
@@ -32,6 +38,7 @@ class Triangular(Module):
         return Triangular(*flipped, self.discrete)
 
     def solve_symmetric(self, Q: Array) -> Array:
+        """`solve` with the adjoint of this matrix on the right."""
         conjugate = Triangular(self.T.conj(), self.U.conj(), self.noise, self.discrete)
         return self.solve(conjugate.transpose(), Q)
 
@@ -58,6 +65,7 @@ class Triangular(Module):
         return X if jnp.iscomplexobj(Q) else X.real
 
     def _is_singular(self, right: "Triangular") -> Array:
+        """Whether a + b = 0 for two eigenvalues, or a b = 1 in discrete time, up to their noise."""
         a, b = jnp.diag(self.T)[:, None], jnp.diag(right.T)
         da, db = self.noise[:, None], right.noise
         if self.discrete:
@@ -66,7 +74,7 @@ class Triangular(Module):
 
 
 def unless_accurate(X: Array, A: Array, B: Array, Q: Array, discrete: bool) -> Array:
-    """X if it solves the equation about as well as substitution would, and else substitution."""
+    """X if its residual is at the level of rounding, and otherwise the solution by Schur forms."""
     terms = abs(A) @ abs(X) @ abs(B) + abs(X) if discrete else abs(A) @ abs(X) + abs(X) @ abs(B)
     allowed = 50 * (len(A) + len(B)) * jnp.finfo(X.dtype).eps * terms.max()
     accurate = jnp.isfinite(allowed) & (abs(left_side(A, B, X, discrete) - Q).max() <= allowed)

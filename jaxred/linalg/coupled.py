@@ -1,4 +1,8 @@
-"""Sylvester equations that couple a large sparse matrix to a small dense one."""
+"""Sylvester equations that couple a large sparse matrix to a small dense one, on the host.
+
+They are what the exact route of the objective solves. The Schur form of the small matrix turns
+each into a few shifted systems with the large one.
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -7,6 +11,7 @@ import scipy.sparse as sp
 from jaxred.linalg.direct import Solve
 from jaxred.linalg.shifted import Resolvent, ShiftedSolver
 
+# The most memory that kept factorisations may take. Any more are made again when needed.
 _KEPT_BYTES = 12 * 2**30
 
 
@@ -23,6 +28,7 @@ class CoupledSolver:
         self.solves: dict[complex, Solve] = {}
 
     def solve(self, small: np.ndarray, Q: np.ndarray, transpose: bool) -> np.ndarray:
+        """The n-by-r matrix X, or with `transpose` Y, for Ar = `small`."""
         if not (np.isfinite(small).all() and np.isfinite(Q).all()):
             return np.full(Q.shape, np.nan)
         if not np.array_equal(small, self.small):
@@ -35,6 +41,7 @@ class CoupledSolver:
         return (U.conj() @ solved).real.T
 
     def _factorize(self, small: np.ndarray) -> None:
+        """Find the Schur form U T U^H of Ar, and factorise s I - A at minus each eigenvalue."""
         self.solves, self.small = {}, np.zeros((0, 0))
         real, U = la.schur(small)
         pairs = np.flatnonzero(np.diag(real, -1))
@@ -54,6 +61,7 @@ class CoupledSolver:
         return self.resolvent.at(s, solves=24, tolerance=1e-13)
 
     def _shifted(self, s: complex, b: np.ndarray, transpose: bool) -> np.ndarray:
+        """(s I - A)^-1 b, by the factorisation at s or at its conjugate."""
         key = _upper(s)
         solve = self.solves.get(key) or self._at(key)
         if s.imag < 0:
@@ -64,4 +72,5 @@ class CoupledSolver:
 
 
 def _upper(s: complex) -> complex:
+    """Of s and its conjugate, the one in the upper half plane."""
     return complex(s.real, abs(s.imag)) if s.imag else float(s.real)

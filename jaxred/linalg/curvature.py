@@ -1,10 +1,14 @@
-"""The largest curvature of a symmetric operator, from its products alone."""
+"""The largest curvature of a symmetric operator, from its products alone.
+
+The operator is the Hessian of one block, which is never formed. The rule `Curvature`, the audit of
+the Lipschitz constants and the plot of a trace all measure it here.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -19,12 +23,23 @@ class Curvature(NamedTuple):
 
 
 def random_direction(shape: tuple[int, ...]) -> Array:
-    """The same on every call, and with no symmetry that could hide an eigenvector."""
-    return jax.random.normal(jax.random.key(0), shape)
+    """A matrix of normal numbers, which has no symmetry that could hide an eigenvector.
+
+    Entry (i, j) is the same on every call and for every shape, so padding does not change it.
+    """
+    rows, columns = shape
+    return jnp.asarray(np.stack([np.random.RandomState(i).randn(columns) for i in range(rows)]))
 
 
 def lanczos(product: Callable[[Array], Array], mask: Array, start: Array, steps: int) -> Curvature:
-    """Lanczos with full reorthogonalisation, on the entries in `mask`."""
+    """The eigenvalue of largest size of an operator H, by Lanczos with full reorthogonalisation.
+
+    Args:
+        product: maps a matrix V to H V, in the shape of `mask`.
+        mask: the entries to which H is restricted.
+        start: the first direction.
+        steps: how many products to take.
+    """
 
     def unit(v: Array, scale: Array | float) -> Array:
         # Once the space is invariant, what is left is rounding, and the rest of the basis is 0.
@@ -49,13 +64,15 @@ def lanczos(product: Callable[[Array], Array], mask: Array, start: Array, steps:
 
 
 def _top_pair(T: Array) -> tuple[Array, Array]:
-    """With the derivative of this pair alone: that of eigh is NaN if any two eigenvalues meet."""
+    """The eigenvalue of largest size of a small symmetric matrix, and its eigenvector.
+
+    The derivative of `eigh` is NaN if any two eigenvalues meet. So the pair is found as a constant,
+    and its first-order perturbation is added, which is zero but has the right derivative.
+    """
     values, vectors = lapack.eigh(lax.stop_gradient(T))
     top = abs(values).argmax()
-    change, gaps = (
-        (T + T.T - lax.stop_gradient(T + T.T)) / 2 @ vectors[:, top],
-        values[top] - values,
-    )
+    perturbation = (T + T.T - lax.stop_gradient(T + T.T)) / 2
+    change, gaps = perturbation @ vectors[:, top], values[top] - values
     apart = abs(gaps) > 1e-12 * abs(values[top])
     turn = vectors @ (apart * (change @ vectors) / jnp.where(apart, gaps, 1))
     return values[top] + vectors[:, top] @ change, vectors[:, top] + turn

@@ -1,138 +1,221 @@
-"""Sylvester equations from matrix products, for stable matrices.
+"""Sylvester equations of stable matrices, solved with matrix products alone.
 
-For any p > 0 let Ra = (pI - A)^-1 and U = 2p Ra - I, and likewise Rb and V from B. Then
-A X + X B = Q is X = U X V - 2p Ra Q Rb. Smith's doubling sums that series, twice as many terms
-at each step: X += U X V, U = U U, V = V V. The steps grow with the logarithm of the spread of the
-rates, and not with the order. In discrete time the series needs no transform.
+For any rate p > 0, let Ra = (I - A/p)^-1 and U = 2 Ra - I, and likewise Rb and V from B. Then
+A X + X B = Q is X = U X V - (2/p) Ra Q Rb. Smith's doubling sums that series, with twice as many
+terms at each step: X += U X V, U = U U, V = V V. The number of steps grows with the logarithm of
+the spread of the rates, and not with the order. In discrete time, U and V are A and B themselves.
+
+In a stiff matrix, U has eigenvalues near 1 and near -1, and squaring it loses their distance from
+those values. So the code never forms U. It starts from U^2 - I and the sum of the first two terms,
+which both have formulas that do not cancel, and it squares by D = 2 D + D D with D = U^k - I.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
-from jaxred.arrays import inverse
+from jaxred.arrays import inverse, namespace
 from jaxred.trees import Module, replace
+from jaxred.typing import AnyArray, Count, Scalar
 
-# The stored powers come in multiples of this, so that new systems share a compilation.
-_POWERS_GRAIN = 16
+# The stored powers come in multiples of this, so that new systems share a compilation. One multiple
+# serves rates that span sixteen decades.
+_POWERS_GRAIN = 32
+# The entries of a power of a stable matrix tend to zero. Once all are below this, they can no
+# longer grow, for any order within the limits.
+_DIED_OUT = 1e-6
 
 
-def _most_steps(dtype: Any) -> int:
+def _most_steps(dtype: DTypeLike) -> int:
     """Powers that last longer belong to an eigenvalue within rounding of the boundary."""
-    return int(jnp.finfo(dtype).nmant) - 2
+    return int(jnp.finfo(dtype).nmant) - 3
 
 
-def _size(matrix: Array) -> Array:
-    return abs(matrix).max()
+def _largest(matrix: AnyArray) -> Array:
+    return jnp.abs(matrix).max()
+
+
+def _power(change: AnyArray) -> AnyArray:
+    """U^k, from U^k - I."""
+    return change + namespace(change).eye(len(change), dtype=change.dtype)
+
+
+def _squared(change: AnyArray) -> AnyArray:
+    """U^2k - I, from U^k - I."""
+    return 2 * change + change @ change
 
 
 def central_rate(A: Array) -> Array:
-    """A good p: the geometric mean of the states' extreme rates, whatever their units."""
-    scale = _size(A)
+    """A good p for A: the geometric mean of the fastest and the slowest rate of its states.
+
+    The rate of state i is the root of the sum of |A_ij A_ji|, which no change of units alters.
+    """
+    scale = _largest(A)
     magnitudes = abs(A) / scale
     rates = jnp.sqrt((magnitudes * magnitudes.T).sum(1))
     return scale * jnp.sqrt(rates.max() * jnp.where(rates > 0, rates, jnp.inf).min())
 
 
 class Series(Module):
-    """A matrix made ready for doubling. Both sides of an equation must have the same p."""
+    """An n-by-n matrix, made ready to be one side of an equation. Both sides must share p.
 
-    ratio: Inexact[Array, "n n"]  # U
-    entry: Inexact[Array, "n n"] | None  # sqrt(2p) Ra; None in discrete time
+    The first two terms of the series sum to -(first Q first + second Q second), where the
+    factors on the left of Q come from A, and those on its right from B.
+
+    Attributes:
+        first, second: (2 / sqrt p) Ra Ra and (2 / sqrt p) Ra (Ra - I); in discrete time, I and A.
+        change: U^2 - I.
+    """
+
+    first: AnyArray
+    second: AnyArray
+    change: AnyArray
 
     @staticmethod
-    def continuous(A: Any, p: Any, xp: Any = jnp) -> "Series":
-        identity = xp.eye(len(A), dtype=A.dtype)
-        resolvent = inverse(identity - A / p)
-        return Series(2 * resolvent - identity, xp.sqrt(2 / p) * resolvent)
+    def of(
+        A: AnyArray, rate: Scalar | None, invert: Callable[[AnyArray], AnyArray] = inverse
+    ) -> "Series":
+        """From a matrix and p. A rate of None stands for discrete time."""
+        identity = namespace(A).eye(len(A), dtype=A.dtype)
+        if rate is None:
+            return Series(identity, A, (A - identity) @ (A + identity))
+        resolvent = invert(identity - A / rate)
+        # Ra - I equals Ra A / p. On the diagonal, that form keeps the digits of a slow rate.
+        diagonal = (resolvent * A.T).sum(1) / rate
+        excess = namespace(resolvent).where(identity == 1, diagonal, resolvent)
+        squared, product = resolvent @ resolvent, resolvent @ excess
+        return Series(2 * rate**-0.5 * squared, 2 * rate**-0.5 * product, 4 * product)
 
     def transpose(self) -> "Series":
-        return Series(self.ratio.T, None if self.entry is None else self.entry.T)
+        return Series(self.first.T, self.second.T, self.change.T)
+
+    def _adjoint(self) -> "Series":
+        return Series(self.first.conj().T, self.second.conj().T, self.change.conj().T)
+
+    def _first_terms(self, right: "Series", Q: Array) -> Array:
+        return -jnp.asarray(self.first @ Q @ right.first + self.second @ Q @ right.second)
 
     def solve(self, right: "Series", Q: Array) -> Array:
-        """X, or NaN if the powers do not die out: then a matrix is not stable."""
-        X = -Q if self.entry is None or right.entry is None else -self.entry @ Q @ right.entry
-        return _summed(X, self.ratio, right.ratio)
+        """X, or NaN if the powers do not die out, which means that a matrix is not stable."""
+        return _summed(self._first_terms(right, Q), self.change, right.change)
 
     def solve_symmetric(self, Q: Array) -> Array:
-        """The same, with the adjoint of this matrix on the right. It saves a product a step."""
-        X = -Q if self.entry is None else -self.entry @ Q @ self.entry.conj().T
-        return _summed(X, self.ratio, None)
+        """`solve` with the adjoint of this matrix on the right, which saves a product a step."""
+        return _summed(self._first_terms(self._adjoint(), Q), self.change, None)
+
+    def solve_unrolled(self, right: "Series", Q: Array) -> Array:
+        """`solve` in a fixed number of steps, which JAX can differentiate in reverse mode."""
+
+        def double(state: tuple[AnyArray, ...], _: None) -> tuple[tuple[AnyArray, ...], None]:
+            X, left, right = state
+            return (X + _power(left) @ X @ _power(right), _squared(left), _squared(right)), None
+
+        first: tuple[AnyArray, ...] = self._first_terms(right, Q), self.change, right.change
+        X, *changes = lax.scan(double, first, length=_most_steps(Q.dtype))[0]
+        remainder = jnp.maximum(*(_largest(_power(change)) for change in changes))
+        return jnp.where(remainder <= _DIED_OUT, X, jnp.nan)
 
     def is_stable(self) -> Array:
-        limit = _most_steps(self.ratio.dtype)
-        power, _ = lax.while_loop(
-            lambda s: (_size(s[0]) > 1e-9) & (s[1] < limit),
-            lambda s: (s[0] @ s[0], s[1] + 1),
-            (self.ratio, 0),
+        """Whether the powers of U die out."""
+        limit = _most_steps(self.change.dtype)
+        change, _ = lax.while_loop(
+            lambda state: (_largest(_power(state[0])) > _DIED_OUT) & (state[1] < limit),
+            lambda state: (_squared(state[0]), state[1] + 1),
+            (self.change, 0),
         )
-        return _size(power) <= 1e-9
+        return _largest(_power(change)) <= _DIED_OUT
 
 
-def _summed(X: Array, U: Array, V: Array | None) -> Array:
+class _Sum(NamedTuple):
+    X: Array  # the sum of the first k terms
+    left: AnyArray  # U^k - I
+    right: AnyArray | None  # V^k - I, or None if V is the adjoint of U
+    going: Array
+    steps: Array
+
+    def powers(self) -> tuple[AnyArray, AnyArray]:
+        U = _power(self.left)
+        return U, U.conj().T if self.right is None else _power(self.right)
+
+    def remainder(self) -> Array:
+        """About the size of the terms that are left, relative to X."""
+        U, V = self.powers()
+        return _largest(U) * _largest(V)
+
+
+def _summed(X: Array, left: AnyArray, right: AnyArray | None) -> Array:
+    """The whole series, from its first two terms X and from U^2 - I and V^2 - I."""
     limit, rounding = _most_steps(X.dtype), jnp.finfo(X.dtype).eps
-    State = tuple[Array, Array, Any, Array, Array]
 
-    def remainder(U: Array, V: Array | None) -> Array:
-        return _size(U) * _size(U if V is None else V)
+    def double(state: _Sum) -> _Sum:
+        U, V = state.powers()
+        term = U @ state.X @ V
+        right = None if state.right is None else _squared(state.right)
+        state = _Sum(state.X + term, _squared(state.left), right, state.going, state.steps + 1)
+        # The term is tested entry by entry, so that a state in tiny units gets its digits too.
+        going = (state.remainder() > rounding / len(X)) | (abs(term) > 1e-3 * abs(state.X)).any()
+        return state._replace(going=going & (state.steps < limit))
 
-    def double(state: State) -> State:
-        X, U, V, _, count = state
-        term = U @ X @ (U.conj().T if V is None else V)
-        X, U, V = X + term, U @ U, None if V is None else V @ V
-        # The terms are tested entry by entry, so that a state in tiny units gets its own too.
-        going = (remainder(U, V) > rounding / len(X)) | (abs(term) > 1e-3 * abs(X)).any()
-        return X, U, V, going & (count < limit), count + 1
-
-    first = (X, U, V, jnp.array(True), jnp.array(1))
-    X, U, V, *_ = lax.while_loop(lambda state: state[3], double, first)
-    return jnp.where(remainder(U, V) <= rounding, X, jnp.nan)
+    first = _Sum(X, left, right, jnp.array(True), jnp.array(0))
+    last = lax.while_loop(lambda state: state.going, double, first)
+    return jnp.where(last.remainder() <= rounding, last.X, jnp.nan)
 
 
 class Powers(Module):
-    """A fixed matrix whose powers were found once, on the host. It is the left of an equation."""
+    """A fixed n-by-n matrix whose powers were found once, on the host. It is the left side.
 
-    powers: Inexact[Array, "k n n"]  # U, U^2, U^4 and so on, then zeros
-    steps: Any
-    entry: Inexact[Array, "n n"] | None
+    Attributes:
+        first, second: as in `Series`.
+        powers: U^2, U^4, U^8 and so on, followed by zeros.
+        steps: how many of the powers are not zero.
+        transposed: whether this stands for the transpose of the matrix that is stored.
+    """
+
+    first: AnyArray
+    second: AnyArray
+    powers: AnyArray
+    steps: Count
     transposed: bool = False
 
     @staticmethod
     def of(series: Series) -> "Powers":
-        powers: list[Any] = []
-        power = np.asarray(series.ratio)
-        while not powers or (abs(power).max() > 1e-18 and len(powers) < 64):
+        powers: list[np.ndarray] = []
+        change = np.array(series.change)
+        while not powers or (abs(powers[-1]).max() > 1e-18 and len(powers) < 64):
+            power = np.array(_power(change))
+            # Adding the identity leaves rounding on the diagonal, where the power has died out.
+            np.fill_diagonal(power, np.where(abs(power.diagonal()) < 1e-15, 0, power.diagonal()))
             powers.append(power)
-            power = power @ power
+            change = np.array(_squared(change))
             # Subnormal numbers would slow the products a hundredfold.
-            power[abs(power) < 1e-150] = 0
-        stack: Any = np.pad(powers, ((0, -len(powers) % _POWERS_GRAIN), (0, 0), (0, 0)))
-        return Powers(stack, np.int64(len(powers)), series.entry)
+            change[abs(change) < 1e-150] = 0
+        steps = len(powers) - 1  # the last has died out
+        stack = np.pad(powers, ((0, -len(powers) % _POWERS_GRAIN), (0, 0), (0, 0)))
+        return Powers(series.first, series.second, stack, np.int64(steps))
 
     def transpose(self) -> "Powers":
         return replace(self, transposed=not self.transposed)
 
     def solve(self, right: Series, Q: Array) -> Array:
-        # The large matrix is never transposed in memory: the small ones are.
-        def product(large: Array, X: Array, small: Array) -> Array:
-            return small @ X @ large if self.transposed else large @ X @ small
+        """X, for a stable right side. It is not tested: these powers alone end the series."""
+
+        # The large matrix is never transposed in memory. The equation and the small ones are.
+        def product(large: AnyArray, X: Array, small: AnyArray) -> Array:
+            return jnp.asarray(small @ X @ large if self.transposed else large @ X @ small)
 
         if self.transposed:
             Q, right = Q.T, right.transpose()
-        X = (
-            -Q
-            if self.entry is None or right.entry is None
-            else -product(self.entry, Q, right.entry)
-        )
+        X = -product(self.first, Q, right.first) - product(self.second, Q, right.second)
         powers = jnp.asarray(self.powers)
 
-        def double(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            X, V = state
-            return X + product(powers[k], X, V), V @ V
+        def double(k: Array, state: tuple[Array, AnyArray]) -> tuple[Array, AnyArray]:
+            X, change = state
+            return X + product(powers[k], X, _power(change)), _squared(change)
 
-        # Once these powers have died out, those of a stable right side can add nothing.
-        X = lax.fori_loop(0, self.steps, double, (X, right.ratio))[0]
+        X = lax.fori_loop(0, self.steps, double, (X, right.change))[0]
         return X.T if self.transposed else X

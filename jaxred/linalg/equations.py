@@ -1,11 +1,12 @@
-"""Differentiable solves behind an opaque factor: factorise once, and solve many times.
+"""Sylvester and Lyapunov solves that have derivatives, from matrices that are already factorised.
 
-It is the equation that is differentiated, and not the algorithm. So derivatives of any order
-reuse the factors, and repeated eigenvalues do them no harm.
+It is the equation that is differentiated, and not the algorithm: a change dA, dB, dQ changes X by
+the solution of A dX + dX B = dQ - dA X - X dB. So derivatives of any order reuse the factors, and
+repeated eigenvalues do them no harm. `doubling.py` and `bartels_stewart.py` supply the factors.
 """
 
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol, Self, TypeVar
 
 import jax
 from jax import lax
@@ -15,10 +16,23 @@ from jaxtyping import Array
 class Factor(Protocol):
     """A matrix made ready for Sylvester equations."""
 
-    def transpose(self) -> Any: ...
+    def transpose(self) -> Self: ...
 
-    def solve(self, right: Any, Q: Array) -> Array:
-        """X, with this matrix on the left of X and `right` on its right."""
+
+Right = TypeVar("Right", bound=Factor)
+_Accepted = TypeVar("_Accepted", contravariant=True)
+
+
+class LeftFactor(Factor, Protocol[_Accepted]):
+    """A factor that can stand on the left of X, with a factor of some kind on the right."""
+
+    def solve(self, right: _Accepted, Q: Array) -> Array: ...
+
+
+class SymmetricFactor(Factor, Protocol):
+    """A factor that can stand on the left of X, with its own adjoint on the right."""
+
+    def solve_symmetric(self, Q: Array) -> Array: ...
 
 
 def left_side(A: Array, B: Array, X: Array, discrete: bool) -> Array:
@@ -27,8 +41,13 @@ def left_side(A: Array, B: Array, X: Array, discrete: bool) -> Array:
 
 # Under jit each solver is traced and lowered once, however often a program uses it.
 @partial(jax.jit, static_argnames="discrete")
-def sylvester(A: Array, B: Array, Q: Array, left: Factor, right: Factor, discrete: bool) -> Array:
-    """A X + X B = Q, or in discrete time A X B - X = Q, given the factors of A and B."""
+def sylvester(
+    A: Array, B: Array, Q: Array, left: LeftFactor[Right], right: Right, discrete: bool
+) -> Array:
+    """The n-by-m solution of A X + X B = Q, or in discrete time of A X B - X = Q.
+
+    `left` and `right` are the factors of the n-by-n matrix A and the m-by-m matrix B.
+    """
     left, right = lax.stop_gradient((left, right))
     return lax.custom_linear_solve(
         lambda X: left_side(A, B, X, discrete),
@@ -39,8 +58,8 @@ def sylvester(A: Array, B: Array, Q: Array, left: Factor, right: Factor, discret
 
 
 @partial(jax.jit, static_argnames="discrete")
-def lyapunov(A: Array, Q: Array, factor: Any, discrete: bool) -> Array:
-    """The same, with the adjoint of A for B."""
+def lyapunov(A: Array, Q: Array, factor: SymmetricFactor, discrete: bool) -> Array:
+    """The solution of A X + X A^H = Q, or in discrete time of A X A^H - X = Q."""
     factor = lax.stop_gradient(factor)
     return lax.custom_linear_solve(
         lambda X: left_side(A, A.conj().T, X, discrete),

@@ -1,4 +1,7 @@
-"""The complex Schur form on every platform. JAX's own lowers for the CPU only."""
+"""The complex Schur form on every platform, for `bartels_stewart.py`.
+
+JAX's own Schur form lowers for the CPU only. Elsewhere, a plain QR iteration takes its place.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +22,7 @@ class Schur(NamedTuple):
 
 @jax.jit
 def schur(A: Inexact[Array, "n n"]) -> Schur:
-    """The Schur form, as a constant: solves differentiate their equation, not this."""
+    """The Schur form of A. Its derivative is zero, since solves differentiate their equation."""
     matrix = lax.stop_gradient(A).astype(jnp.result_type(A, 1j))
     finite = jnp.isfinite(matrix).all()
     # LAPACK iterates to its limit on NaN, so it gets zeros and the NaN is put back.
@@ -28,6 +31,7 @@ def schur(A: Inexact[Array, "n n"]) -> Schur:
 
 
 def _hessenberg(A: Complex[Array, "n n"]) -> Schur:
+    """A as U T U^H with T zero below its first subdiagonal, by Householder reflections."""
     index = jnp.arange(len(A))
 
     def reflect(k: Array, form: Schur) -> Schur:
@@ -53,6 +57,7 @@ def qr_algorithm(A: Complex[Array, "n n"]) -> Schur:
     if n == 1:
         return Schur(A, identity)
     scale = jnp.where(abs(A).max() > 0, abs(A).max(), 1)
+    # The form so far, the last row that is not yet triangular, and the sweeps spent on that row.
     State = tuple[Schur, Array, Array]
 
     def deflate(state: State) -> State:
@@ -60,6 +65,7 @@ def qr_algorithm(A: Complex[Array, "n n"]) -> Schur:
         return Schur(T.at[last, last - 1].set(0), U), last - 1, jnp.zeros_like(last)
 
     def sweep(state: State) -> State:
+        """One QR step on the rows up to `last`, shifted by an eigenvalue of their last corner."""
         (T, U), last, tries = state
         corner = lax.dynamic_slice(T, (last - 1, last - 1), (2, 2))
         half = (corner[0, 0] - corner[1, 1]) / 2

@@ -31,7 +31,7 @@ class Factors(NamedTuple):
 def own_series(Ar: Array, time: Time) -> Series:
     """With a p of its own, so that the test of stability does not depend on the full system."""
     Ar = lax.stop_gradient(Ar)
-    return Series(Ar, None) if time.discrete else Series.continuous(Ar, central_rate(Ar))
+    return Series.of(Ar, None if time.discrete else central_rate(Ar))
 
 
 class DenseOperator(Module):
@@ -42,12 +42,12 @@ class DenseOperator(Module):
 
     @staticmethod
     def of(A: Any, rate: Any) -> "DenseOperator":
-        series = Series(A, None) if rate is None else Series.continuous(A, rate, np)
+        series = Series.of(A, rate)
         return DenseOperator(Powers.of(series), rate)
 
     def partner(self, Ar: Array) -> Series:
         Ar = lax.stop_gradient(Ar)
-        return Series(Ar, None) if self.rate is None else Series.continuous(Ar, self.rate)
+        return Series.of(Ar, self.rate)
 
     def solve(self, A: Array, Ar: Array, factors: Any, Q: Array, transpose: bool) -> Array:
         discrete = self.rate is None

@@ -46,7 +46,7 @@ def retargeted(objective: Any, full: Model) -> Any:
             positive = bool(min(off_diagonal(as_numpy(full).A).min(), B.min(), C.min()) >= 0)
     trusted, fixed = jnp.where(resolved, 1.0, np.nan), lax.stop_gradient(A)
     rate = None if time.discrete else central_rate(fixed)
-    series: Any = Series(fixed, None) if rate is None else Series.continuous(fixed, rate)
+    series: Any = Series.of(fixed, rate)
     return replace(
         objective,
         system=Model(A, trusted * B, C),
