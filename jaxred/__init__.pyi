@@ -21,6 +21,7 @@ from .linalg.sylvester import solve_lyapunov as solve_lyapunov
 from .linalg.sylvester import solve_sylvester as solve_sylvester
 from .losses.gramians import Objective as Objective
 from .losses.protocol import Loss as Loss
+from .methods.anderson import Anderson as Anderson
 from .methods.gauss_newton import GaussNewton as GaussNewton
 from .methods.lbfgs import Lbfgs as Lbfgs
 from .methods.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
@@ -32,6 +33,7 @@ from .methods.protocol import Method as Method
 from .methods.ralm import Ralm as Ralm
 from .methods.restarts import Restarts as Restarts
 from .methods.solving import solve as solve
+from .methods.stacking import stack as stack
 from .methods.status import Run as Run
 from .methods.status import Status as Status
 from .pipeline.assessing import assess as assess
@@ -57,5 +59,6 @@ from .verify.lipschitz import audit_lipschitz as audit_lipschitz
 from .verify.optimality import check_optimality as check_optimality
 from .verify.race_record import Race as Race
 from .verify.racing import race as race
+from .verify.suites import suite as suite
 
 __version__: str

@@ -1,4 +1,4 @@
-"""The report's plots, on matplotlib axes. Each takes optional axes and returns them."""
+"""The plots of results, audits, runs and races. Each takes and returns matplotlib axes."""
 
 from jaxred.report.charts import (
     convergence,
@@ -12,10 +12,11 @@ from jaxred.report.charts import (
     tracked_states,
 )
 from jaxred.report.drawing import network
-from jaxred.report.races import performance_profile, race_bands
+from jaxred.report.races import data_profile, performance_profile, race_bands, step_sizes
 
 __all__ = [
     "convergence",
+    "data_profile",
     "frequency_response",
     "impedance",
     "lipschitz",
@@ -26,5 +27,6 @@ __all__ = [
     "race_bands",
     "step_error",
     "step_response",
+    "step_sizes",
     "tracked_states",
 ]

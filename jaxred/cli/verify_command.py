@@ -1,16 +1,18 @@
-"""jaxred verify"""
+"""jaxred verify: the check of the derivatives, and the audit of the paper's step sizes."""
 
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
+import jax
 from threadpoolctl import threadpool_limits
 
 import jaxred
 from jaxred.cli import console, inputs
 from jaxred.io.files import check_destination
-from jaxred.report.words import audit_table, derivative_table, derivative_verdict
+from jaxred.typing import PyTree
+from jaxred.verify.lipschitz import LipschitzAudit
+from jaxred.verify.reports import DerivativeReport
 
 
 def run(args: Namespace) -> int:
@@ -18,17 +20,12 @@ def run(args: Namespace) -> int:
         check_destination(Path(args.report), inputs.input_files(args))
     system, options = inputs.read_problem(args)
     inputs.enable_compilation_cache()
-    import jax
-
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         method = jaxred.Palm(**inputs.palm_settings(args))
         problem = jaxred.prepare(system, **options)
-        # The paper's constants are those of continuous time.
-        audit = (
-            None
-            if problem.objective.time.discrete
-            else jaxred.audit_lipschitz(problem, args.iterations, method=method)
-        )
+        audit = None
+        if not problem.objective.time.discrete:
+            audit = jaxred.audit_lipschitz(problem, args.iterations, method=method)
         report = jaxred.check_derivatives(problem)
     if problem.shift:
         console.tell(f"The checks are of the shifted system A - {float(problem.shift):.6g} I.")
@@ -42,23 +39,32 @@ def run(args: Namespace) -> int:
         }
         console.say_json(asdict(report) | summary | (_summary(audit) if audit else {}))
     else:
-        console.say(derivative_verdict(report))
-        console.say_table(derivative_table(report))
-        console.say()
-        console.say(
-            "Lipschitz audit:" if audit else "The paper's constants are for continuous time."
-        )
-        if audit:
-            console.say_table(audit_table(audit))
-            for line in audit.findings():
-                console.say(line)
+        _say(report, audit)
     return 0 if report.passed else 1
 
 
-def _summary(audit: Any) -> dict[str, Any]:
-    names = ("least_c", "box_constants", "bounded", "controllable", "observable")
+def _say(report: DerivativeReport, audit: LipschitzAudit | None) -> None:
+    console.say(report.verdict())
+    table = report.table()
+    console.say_table([table.header, *table.rows])
+    console.say()
+    if audit is None:
+        console.say("The paper's constants are for continuous time.")
+        return
+    console.say("Lipschitz audit:")
+    table = audit.table()
+    console.say_table([table.header, *table.rows])
+    for line in table.notes:
+        console.say(line)
+
+
+def _summary(audit: LipschitzAudit) -> dict[str, PyTree]:
     return {
         "lipschitz": [asdict(entry) | {"holds": entry.holds} for entry in audit.entries],
-        **{name: getattr(audit, name) for name in names},
+        "least_c": audit.least_c,
+        "box_constants": audit.box_constants,
+        "bounded": audit.bounded,
+        "controllable": audit.controllable,
+        "observable": audit.observable,
         "findings": audit.findings(),
     }

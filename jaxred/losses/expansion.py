@@ -1,57 +1,188 @@
-"""A loss near one model, block by block: what the paper's alternating steps work on."""
+"""A loss near one model, block by block: what the alternating steps of `Palm` work on.
 
-from typing import Any
+A block is one of the matrices "A", "B" and "C". An expansion gives the value, the gradient and
+Hessian products in a block, and counts the Sylvester solves that these take. Any loss has one by
+autodiff. The paper's f has a cheaper one, from its Gramians.
+"""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.errors import InputError
+from jaxred.lapack import matrix_norm
+from jaxred.losses.gramians import Gramians, Objective
+from jaxred.losses.operators import Factors
 from jaxred.losses.protocol import Loss
 from jaxred.systems.model import Model
-from jaxred.trees import Module
+from jaxred.trees import Module, replace
+from jaxred.typing import AnyArray, Count, PyTree, Scalar
+
+BLOCKS = ("A", "B", "C")
+
+
+def part(blocks: Model, name: str) -> PyTree:
+    """What a `Model` holds for one block: a matrix, or a set, a rule or a state."""
+    return blocks[BLOCKS.index(name)]
+
+
+def with_part(blocks: Model, name: str, value: PyTree) -> Model:
+    return blocks._replace(**{name: value})
 
 
 class Expansion(Module):
-    """By autodiff. Each method takes the name of a block: "A", "B" or "C"."""
+    """What every expansion offers. `name` is that of a block.
+
+    After `changed`, an expansion may be asked about a block only once it is `ready_for` it.
+    """
 
     loss: Loss
     model: Model
-    known: Any  # here, the value and the gradient
-
-    @staticmethod
-    def of(loss: Loss, model: Model) -> "Expansion":
-        return Expansion(loss, model, jax.value_and_grad(loss)(model))
 
     def value(self, name: str) -> Array:
-        return self.known[0]
+        """The loss, from what is known for this block."""
+        raise NotImplementedError
 
     def gradient(self, name: str) -> Array:
-        return getattr(self.known[1], name)
+        raise NotImplementedError
 
-    def hessian_product(self, name: str, direction: Array) -> Array:
-        along = jax.tree.map(jnp.zeros_like, self.model)._replace(**{name: direction})
-        return getattr(jax.jvp(jax.grad(self.loss), (self.model,), (along,))[1], name)
+    def hessian_product(self, name: str, direction: AnyArray) -> Array:
+        raise NotImplementedError
 
-    def moved(self, name: str, matrix: Array) -> "Expansion":
-        """With another value of one block. It is only asked about that block."""
-        return self.of(self.loss, self.model._replace(**{name: matrix}))
+    def changed(self, name: str, matrix: AnyArray) -> Self:
+        """With another value of one block. This solves nothing."""
+        raise NotImplementedError
 
-    def handed_on(self, name: str, matrix: Array) -> "Expansion":
-        """With another value of one block, for the block that comes next."""
-        return self.moved(name, matrix)
+    def ready_for(self, name: str) -> tuple[Self, int]:
+        """With all that this block needs up to date, and the solves that took. "A" needs all."""
+        raise NotImplementedError
 
-    def solves(self, name: str, evaluations: Any, gradients: Any, hand_overs: int = 0) -> Any:
-        """The Sylvester solves behind these calls, taking the loss to evaluate f once."""
-        return 2 * evaluations + 4 * (gradients + hand_overs)
+    def solves(self, name: str, evaluations: Count, gradients: Count) -> Count:
+        """The Sylvester solves behind so many values and gradients at other points of a block."""
+        return 2 * evaluations + 4 * gradients
 
-    def lipschitz(self, name: str, norm: str | int, c1: Any, c2: Any) -> Array:
+    def lipschitz(self, name: str, norm: str | int, c1: Scalar, c2: Scalar) -> Array:
+        """The paper's constant L for a block, in a matrix norm."""
         raise InputError(
             "the paper's Lipschitz constants are those of the H2 objective, and say nothing about "
             'another loss. Use a rule that measures it, such as Palm("backtracking")'
         )
 
+    def moved(self, name: str, matrix: AnyArray) -> Self:
+        """With another value of one block, and ready for that block."""
+        return self.changed(name, matrix).ready_for(name)[0]
+
+
+class _ByAutodiff(Expansion):
+    """For any loss. Its solves are counted as if it evaluated f once."""
+
+    known: tuple[Array, Model] | None  # the value and the gradient; None after a change
+
+    def value(self, name: str) -> Array:
+        assert self.known is not None
+        return self.known[0]
+
+    def gradient(self, name: str) -> Array:
+        assert self.known is not None
+        return part(self.known[1], name)
+
+    def hessian_product(self, name: str, direction: AnyArray) -> Array:
+        along = with_part(jax.tree.map(jnp.zeros_like, self.model), name, direction)
+        return part(jax.jvp(jax.grad(self.loss), (self.model,), (along,))[1], name)
+
+    def changed(self, name: str, matrix: AnyArray) -> Self:
+        return replace(self, model=with_part(self.model, name, matrix), known=None)
+
+    def ready_for(self, name: str) -> tuple[Self, int]:
+        if self.known is not None:
+            return self, 0
+        return replace(self, known=jax.value_and_grad(self.loss)(self.model)), 4
+
+
+class GramianExpansion(Expansion):
+    """For the paper's f, which is quadratic in B and in C.
+
+    X and P depend on A and B, and serve the block C. Y and Q depend on A and C, and serve the
+    block B. So a step on B or C needs no solve, and leaves one of the pairs up to date.
+
+    Attributes:
+        factors: of the model's A.
+        reachability: X and P, or None after a change that outdated them.
+        observability: Y and Q, likewise.
+    """
+
+    loss: Objective
+    factors: Factors
+    reachability: tuple[Array, Array] | None = None
+    observability: tuple[Array, Array] | None = None
+
+    @property
+    def gramians(self) -> Gramians:
+        assert self.reachability is not None and self.observability is not None
+        return Gramians(*self.reachability, *self.observability)
+
+    def _pair(self, name: str) -> tuple[Array, Array]:
+        """Y and Q for the block B, and X and P for the others."""
+        pair = self.observability if name == "B" else self.reachability
+        assert pair is not None
+        return pair
+
+    def port_hessian(self, name: str) -> Array:
+        """The r-by-r Hessian of f in each column of B, which is Q, or in each row of C, P."""
+        return self._pair(name)[1]
+
+    def value(self, name: str) -> Array:
+        formula = self.loss.value_from_adjoint if name == "B" else self.loss.value_from_forward
+        return formula(self.model, *self._pair(name))
+
+    def gradient(self, name: str) -> Array:
+        # The gradient in B or C reads only its own pair, which so may stand in for the other.
+        gramians = self.gramians if name == "A" else Gramians(*self._pair(name), *self._pair(name))
+        return part(self.loss.gradient(self.model, gramians), name)
+
+    def hessian_product(self, name: str, direction: AnyArray) -> Array:
+        if name == "A":
+            return self.loss.hessian_product(self.model.A, self.factors, self.gramians, direction)
+        hessian = self.port_hessian(name)
+        return hessian @ direction if name == "B" else jnp.matmul(direction, hessian)
+
+    def changed(self, name: str, matrix: AnyArray) -> Self:
+        return replace(
+            self,
+            model=with_part(self.model, name, matrix),
+            factors=self.loss.factorize(matrix) if name == "A" else self.factors,
+            reachability=self.reachability if name == "C" else None,
+            observability=self.observability if name == "B" else None,
+        )
+
+    def ready_for(self, name: str) -> tuple[Self, int]:
+        pairs = {}
+        if name != "B" and self.reachability is None:
+            pairs["reachability"] = self.loss.reachability(self.model, self.factors)
+        if name != "C" and self.observability is None:
+            pairs["observability"] = self.loss.observability(self.model, self.factors)
+        return replace(self, **pairs), 2 * len(pairs)
+
+    def solves(self, name: str, evaluations: Count, gradients: Count) -> Count:
+        return super().solves(name, evaluations, gradients) * (name == "A")
+
+    def lipschitz(self, name: str, norm: str | int, c1: Scalar, c2: Scalar) -> Array:
+        """L_A = (c1 + c2 b) b with b = |B| |C|, L_B = |Q| and L_C = |P|."""
+        if name != "A":
+            return matrix_norm(self.port_hessian(name), norm)
+        b = matrix_norm(self.model.B, norm) * matrix_norm(self.model.C, norm)
+        return (c1 + c2 * b) * b
+
+
+def expand_objective(f: Objective, model: Model) -> GramianExpansion:
+    """f at a model, ready for every block."""
+    return GramianExpansion(f, model, f.factorize(model.A)).ready_for("A")[0]
+
 
 def expand(loss: Loss, model: Model) -> Expansion:
-    """By the loss's own formulas, if it has such."""
-    return loss.expand(model) if hasattr(loss, "expand") else Expansion.of(loss, model)
+    """Any loss at a model, ready for every block. That takes four solves."""
+    if isinstance(loss, Objective):
+        return expand_objective(loss, model)
+    return _ByAutodiff(loss, model, None).ready_for("A")[0]

@@ -1,24 +1,33 @@
-"""The paper's objective f, its gradient formulas as a custom VJP, and its Hessian formula."""
+"""The paper's objective f, with its gradient formulas as a custom VJP, and its Hessian formula.
 
+For a full system (A, B, C) of n states and a model (Ar, Br, Cr) of r states,
+
+    f = tr(Cr P Cr') / 2 - tr(Cr X' C')
+
+    A X + X Ar' + B Br' = 0        Ar P + P Ar' + Br Br' = 0
+    A'Y + Y Ar - C'Cr = 0          Ar'Q + Q Ar + Cr'Cr = 0
+
+In discrete time, A X Ar' - X stands for A X + X Ar', and so on. `h2.py` has the same f as a sum of
+squares over frequencies, which this class inherits. `operators.py` solves for X and Y.
+"""
+
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxred.arrays import full_precision, is_traced, require_x64
 from jaxred.errors import InputError
-from jaxred.lapack import matrix_norm
 from jaxred.linalg.equations import lyapunov
 from jaxred.linalg.graph import row_indices
-from jaxred.linalg.shifted import Resolvent
-from jaxred.losses.expansion import Expansion
 from jaxred.losses.h2 import QuadratureH2
-from jaxred.losses.operators import DenseOperator, Factors, SparseOperator, own_series
+from jaxred.losses.operators import DenseOperator, Factors, Operator, SparseOperator, own_series
 from jaxred.surrogate.balanced import padded_size
 from jaxred.surrogate.compression import TOLERANCE, Compression
 from jaxred.surrogate.steps import Ports, StepResponses
@@ -26,6 +35,7 @@ from jaxred.systems.model import Model, as_numpy
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.time_domain import CONTINUOUS
 from jaxred.trees import replace
+from jaxred.typing import AnyArray, DenseLike, Scalar
 
 # In single precision, a slow rate must show beside a fast one, and fourth powers must not overflow.
 _SINGLE_SPREAD, _SINGLE_DECADES = 1e6, 9
@@ -40,8 +50,8 @@ class Gramians(NamedTuple):
     Q: Float[Array, "r r"]
 
 
-def real_model(model: Any) -> Model:
-    """Three real matrices that fit together, as JAX's arrays."""
+def real_model(model: Sequence[DenseLike]) -> Model:
+    """A user's A, B and C as JAX's arrays, after a check that they are real and fit together."""
     try:
         model = Model(*map(jnp.asarray, model))
     except (TypeError, ValueError) as error:
@@ -64,9 +74,10 @@ class Objective(QuadratureH2):
         system: the A, B, C behind G. On the exact route, A is the vector of the nonzeros, at
             `operator.rows` and `operator.columns`. Otherwise this is the padded surrogate.
         error: the estimated relative H2 distance of `system` from the full system.
+        operator: solves the equations in which A appears.
     """
 
-    operator: Any = None  # a DenseOperator or a SparseOperator
+    operator: Operator = dataclasses.field(kw_only=True)
     eager = False
 
     def __call__(self, model: Model) -> Float[Array, ""]:
@@ -74,6 +85,7 @@ class Objective(QuadratureH2):
 
     @property
     def exact(self) -> bool:
+        """Whether f solves with the sparse full system, and not with a surrogate."""
         return isinstance(self.operator, SparseOperator)
 
     def with_system(self, system: Model) -> "Objective":
@@ -81,6 +93,9 @@ class Objective(QuadratureH2):
 
         Differentiate through it for the sensitivity of f to the full system:
         `jax.grad(lambda system: f.with_system(system)(model))(f.system)`.
+
+        Args:
+            system: in the form of `f.system`.
         """
         if not self.exact:
             raise InputError("a surrogate has no entries of the full system; use exact=True")
@@ -89,17 +104,21 @@ class Objective(QuadratureH2):
         return replace(self, system=Model(*system), norm=None)
 
     def with_norm(self) -> "Objective":
-        """On the exact route that takes a compression, which a traced system cannot have."""
+        """With the H2 norm of the system, which the exact route finds only when it is asked.
+
+        That takes a compression on the host, so the norm of a traced system stays None.
+        """
         if self.norm is not None or any(map(is_traced, self.system)):
             return self
-        (values, B, C), operator = as_numpy(self.system), self.operator
-        places = np.asarray(operator.rows), np.asarray(operator.columns)
-        resolvent = Resolvent(sp.csr_array((values, places), (len(B),) * 2), operator.solver)
+        assert isinstance(self.operator, SparseOperator)
+        values, B, C = as_numpy(self.system)
+        resolvent = self.operator.resolvent(values, len(B))
         return replace(
             self, norm=jnp.asarray(Compression(resolvent, B, C, None).refine(TOLERANCE).norm)
         )
 
     def checked(self, model: Model) -> Model:
+        """A user's model as JAX's arrays, after a check that it has the system's ports."""
         if self.exact:
             require_x64("the exact route")
         model = real_model(model)
@@ -110,18 +129,18 @@ class Objective(QuadratureH2):
             raise InputError(f"the model's A, B and C must have shapes {expected}, not {found}")
         return model
 
-    def expand(self, model: Model) -> Expansion:
-        factors = self.factorize(model.A)
-        return GramianExpansion(self, model, self.gramians(model, factors), factors)
-
-    def factorize(self, Ar: Array) -> Factors:
+    def factorize(self, Ar: AnyArray) -> Factors:
         """The work that all the equations of one Ar share."""
         return Factors(own_series(Ar, self.time), self.operator.partner(Ar))
 
     def solve_pair(
         self, Ar: Array, factors: Factors, large: Array, small: Array, *, adjoint: bool
     ) -> tuple[Array, Array]:
-        """The equations of X and P, or with `adjoint` of Y and Q, for any right-hand sides."""
+        """The equations of X and P, or with `adjoint` of Y and Q, for any right-hand sides.
+
+        `large` is n-by-r and `small` is r-by-r. They stand where -B Br' and -Br Br' stand in
+        A X + X Ar' = -B Br' and Ar P + P Ar' = -Br Br'.
+        """
         side, series = (Ar.T, factors.own.transpose()) if adjoint else (Ar, factors.own)
         return (
             self.operator.solve(self.system.A, Ar, factors, large, adjoint),
@@ -142,17 +161,23 @@ class Objective(QuadratureH2):
         return Gramians(*self.reachability(model, factors), *self.observability(model, factors))
 
     def value_from_forward(self, model: Model, X: Array, P: Array) -> Array:
+        """f = tr(Cr P Cr') / 2 - tr(Cr X' C')."""
         return _in_domain(jnp.vdot(model.C, model.C @ P / 2 - self.system.C @ X), model)
 
     def value_from_adjoint(self, model: Model, Y: Array, Q: Array) -> Array:
+        """f = tr(Br' Q Br) / 2 + tr(Br' Y' B)."""
         return _in_domain(jnp.vdot(model.B, Q @ model.B / 2 + Y.T @ self.system.B), model)
+
+    def plain_value(self, model: Model) -> Array:
+        """f from two solves, without the derivative rules that calling the objective adds."""
+        return self.value_from_forward(model, *self.reachability(model, self.factorize(model.A)))
 
     def _stepped(self, Ar: Array, X: Array, P: Array) -> tuple[Array, Array]:
         """In discrete time, A X and Ar P take the places of X and P in the derivatives in Ar."""
         return (self.system.A @ X, Ar @ P) if self.time.discrete else (X, P)
 
     def gradient(self, model: Model, gramians: Gramians) -> Model:
-        """The paper's three gradient formulas."""
+        """The paper's formulas: Q P + Y'X in Ar, Q Br + Y'B in Br, and Cr P - C X in Cr."""
         X, P, Y, Q = gramians
         next_X, next_P = self._stepped(model.A, X, P)
         return Model(
@@ -161,8 +186,14 @@ class Objective(QuadratureH2):
             C=model.C @ P - self.system.C @ X,
         )
 
-    def hessian_product(self, Ar: Array, factors: Factors, gramians: Gramians, xi: Array) -> Array:
-        """The paper's A-block Hessian times xi, from its four extra Sylvester equations."""
+    def hessian_product(
+        self, Ar: Array, factors: Factors, gramians: Gramians, xi: AnyArray
+    ) -> Array:
+        """The Hessian in Ar times the r-by-r matrix xi: dQ P + Q dP + dY'X + Y'dX.
+
+        dX, dP, dY and dQ are the derivatives of the Gramians along xi. Each solves the equation of
+        its Gramian with another right-hand side, so this takes four solves.
+        """
         X, P, Y, Q = gramians
         next_X, next_P = self._stepped(Ar, X, P)
         last_Y, last_Q = (self.system.A.T @ Y, Ar.T @ Q) if self.time.discrete else (Y, Q)
@@ -174,76 +205,32 @@ class Objective(QuadratureH2):
 
 
 def _in_domain(value: Array, model: Model) -> Array:
-    """Doubling gives NaN for a model that is not stable. Only a NaN that came in stays one."""
+    """The value, with inf for the NaN of a model that is not stable. A NaN model keeps its NaN."""
     given = jnp.isnan(model.A).any() | jnp.isnan(model.B).any() | jnp.isnan(model.C).any()
     return jnp.where(jnp.isfinite(value) | given, value, jnp.inf)
 
 
-class GramianExpansion(Expansion):
-    """f is quadratic in B and in C, so those two blocks evaluate everything without a solve."""
-
-    loss: Objective
-    known: Gramians
-    factors: Factors
-
-    def value(self, name: str) -> Array:
-        X, P, Y, Q = self.known
-        if name == "B":
-            return self.loss.value_from_adjoint(self.model, Y, Q)
-        return self.loss.value_from_forward(self.model, X, P)
-
-    def gradient(self, name: str) -> Array:
-        return getattr(self.loss.gradient(self.model, self.known), name)
-
-    def hessian_product(self, name: str, direction: Array) -> Array:
-        if name == "A":
-            return self.loss.hessian_product(self.model.A, self.factors, self.known, direction)
-        return self.known.Q @ direction if name == "B" else direction @ self.known.P
-
-    def moved(self, name: str, matrix: Array) -> Expansion:
-        model = self.model._replace(**{name: matrix})
-        return self.loss.expand(model) if name == "A" else replace(self, model=model)
-
-    def handed_on(self, name: str, matrix: Array) -> Expansion:
-        """Only the pair of equations that the next block reads is solved again."""
-        model, (X, P, Y, Q) = self.model._replace(**{name: matrix}), self.known
-        factors = self.loss.factorize(matrix) if name == "A" else self.factors
-        if name == "B":
-            X, P = self.loss.reachability(model, factors)
-        else:
-            Y, Q = self.loss.observability(model, factors)
-        return GramianExpansion(self.loss, model, Gramians(X, P, Y, Q), factors)
-
-    def solves(self, name: str, evaluations: Any, gradients: Any, hand_overs: int = 0) -> Any:
-        return (2 * evaluations + 4 * gradients) * (name == "A") + 2 * hand_overs
-
-    def lipschitz(self, name: str, norm: str | int, c1: Any, c2: Any) -> Array:
-        if name != "A":
-            return matrix_norm(self.known.Q if name == "B" else self.known.P, norm)
-        if self.loss.time.discrete:
-            raise InputError(
-                "the paper's L_A is a formula for continuous time. In discrete time, use a rule "
-                'that measures or bounds the curvature, such as "backtracking" or "certified"'
-            )
-        b = matrix_norm(self.model.B, norm) * matrix_norm(self.model.C, norm)
-        return (c1 + c2 * b) * b
+# The system is an argument of its own in the functions below, so that it has a derivative too.
 
 
 @full_precision
 def _value(system: Model, model: Model, f: Objective) -> Array:
-    f = replace(f, system=system)
-    return f.value_from_forward(model, *f.reachability(model, f.factorize(model.A)))
+    return replace(f, system=system).plain_value(model)
+
+
+_Saved = tuple[Objective, Model, Gramians]
 
 
 @full_precision
-def _forward_pass(system: Model, model: Model, f: Objective) -> tuple[Array, Any]:
+def _forward_pass(system: Model, model: Model, f: Objective) -> tuple[Array, _Saved]:
     f = replace(f, system=system)
     gramians = f.gramians(model, f.factorize(model.A))
     return f.value_from_forward(model, gramians.X, gramians.P), (f, model, gramians)
 
 
 @full_precision
-def _backward_pass(saved: Any, cotangent: Array) -> tuple[Model, Model, None]:
+def _backward_pass(saved: _Saved, cotangent: Array) -> tuple[Model, Model, None]:
+    """The gradients in the system, which are Y X', Y Br and -Cr X', and in the model."""
     f, model, gramians = saved
     X, _, Y, _ = gramians
     paired = X @ model.A.T if f.time.discrete else X
@@ -261,7 +248,9 @@ _evaluate = jax.custom_jvp(_value)
 
 
 @full_precision
-def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _tangent(
+    primals: tuple[Model, Model, Objective], tangents: tuple[Model, Model, Objective]
+) -> tuple[Array, Array]:
     value, gradients = jax.value_and_grad(_with_vjp, argnums=(0, 1))(*primals)
     pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(tangents[:2]), strict=True)
     products = [jnp.vdot(g, t) for g, t in pairs if not isinstance(t, SymbolicZero)]
@@ -272,15 +261,23 @@ _evaluate.defjvp(_tangent, symbolic_zeros=True)
 
 
 def _check_single(quadrature: QuadratureH2) -> None:
+    """Refuse a system that single precision cannot hold."""
     rates = abs(np.linalg.eigvals(quadrature.time.generator(quadrature.system).A))
-    if (spread := max(float(rates.max()), quadrature.time.discrete) / rates.min()) > _SINGLE_SPREAD:
+    # In discrete time, a slow rate is rounded beside the ones on the diagonal of A.
+    fastest = max(float(rates.max()), 1.0 if quadrature.time.discrete else 0.0)
+    if (spread := fastest / rates.min()) > _SINGLE_SPREAD:
         require_x64(f"a system whose rates span a factor of {spread:.1g}")
     if abs(np.log10([quadrature.norm, rates.min(), rates.max()])).max() > _SINGLE_DECADES:
         require_x64("a system whose norm or rates are so far from 1")
 
 
+def fields_of(f: QuadratureH2) -> dict[str, Any]:
+    """The arguments with which a subclass makes the same objective."""
+    return {field.name: getattr(f, field.name) for field in dataclasses.fields(f)}
+
+
 def surrogate_objective(quadrature: QuadratureH2) -> Objective:
-    """The objective on a surrogate, padded with states that no port touches."""
+    """f on a surrogate, which is padded to one of a few sizes with states that no port touches."""
     (A, B, C), time = quadrature.system, quadrature.time
     extra = padded_size(len(A)) - len(A)
     rates = abs(np.linalg.eigvals(A))
@@ -292,11 +289,12 @@ def surrogate_objective(quadrature: QuadratureH2) -> Objective:
         la.block_diag(A, filler), np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra)))
     )
     operator = DenseOperator.of(system.A, None if time.discrete else rate)
-    fields: dict[str, Any] = vars(quadrature) | {"system": system, "operator": operator}
+    fields: dict[str, Any] = fields_of(quadrature) | {"system": system, "operator": operator}
     return jax.device_put(Objective(**fields))
 
 
-def exact_objective(full: ShiftedSystem, norm: Any = None) -> Objective:
+def exact_objective(full: ShiftedSystem, norm: Scalar | None = None) -> Objective:
+    """f on the sparse full system, whose H2 norm may be given if it is known."""
     require_x64("the exact route")
     system, A = full.system, full.resolvent.A
     if system.dt or system.E is not None or not system.is_positive:
@@ -304,14 +302,12 @@ def exact_objective(full: ShiftedSystem, norm: Any = None) -> Objective:
             "the exact route is the paper's: for a positive system in continuous time, whose nodes "
             "all have a capacity. Leave out --exact (exact=)"
         )
-    indices: list[Any] = [part.astype(np.int32) for part in (row_indices(A), A.indices)]
+    rows, columns = (part.astype(np.int32) for part in (row_indices(A), A.indices))
     # JAX may share the memory of an array, and the caller may yet change the system.
     entries, zero = as_numpy(Model(A.data, system.B, system.C)), np.float64(0)
-    shift, steps = (
-        np.float64(full.shift),
-        StepResponses(cast(Model, None), zero, Ports.alike(full.own_ports), None),
-    )
-    operator = SparseOperator(indices[0], indices[1], full.solver)
+    shift = np.float64(full.shift)
+    steps = StepResponses(cast(Model, None), zero, Ports.alike(full.own_ports), None)
+    operator = SparseOperator(rows, columns, full.solver)
     return jax.device_put(
         Objective(CONTINUOUS, entries, zero, norm, None, shift, True, steps, operator=operator)
     )

@@ -1,24 +1,28 @@
-"""The large matrix of the objective, in its two forms: a dense surrogate or the sparse original.
+"""The full system's matrix A inside the objective: a dense surrogate, or the sparse original.
 
-Both solve A X + X Ar' = Q and, with `transpose`, A'Y + Y Ar = Q.
+Both forms solve A X + X Ar' = Q and, with `transpose`, A'Y + Y Ar = Q. A is n-by-n, the model's Ar
+is r-by-r, and X, Y and Q are n-by-r. The entries of A are passed to each call, so that JAX can
+differentiate in them.
 """
 
 import threading
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxred.linalg.coupled import CoupledSolver
 from jaxred.linalg.doubling import Powers, Series, central_rate
 from jaxred.linalg.equations import sylvester
+from jaxred.linalg.shifted import Resolvent, ShiftedSolver
 from jaxred.systems.time_domain import Time
 from jaxred.trees import Module, static
+from jaxred.typing import AnyArray, Scalar
 
 
 class Factors(NamedTuple):
@@ -28,28 +32,42 @@ class Factors(NamedTuple):
     partner: Series | None
 
 
-def own_series(Ar: Array, time: Time) -> Series:
-    """With a p of its own, so that the test of stability does not depend on the full system."""
-    Ar = lax.stop_gradient(Ar)
-    return Series.of(Ar, None if time.discrete else central_rate(Ar))
+def own_series(Ar: AnyArray, time: Time) -> Series:
+    """Ar made ready for doubling at its own rate, so that no full system affects its stability."""
+    fixed = lax.stop_gradient(jnp.asarray(Ar))
+    return Series.of(fixed, None if time.discrete else central_rate(fixed))
+
+
+class Operator(Protocol):
+    def partner(self, Ar: AnyArray) -> Series | None:
+        """What `solve` needs of Ar, beside its own series."""
+
+    def solve(self, A: Array, Ar: Array, factors: Factors, Q: Array, transpose: bool) -> Array: ...
+
+    def outer(self, Y: Array, X: Array) -> Array:
+        """Y X', in the form in which the entries of A are passed."""
 
 
 class DenseOperator(Module):
-    """Solves with a surrogate whose powers were found once, on the host."""
+    """Solves by doubling, in pure JAX.
 
-    powers: Powers
-    rate: Any  # the p of doubling; None in discrete time
+    Attributes:
+        powers: of A. Those of a surrogate are found once, on the host.
+        rate: the p of doubling, or None in discrete time.
+    """
+
+    powers: Powers | Series
+    rate: Scalar | None
 
     @staticmethod
-    def of(A: Any, rate: Any) -> "DenseOperator":
-        series = Series.of(A, rate)
-        return DenseOperator(Powers.of(series), rate)
+    def of(A: np.ndarray, rate: Scalar | None) -> "DenseOperator":
+        return DenseOperator(Powers.of(Series.of(A, rate)), rate)
 
-    def partner(self, Ar: Array) -> Series:
-        Ar = lax.stop_gradient(Ar)
-        return Series.of(Ar, self.rate)
+    def partner(self, Ar: AnyArray) -> Series:
+        return Series.of(lax.stop_gradient(jnp.asarray(Ar)), self.rate)
 
-    def solve(self, A: Array, Ar: Array, factors: Any, Q: Array, transpose: bool) -> Array:
+    def solve(self, A: Array, Ar: Array, factors: Factors, Q: Array, transpose: bool) -> Array:
+        assert factors.partner is not None
         discrete = self.rate is None
         if transpose:
             return sylvester(A.T, Ar, Q, self.powers.transpose(), factors.partner, discrete)
@@ -60,13 +78,23 @@ class DenseOperator(Module):
 
 
 class SparseOperator(Module):
-    """Solves with the full matrix on the host. There, A is the vector of its stored entries."""
+    """Solves by sparse factorisations on the host. A is passed as the vector of its nonzeros.
 
-    rows: Int[Array, " nonzeros"]
-    columns: Int[Array, " nonzeros"]
-    solver: Any = static(default=None)
+    Attributes:
+        rows, columns: the place of each nonzero.
+        solver: for the shifted systems, as in `reduce`.
+    """
 
-    def partner(self, Ar: Array) -> None:
+    rows: AnyArray
+    columns: AnyArray
+    solver: ShiftedSolver | str | None = static(default=None)
+
+    def resolvent(self, values: np.ndarray, n: int) -> Resolvent:
+        """Shifted solves on the host, with the n-by-n matrix that has these nonzeros."""
+        places = np.asarray(self.rows), np.asarray(self.columns)
+        return Resolvent(sp.csr_array((values, places), shape=(n, n)), self.solver)
+
+    def partner(self, Ar: AnyArray) -> None:
         return None
 
     def solve(self, A: Array, Ar: Array, factors: Factors, Q: Array, transpose: bool) -> Array:
@@ -79,7 +107,7 @@ class SparseOperator(Module):
         # The host's solves can fail for a model that is not stable. It gets NaN, and returns it.
         small = jnp.where(factors.own.is_stable(), Ar, jnp.nan)
 
-        def on_host(flag: bool, _: Any, rhs: Array) -> Array:
+        def on_host(flag: bool, _: object, rhs: Array) -> Array:
             # Callbacks run in a thread where x64 may be off, and would then be handed float32.
             # Pairs of 32-bit words pass through unharmed.
             words = [lax.bitcast_convert_type(x, jnp.uint32) for x in (A, small, rhs)]
@@ -98,33 +126,50 @@ class SparseOperator(Module):
         )
 
     def outer(self, Y: Float[Array, "n r"], X: Float[Array, "n r"]) -> Float[Array, " nonzeros"]:
-        """Y X' at the stored entries only."""
         return (Y[self.rows] * X[self.columns]).sum(1)
+
+
+class _Factorized(NamedTuple):
+    """A matrix that a callback was given, with the solver that holds its factorisations."""
+
+    solver: ShiftedSolver | str | None
+    size: int
+    entries: list[np.ndarray]  # the values, rows and columns
+    coupled: CoupledSolver
+
+    def is_of(
+        self, solver: ShiftedSolver | str | None, size: int, entries: list[np.ndarray]
+    ) -> bool:
+        same_entries = all(map(np.array_equal, self.entries, entries))
+        return self.solver == solver and self.size == size and same_entries
 
 
 # The matrix reaches the callback as data, so that a new system needs no new compilation.
 # The factorisations must then live outside the pytree: those of the latest system are kept.
-_latest: list[tuple[Any, list[np.ndarray], CoupledSolver]] = []
+_latest: list[_Factorized] = []
 _lock = threading.Lock()
 
 
 def release_factorizations() -> None:
+    """Free the memory of the factorisations that the exact route has kept."""
     with _lock:
         _latest.clear()
 
 
-def _host_solve(solver: Any, transpose: bool, rows: Any, columns: Any, *words: Any) -> np.ndarray:
+def _host_solve(
+    solver: ShiftedSolver | str | None,
+    transpose: bool,
+    rows: AnyArray,
+    columns: AnyArray,
+    *words: AnyArray,
+) -> np.ndarray:
+    """The callback. The nonzeros of A, then Ar and Q, arrive as pairs of words, and X leaves so."""
     values, Ar, Q = (np.ascontiguousarray(x).view(np.float64)[..., 0] for x in words)
-    entries = [values, np.asarray(rows), np.asarray(columns)]
+    entries, n = [values, np.asarray(rows), np.asarray(columns)], len(Q)
     with _lock:
-        if not any(
-            used == solver
-            and known.resolvent.A.shape[0] == len(Q)
-            and all(map(np.array_equal, stored, entries))
-            for used, stored, known in _latest
-        ):
+        if not (_latest and _latest[0].is_of(solver, n, entries)):
             entries = [part.copy() for part in entries]
-            A = sp.csr_array((entries[0], tuple(entries[1:])), shape=(len(Q), len(Q)))
-            _latest[:] = [(solver, entries, CoupledSolver(A, solver))]
-        X = _latest[0][2].solve(Ar, Q, transpose)
+            A = sp.csr_array((entries[0], tuple(entries[1:])), shape=(n, n))
+            _latest[:] = [_Factorized(solver, n, entries, CoupledSolver(A, solver))]
+        X = _latest[0].coupled.solve(Ar, Q, transpose)
     return np.ascontiguousarray(X)[..., None].view(np.uint32)

@@ -1,17 +1,20 @@
-"""The objective for another small dense system, which may be traced, on the grid that it had."""
+"""The objective for another full system, which is small and dense and may be traced.
 
-from typing import Any
+This is the work of `Problem.with_system`. Nothing here runs on the host, so the new system is its
+own surrogate, and a sum over frequencies keeps the grid that was made for the old one.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxred.arrays import inverse, is_traced
 from jaxred.errors import InputError
 from jaxred.linalg.doubling import Series, central_rate
 from jaxred.linalg.equations import lyapunov
-from jaxred.losses.gramians import real_model
-from jaxred.losses.operators import DenseOperator, own_series
+from jaxred.losses.gramians import Objective, real_model
+from jaxred.losses.operators import DenseOperator, SparseOperator, own_series
 from jaxred.surrogate.compression import FINEST_TOLERANCE
 from jaxred.systems.model import Model, as_numpy, off_diagonal, shift_model
 from jaxred.trees import replace
@@ -20,43 +23,74 @@ from jaxred.trees import replace
 _GRID_ERROR = 1e-4
 
 
-def retargeted(objective: Any, full: Model) -> Any:
-    """For a system that is not stable, or that the grid cannot resolve, it raises or is NaN."""
-    full, grid, time = real_model(full), objective.on_grid, objective.time
-    if (ports := (len(full.C), full.B.shape[1])) != grid.target.shape[1:]:
-        raise InputError(
-            f"the system must have {grid.target.shape[1:]} outputs and inputs, not {ports}"
-        )
-    A, B, C = (
-        full._replace(A=full.A * time.step) if time.discrete else shift_model(full, objective.shift)
-    )
-    squared = jnp.vdot(C, C @ lyapunov(A, -B @ B.T, own_series(A, time), time.discrete))
-    target = C @ inverse(grid.points[:, None, None] * jnp.eye(len(A)) - A) @ B
-    weights = grid.weights * objective.norm / jnp.sqrt(squared)
-    sampled = weights * target
-    resolved = abs(jnp.vdot(sampled, sampled).real - 1) <= _GRID_ERROR
-    positive = objective.positive
-    if not is_traced(resolved):
-        if not resolved:
-            raise InputError(
-                "the system is not stable, or its rates are too far from those of the problem's "
-                "own. Give it to prepare instead"
-            )
-        if not any(map(is_traced, full)):
-            positive = bool(min(off_diagonal(as_numpy(full).A).min(), B.min(), C.min()) >= 0)
-    trusted, fixed = jnp.where(resolved, 1.0, np.nan), lax.stop_gradient(A)
-    rate = None if time.discrete else central_rate(fixed)
-    series: Any = Series.of(fixed, rate)
+def retargeted(f: Objective, full: Model) -> Objective:
+    """f for another system, with the shift that f has.
+
+    A system that is not stable, or that the grid cannot resolve, is refused. If it is traced, f
+    is NaN instead.
+    """
+    full, ports = real_model(full), (len(f.system.C), f.system.B.shape[1])
+    if (found := (len(full.C), full.B.shape[1])) != ports:
+        raise InputError(f"the system must have {ports} outputs and inputs, not {found}")
+    time = f.time
+    system = full._replace(A=full.A * time.step) if time.discrete else shift_model(full, f.shift)
+    A, B, C = system
+    norm = jnp.sqrt(jnp.vdot(C, C @ lyapunov(A, -B @ B.T, own_series(A, time), time.discrete)))
+    moved = _on_exact_route(f, system, norm) if f.exact else _on_same_grid(f, system, norm)
     return replace(
-        objective,
+        moved,
+        error=0 * f.error,
+        norm=norm,
+        positive=f.positive if any(map(is_traced, full)) else _is_positive(full),
+        steps=replace(f.steps, system=None),
+        keeps_grid=True,
+    )
+
+
+def _is_positive(full: Model) -> bool:
+    A, B, C = as_numpy(full)
+    return bool(min(off_diagonal(A).min(), B.min(), C.min()) >= 0)
+
+
+def _one_or_nan(usable: Array, complaint: str) -> Array:
+    """A factor that spoils the objective of a traced system that cannot be used."""
+    if not is_traced(usable) and not usable:
+        raise InputError(complaint)
+    return jnp.where(usable, 1.0, np.nan)
+
+
+def _on_exact_route(f: Objective, system: Model, norm: Array) -> Objective:
+    """Every entry of A is stored, since a traced matrix does not show where its zeros are."""
+    assert isinstance(f.operator, SparseOperator)
+    trusted = _one_or_nan(
+        jnp.isfinite(norm), "the system is not stable. Give it to prepare instead"
+    )
+    rows, columns = np.indices(system.A.shape, np.int32).reshape(2, -1)
+    return replace(
+        f,
+        system=Model(system.A.ravel(), trusted * system.B, system.C),
+        operator=replace(f.operator, rows=rows, columns=columns),
+    )
+
+
+def _on_same_grid(f: Objective, system: Model, norm: Array) -> Objective:
+    (A, B, C), grid = system, f.on_grid
+    target = C @ inverse(grid.points[:, None, None] * jnp.eye(len(A)) - A) @ B
+    # The weights divide by the system's norm, so the weighted response should have the norm 1.
+    weights = grid.weights * f.norm / norm
+    sampled = weights * target
+    trusted = _one_or_nan(
+        abs(jnp.vdot(sampled, sampled).real - 1) <= _GRID_ERROR,
+        "the system is not stable, or its rates are too far from those of the problem's own. "
+        "Give it to prepare instead",
+    )
+    fixed = lax.stop_gradient(A)
+    rate = None if f.time.discrete else central_rate(fixed)
+    return replace(
+        f,
         system=Model(A, trusted * B, C),
-        error=0 * objective.error,
-        norm=jnp.sqrt(squared),
         samples=replace(
             grid, weights=trusted * weights, target=target, resolution=FINEST_TOLERANCE
         ),
-        positive=positive,
-        steps=replace(objective.steps, system=None),
-        operator=DenseOperator(series, rate),
-        keeps_grid=True,
+        operator=DenseOperator(Series.of(fixed, rate), rate),
     )

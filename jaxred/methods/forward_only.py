@@ -3,16 +3,18 @@
 It has to be a primitive: `custom_vjp` would refuse forward mode too, and `linear_call` vmap.
 """
 
-from typing import Any
+from typing import NoReturn
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
 from jaxred.errors import InputError
+from jaxred.typing import PyTree
 
 
-def _refuse(*_: Any, reason: str) -> Any:
+def _refuse(*_: object, reason: str) -> NoReturn:
     raise InputError(f"this run has no derivative in reverse mode: {reason}")
 
 
@@ -24,8 +26,10 @@ batching.defvectorized(_identity)
 mlir.register_lowering(_identity, lambda _, x, reason: [x])
 
 
-def forward_mode_only(values: Any, reason: str) -> Any:
-    def marked(x: Any) -> Any:
+def forward_mode_only(values: PyTree, reason: str) -> PyTree:
+    """The same values. Differentiating them in reverse mode raises `InputError` with the reason."""
+
+    def marked(x: Array) -> Array:
         return _identity.bind(x, reason=reason) if x.dtype.kind == "f" else x
 
     return jax.tree.map(marked, values)

@@ -7,7 +7,7 @@ on the transfer function alone.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxred import lapack
-from jaxred.arrays import full_precision
+from jaxred.arrays import full_precision, rounding
 from jaxred.errors import InputError
 from jaxred.methods.compiled import advance, begin
 from jaxred.methods.loop import conclude
@@ -24,125 +24,169 @@ from jaxred.methods.protocol import Method
 from jaxred.methods.status import Run
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
+from jaxred.typing import PyTree, Scalar
 
 # A run has converged if a step could lower what is left of the loss by at most this share.
 _SETTLED = 1e-5
-# Below this many roundings of the largest, or as many slopes, a curvature is that of a flat valley.
-_ROUNDINGS, _SLOPES = 1e4, 10.0
+# What is left counts as at least this many roundings of the loss. With the share above, a gain of
+# ten roundings is then too small to tell.
+_LEAST_ROUNDINGS = 1e6
+# A curvature is that of a flat valley if it is below this many roundings of the largest, or below
+# this share of it, or below this many times the slope that is left.
+_FLAT_ROUNDINGS, _FLAT_SHARE, _FLAT_SLOPES = 4.0, 2e-12, 10.0
 
 
 def excess(problem: Problem, model: Model) -> Array:
     """The loss, up to a constant. Where it has residuals, they give it without cancellation."""
     loss = problem.loss
-    return (
-        loss.misfit_weight * loss.linearize(model).cost / 2 if loss.has_residuals else loss(model)
-    )
+    if loss.has_residuals:
+        return loss.misfit_weight * loss.linearize(model).cost / 2
+    return jnp.asarray(loss(model))
 
 
 def loss_scale(problem: Problem, model: Model) -> Array:
     """What a gain in the loss is measured against: what is left, or else what has been won."""
     loss, value, first = problem.loss, excess(problem, model), excess(problem, problem.start)
-    least = 1e6 * jnp.finfo(float).eps * (loss.misfit_weight if loss.relative else abs(first))
+    size = loss.misfit_weight if loss.relative else abs(first)
+    least = _LEAST_ROUNDINGS * rounding(model.A) * size
     if loss.has_residuals:
         return value + least
     return (abs(first - value) if loss.floor is None else abs(value - loss.floor)) + least
 
 
 def _conditions(
-    problem: Problem, structure: Structure, unknowns: Array, size: int, unit: Any
+    problem: Problem, structure: Structure, unknowns: Array, size: int, unit: Scalar
 ) -> Array:
-    """The slope of the Lagrangian in the coordinates, and then the equalities."""
+    """g: the slope of the Lagrangian in the coordinates, followed by the equalities.
+
+    The unknowns are `size` coordinates, followed by a multiplier for each equality. The loss is
+    divided by `unit`.
+    """
 
     def lagrangian(unknowns: Array) -> Array:
         x, multipliers = unknowns[:size], unknowns[size:]
-        value, mismatch = (
-            excess(problem, Model(*structure.decode(x))) / unit,
-            structure.equalities(x),
-        )
+        value = excess(problem, Model(*structure.decode(x))) / unit
+        mismatch = structure.equalities(x)
         return value if mismatch is None else value + multipliers @ mismatch
 
     return jax.grad(lagrangian)(unknowns)
 
 
+def _multipliers(problem: Problem, structure: Structure, x: Array, unit: Scalar) -> Array:
+    """Those that leave the least slope at x, one for each equality."""
+    if structure.equalities(x) is None:
+        return jnp.zeros(0)
+    slope = jax.grad(lambda x: excess(problem, Model(*structure.decode(x))) / unit)(x)
+    U, s, Vt = lapack.svd(jax.jacfwd(structure.equalities)(x))
+    return -U @ jnp.where(s > 1e-9 * s[0], Vt @ slope / s, 0)
+
+
 class _Minimum(NamedTuple):
     unknowns: Array
-    inverse: Array  # of the Hessian; NaN if this is no minimum
+    inverse: Array  # the pseudo-inverse of H
     unit: Array
+    reached: Array  # whether this is a minimum at all
+
+
+class _Newton(NamedTuple):
+    """The second-order picture at some unknowns."""
+
+    unknowns: Array
+    step: Array  # Newton's
+    inverse: Array  # the pseudo-inverse of H
+    gain: Array  # the share of the loss that a step could still win
+    descents: Array  # the number of negative curvatures
+
+
+def _newton(conditions: Callable[[Array], Array], unknowns: Array, free: Array) -> _Newton:
+    g = conditions(unknowns) * free
+    H = jax.jacfwd(conditions)(unknowns) * free * free[:, None]
+    values, vectors = lapack.eigh((H + H.T) / 2)
+    share = max(_FLAT_ROUNDINGS * rounding(H), _FLAT_SHARE)
+    flat = share * abs(values).max() + _FLAT_SLOPES * abs(g).max()
+    curved, along = abs(values) > flat, g @ vectors
+    inverses = jnp.where(curved, 1 / jnp.where(curved, values, 1), 0)
+    # Newton's step gives the gain where there is curvature, and a unit step where there is none.
+    gain = jnp.where(curved, along**2 * abs(inverses), abs(along)).sum()
+    inverse = (vectors * inverses) @ vectors.T
+    return _Newton(unknowns, -inverse @ g, inverse, gain, (values < -flat - _SETTLED).sum())
 
 
 def _minimum(problem: Problem, model: Model) -> _Minimum:
+    """The minimum at which a run has ended, if it has."""
     structure = problem.structure.in_any_units()
     x, unit = structure.encode(model), loss_scale(problem, model)
-    slope = jax.grad(lambda x: excess(problem, Model(*structure.decode(x))) / unit)(x)
-    unknowns, normals = x, jnp.zeros((0, len(x)))
-    if structure.equalities(x) is not None:
-        normals = jax.jacfwd(structure.equalities)(x)
-        U, s, Vt = lapack.svd(normals)
-        unknowns = jnp.append(x, -U @ jnp.where(s > 1e-9 * s[0], Vt @ slope / s, 0))
+    multipliers = _multipliers(problem, structure, x, unit)
+    unknowns = jnp.append(x, multipliers)
     conditions = partial(_conditions, problem, structure, size=len(x), unit=unit)
-    left = conditions(unknowns)
+
     # A coordinate that the slope presses against a bound stays there.
-    pressed = structure.project(x - 1e-3 * jnp.sign(left[: len(x)])) == structure.project(x)
-    free = jnp.append(~pressed | (left[: len(x)] == 0), jnp.ones(len(normals), bool))
-    H, left = jax.jacfwd(conditions)(unknowns) * free * free[:, None], left * free
-    values, vectors = lapack.eigh((H + H.T) / 2)
-    flat = _ROUNDINGS * jnp.finfo(float).eps * abs(values).max() + _SLOPES * abs(left).max()
-    curved, along = abs(values) > flat, left @ vectors
-    inverses = jnp.where(curved, 1 / jnp.where(curved, values, 1), 0)
-    gain = jnp.where(curved, along**2 * abs(inverses), abs(along)).sum()
+    slope = conditions(unknowns)[: len(x)]
+    pressed = structure.project(x - 1e-3 * jnp.sign(slope)) == structure.project(x)
+    free = jnp.append(~pressed | (slope == 0), jnp.ones(len(multipliers), bool))
+
+    def polish(unknowns: Array, _: None) -> tuple[Array, _Newton]:
+        found = _newton(conditions, unknowns, free)
+        return unknowns + found.step, found
+
+    # In single precision a run ends with enough slope to hide a weak curvature. Newton's steps
+    # remove that slope first.
+    passes = lax.scan(polish, unknowns, length=3 if x.dtype == jnp.float32 else 1)[1]
+    last = jax.tree.map(lambda values: values[-1], passes)
+    responds = (jnp.stack([abs(matrix).max() for matrix in model]) > 0).all()
     # Each equality brings one negative eigenvalue of its own.
-    settled = (gain <= _SETTLED) & ((values < -flat - _SETTLED).sum() <= len(normals))
-    settled &= (jnp.stack([abs(x).max() for x in model]) > 0).all()
-    return _Minimum(unknowns, jnp.where(settled, (vectors * inverses) @ vectors.T, jnp.nan), unit)
+    reached = (passes.gain.max() <= _SETTLED) & (last.descents <= len(multipliers)) & responds
+    return _Minimum(last.unknowns, jnp.where(reached, last.inverse, 0), unit, reached)
 
 
 @jax.custom_jvp
-def _differentiated_once(x: Any) -> Any:
-    return x
+def _differentiated_once(values: PyTree) -> PyTree:
+    """An identity that refuses every derivative. It guards the rule below against a second one."""
+    return values
 
 
 @_differentiated_once.defjvp
-def _(*_: Any) -> Any:
+def _refuse(*_: object) -> NoReturn:
     raise InputError('adjoint="implicit" gives first derivatives only')
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _at_minimum(search: Callable[..., Run], problem: Problem, *others: Any) -> Run:
-    return search(problem, *others)
+def _run(iterations: int, problem: Problem, method: Method, start: Model) -> Run:
+    carry = begin(problem, method, start)
+    return conclude(*advance(problem, method, carry, iterations, iterations))
 
 
-@_at_minimum.defjvp
+@_run.defjvp
 @full_precision
-def _(search: Callable[..., Run], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    problem, *others = _differentiated_once(primals)
-    run = search(problem, *others)
+def _run_with_tangent(
+    iterations: int, primals: tuple[Problem, Method, Model], tangents: tuple[Problem, Method, Model]
+) -> tuple[Run, Run]:
+    """The minimum depends on the problem alone, so the method and the start have no effect."""
+    problem, method, start = _differentiated_once(primals)
+    run = _run(iterations, problem, method, start)
     at = _minimum(problem, run.model)
 
-    def moved(problem: Problem) -> tuple[Model, Array, Array]:
+    def moved(problem: Problem) -> tuple[Model, Scalar, Scalar]:
+        """The model, the loss and the error, right to first order in a change of the problem."""
         structure = problem.structure.in_any_units()
         size = len(structure.encode(run.model))
-        change = _conditions(problem, structure, at.unknowns, size, at.unit)
-        x = at.unknowns - at.inverse @ (change - lax.stop_gradient(change))
-        model, objective = Model(*structure.decode(x[:size])), problem.objective
+        g = _conditions(problem, structure, at.unknowns, size, at.unit)
+        unknowns = at.unknowns - at.inverse @ (g - lax.stop_gradient(g))
+        model, objective = Model(*structure.decode(unknowns[:size])), problem.objective
         if objective.has_residuals:
             return model, problem.loss(model), objective.linearize(model).cost ** 0.5
         return model, problem.loss(model), problem.relative_error(objective(model))
 
-    at_rest = jnp.where(jnp.isnan(at.inverse).any(), jnp.nan, 1.0)
-    at = at._replace(inverse=jnp.nan_to_num(at.inverse))
-    model, f, error = jax.tree.map(
-        lambda x: at_rest * x, jax.jvp(moved, (problem,), tangents[:1])[1]
-    )
-    none = jax.tree.map(jax.custom_derivatives.zero_from_primal, run)
+    one_or_nan = jnp.where(at.reached, 1.0, jnp.nan)
+    changes = jax.jvp(moved, (problem,), tangents[:1])[1]
+    model, f, error = jax.tree.map(lambda x: one_or_nan * x, changes)
+    zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, run)
     ended = jnp.arange(len(run.history.f)) >= run.iterations
-    history = none.history._replace(f=ended * f, error=ended * error)
-    return run, none._replace(model=model, last=model, relative_h2_error=error, history=history)
+    history = zero.history._replace(f=ended * f, error=ended * error)
+    return run, zero._replace(model=model, last=model, relative_h2_error=error, history=history)
 
 
 @partial(jax.jit, static_argnames="iterations")
 def implicit_run(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
-    def search(problem: Problem, method: Method, start: Model) -> Run:
-        carry = begin(problem, method, start)
-        return conclude(*advance(problem, method, carry, iterations, iterations))
-
-    return _at_minimum(search, problem, method, start)
+    """A whole run, whose derivatives are those of the minimum that it reaches, or else NaN."""
+    return _run(iterations, problem, method, start)

@@ -1,11 +1,16 @@
-"""L-BFGS on all the blocks at once, in the structure's coordinates, where nothing is projected."""
+"""L-BFGS on all the blocks at once, in the structure's coordinates.
 
-from typing import Any, ClassVar, NamedTuple
+Every point of those coordinates is a feasible model, so the method needs no projection and serves
+any smooth loss. If the structure holds equalities, each step goes along them and then returns to
+them. `ralm.py` uses the same `Memory`.
+"""
+
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxred import limits
 from jaxred.arrays import norm, select
@@ -15,24 +20,27 @@ from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method
 from jaxred.structures.equalities import along, normal_basis, restore
 from jaxred.systems.model import Model
+from jaxred.typing import AnyArray, Flag, Scalar
 
 # In logarithms, a longer step kills edges that descent would not bring back.
 _LONGEST_STEP = 2.0
-_TRIALS = 30
-_SHRINK = 0.4
+# Armijo's search: its most trials, the factor between them, and the share of the predicted gain
+# that a step must achieve.
+_TRIALS, _SHRINK, _SUFFICIENT = 30, 0.4, 1e-4
 
 
 class Memory(NamedTuple):
     """The latest steps and changes of the gradient, newest first. Unused rows are zero."""
 
-    steps: Array
-    changes: Array
+    steps: Float[Array, "length size"]
+    changes: Float[Array, "length size"]
 
     @staticmethod
     def empty(length: int, size: int) -> "Memory":
         return Memory(jnp.zeros((length, size)), jnp.zeros((length, size)))
 
     def remembering(self, step: Array, change: Array) -> "Memory":
+        """With one more pair, unless its curvature is not positive."""
         curved = step @ change > 1e-10 * norm(step) * norm(change)
         rolled = (
             jnp.roll(old, 1, 0).at[0].set(new)
@@ -40,8 +48,11 @@ class Memory(NamedTuple):
         )
         return select(curved, Memory(*rolled), self)
 
-    def newton(self, gradient: Array, first: Any) -> Array:
-        """The inverse Hessian times the gradient. With no memory, that is `first` times it."""
+    def newton(self, gradient: Array, first: Scalar) -> Array:
+        """The estimate of the inverse Hessian times the gradient, by the two-loop recursion.
+
+        With no memory, that is `first` times the gradient.
+        """
         products = (self.steps * self.changes).sum(1)
         known = products > 0
         inverse = known / jnp.where(known, products, 1)
@@ -62,11 +73,11 @@ class Memory(NamedTuple):
 
 
 class _State(NamedTuple):
-    coordinates: Array
+    coordinates: AnyArray
     f: Array
     gradient: Array  # of the loss over `unit`, along the equalities
     memory: Memory
-    unit: Array
+    unit: Array  # the length of the first gradient
 
 
 class Lbfgs(Method):
@@ -78,7 +89,7 @@ class Lbfgs(Method):
     """
 
     memory: int = 30
-    tolerance: Any = 1e-9
+    tolerance: Scalar = 1e-9
 
     name: ClassVar[str] = "lbfgs"
 
@@ -104,48 +115,65 @@ class Lbfgs(Method):
         state = _State(
             coordinates, f, gradient / unit, Memory.empty(self.memory, len(gradient)), unit
         )
-        return Iterate(first, None, None, norm(state.gradient), 8, feasible=feasible), state
+        return Iterate(first, stationarity=norm(state.gradient), solves=8, feasible=feasible), state
 
     def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
-        structure, gradient = problem.structure, state.gradient
+        gradient = state.gradient
         direction = -state.memory.newton(gradient, 1 / (norm(gradient) + 1e-30))
-        direction = along(normal_basis(structure, state.coordinates))(direction)
+        direction = along(normal_basis(problem.structure, state.coordinates))(direction)
         direction /= jnp.maximum(abs(direction).max() / _LONGEST_STEP, 1)
-
-        def moved(start: Array, direction: Array, trials: Array) -> tuple[Array, Any]:
-            return restore(structure, structure.project(start + _SHRINK**trials * direction), 8)
-
-        # The search only counts its trials, so the step stays differentiable.
-        here, way, value, slope = lax.stop_gradient(
-            (state.coordinates, direction, state.f, state.unit * gradient @ direction)
-        )
-
-        def attempt(search: tuple[Array, Array]) -> tuple[Array, Array]:
-            trials = search[0] + 1
-            coordinates, feasible = moved(here, way, trials)
-            f = problem.loss(Model(*structure.decode(coordinates)))
-            lower = (f < value) & (f <= value + 1e-4 * _SHRINK**trials * slope)
-            return trials, feasible & (lower | ~iterate.feasible)
-
-        trials, found = lax.while_loop(
-            lambda s: ~s[1] & (s[0] < _TRIALS), attempt, (jnp.array(-1), jnp.array(False))
-        )
-        coordinates = jnp.where(
-            found, moved(state.coordinates, direction, trials)[0], state.coordinates
-        )
+        # The search only counts its trials, so that the step stays differentiable.
+        trials, found = _search(problem, *lax.stop_gradient((state, direction)), iterate.feasible)
+        reached = _moved(problem, state.coordinates, direction, trials)[0]
+        coordinates = jnp.where(found, reached, state.coordinates)
         model, f, following = _evaluate(problem, coordinates)
         following /= state.unit
         memory = state.memory.remembering(coordinates - state.coordinates, following - gradient)
         # A failed search is tried once more along the gradient, with the memory cleared.
         stuck = ~found & ~state.memory.steps.any()
         memory = select(found, memory, Memory.empty(self.memory, len(gradient)))
-        size, solves = norm(following), iterate.solves + 2 * (trials + 1) + 4
-        converged, feasible = stuck | (size <= self.tolerance), iterate.feasible | found
-        reported = Iterate(model, f, None, size, solves, converged, feasible)
+        reported = Iterate(
+            model,
+            f=f,
+            stationarity=norm(following),
+            solves=iterate.solves + 2 * (trials + 1) + 4,
+            converged=stuck | (norm(following) <= self.tolerance),
+            feasible=iterate.feasible | found,
+        )
         return reported, _State(coordinates, f, following, memory, state.unit)
 
 
-def _evaluate(problem: Problem, coordinates: Array) -> tuple[Model, Array, Array]:
+def _moved(
+    problem: Problem, start: AnyArray, direction: Array, trials: Array
+) -> tuple[AnyArray, Flag]:
+    """The coordinates after a step shortened so many times, and whether they are feasible."""
+    structure = problem.structure
+    return restore(structure, structure.project(start + _SHRINK**trials * direction), 8)
+
+
+def _search(
+    problem: Problem, state: _State, direction: Array, was_feasible: Flag
+) -> tuple[Array, Array]:
+    """How often Armijo's search shortens the step, and whether it finds one.
+
+    From a point that is not feasible, any feasible point will do.
+    """
+    slope = state.unit * state.gradient @ direction
+
+    def attempt(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        trials = search[0] + 1
+        coordinates, feasible = _moved(problem, state.coordinates, direction, trials)
+        f = problem.loss(Model(*problem.structure.decode(coordinates)))
+        lower = (f < state.f) & (f <= state.f + _SUFFICIENT * _SHRINK**trials * slope)
+        return trials, jnp.logical_and(lower | jnp.logical_not(was_feasible), feasible)
+
+    def unfinished(search: tuple[Array, Array]) -> Array:
+        return ~search[1] & (search[0] < _TRIALS)
+
+    return lax.while_loop(unfinished, attempt, (jnp.array(-1), jnp.array(False)))
+
+
+def _evaluate(problem: Problem, coordinates: AnyArray) -> tuple[Model, Array, Array]:
     """The model, the loss and its gradient along the equalities."""
     structure = problem.structure
     f, gradient = jax.value_and_grad(lambda x: problem.loss(Model(*structure.decode(x))))(

@@ -1,47 +1,51 @@
-"""The one loop behind every method: its step, and how it ends. It runs traced or at once."""
+"""The one loop behind every method: how it begins, takes an iteration, and ends.
 
-from __future__ import annotations
+The method proposes iterates. The loop completes them, keeps the best feasible one, and stops on
+values that are not finite. It runs at once on NumPy's arrays, and `compiled.py` runs it under jit.
+"""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 from jaxred.arrays import namespace, select
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, completed
 from jaxred.methods.status import History, Run, Status
 from jaxred.systems.model import Model
-
-if TYPE_CHECKING:
-    from jaxtyping import Array
+from jaxred.typing import AnyArray, Flag, PyTree
 
 
 class Carry(NamedTuple):
+    """All that passes from one iteration to the next."""
+
     iterate: Iterate
-    state: Any
+    state: PyTree  # the method's own
     best: Iterate
-    done: Array
-    status: Array
+    done: AnyArray  # the iterations so far
+    status: AnyArray
 
     @property
     def record(self) -> History:
+        """This iteration's entry in the history."""
         iterate = self.iterate
         return History(iterate.error, iterate.f, iterate.stationarity, iterate.solves)
 
 
-def _status(iterate: Iterate, finite: Any) -> Array:
+def _status(iterate: Iterate, finite: Flag) -> AnyArray:
     xp = namespace(iterate.f)
     going = xp.where(iterate.converged, int(Status.CONVERGED), int(Status.RUNNING))
     return xp.asarray(xp.where(finite, going, int(Status.DIVERGED)), int)
 
 
 def begin(problem: Problem, method: Method, start: Model) -> Carry:
+    """The carry at iteration 0."""
     iterate, state = method.init(problem, start)
     iterate = completed(problem, iterate)
-    return Carry(
-        iterate, state, iterate, namespace(iterate.f).zeros((), int), _status(iterate, True)
-    )
+    done = namespace(iterate.f).zeros((), int)
+    return Carry(iterate, state, iterate, done, _status(iterate, finite=True))
 
 
 def iterate_once(problem: Problem, method: Method, carry: Carry) -> Carry:
+    """The carry after one more iteration. An iterate that is not finite is not taken."""
     iterate, state = method.advance(problem, carry.iterate, carry.state)
     iterate = completed(problem, iterate)
     xp = namespace(iterate.f)

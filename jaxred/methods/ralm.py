@@ -3,9 +3,14 @@
 The body and the settings of Misawa and Sato's paper were not available. This follows its
 outline: stability from A = (J - R) M, with J skew and R, M positive definite, and signs and
 zeros from Liu and Boumal's outer loop. The inner solver, Riemannian L-BFGS, is our choice.
+
+Each entry of the model has one constraint: h = 0 outside the pattern, and g <= 0 for a sign. A pass
+minimises weight f / |G|^2 + penalty / 2 |violation(constraints + multipliers / penalty)|^2, and
+then updates the multipliers and the penalty.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +22,19 @@ from jaxred import lapack
 from jaxred.arrays import select, solve
 from jaxred.errors import InputError
 from jaxred.methods.lbfgs import Memory
+from jaxred.methods.palm import convex_sets
 from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Iterate, Method, need_convex_sets
 from jaxred.systems.model import Model
+from jaxred.typing import Scalar
 
 _MEMORY = 20
-_PASSES = 30
+# The settings of Liu and Boumal's outer loop. Over so many passes, the inner tolerance falls from
+# the first value to the last.
+_PASSES, _FIRST_TOLERANCE, _LAST_TOLERANCE = 30, 1e-3, 1e-6
+_LARGEST_MULTIPLIER = 20
+# Unless a pass cuts the violation to this share, the penalty is divided by the second number.
+_ENOUGH_PROGRESS, _STIFFENING = 0.8, 0.3
 
 
 class _Point(NamedTuple):
@@ -38,6 +50,8 @@ class _Point(NamedTuple):
         return Model((self.J - self.F @ self.F.T) @ self.H @ self.H.T, self.B, self.C)
 
     def retract(self, step: "_Point") -> "_Point":
+        """The point that a tangent leads to. J stays skew, and R and M positive definite."""
+
         def along(factor: Array, direction: Array) -> Array:
             # The second-order series of exp is positive definite for every symmetric argument.
             half = (direction + direction.T) / 4
@@ -52,13 +66,49 @@ class _Point(NamedTuple):
         )
 
 
+class _Constraints(NamedTuple):
+    """Vectors with one entry for each entry of the model."""
+
+    signs: Array
+    is_zero: Array  # whether it must be zero
+    is_signed: Array  # whether it must keep its sign
+
+    @staticmethod
+    def of(problem: Problem) -> "_Constraints":
+        A, B, C = pattern = problem.pattern
+        # The states and ports that padding adds are zero by themselves, and need no constraint.
+        states, inputs, outputs = A.diagonal(), B.any(0), C.any(1)
+        real = Model(states[:, None] & states, states[:, None] & inputs, outputs[:, None] & states)
+        edges = A & ~jnp.eye(len(A), dtype=bool)
+        return _Constraints(
+            _flat(convex_sets(problem).signs),
+            _flat(real) & ~_flat(pattern),
+            _flat(Model(edges, B, C)),
+        )
+
+    def values(self, point: _Point) -> Array:
+        """h and g."""
+        return -self.signs * _flat(point.model())
+
+    def violation(self, values: Array) -> Array:
+        """h, and the positive part of g."""
+        return jnp.where(self.is_signed, jnp.maximum(values, 0), values * self.is_zero)
+
+
+def _flat(model: Model) -> Array:
+    return ravel_pytree(model)[0]
+
+
 class _State(NamedTuple):
     point: _Point
     scales: Model  # the settings are absolute, so each matrix is measured by its start
     multipliers: Array
     penalty: Array
-    violation: Array
+    violation: Array  # the largest, after the last pass
     passes: Array
+
+    def unscaled(self, model: Model) -> Model:
+        return jax.tree.map(jnp.multiply, model, self.scales)
 
 
 class Ralm(Method):
@@ -69,7 +119,7 @@ class Ralm(Method):
     otherwise the status is `INFEASIBLE`.
 
     The outer loop starts every multiplier at 1. Unless f / |G|^2 has a large `weight` beside
-    that, the first pass tears up the start and the run ends at the zero model.
+    that, the first pass leaves the start far behind and the run ends at the zero model.
 
     Args:
         weight: of f / |G|^2 beside the constraints.
@@ -77,8 +127,8 @@ class Ralm(Method):
         inner_iterations: the most L-BFGS steps in one pass.
     """
 
-    weight: Any = 1e4
-    feasibility: Any = 1e-5
+    weight: Scalar = 1e4
+    feasibility: Scalar = 1e-5
     inner_iterations: int = 200
 
     name: ClassVar[str] = "ralm"
@@ -103,53 +153,56 @@ class Ralm(Method):
         K = A / M
         point = _Point((K - K.T) / 2, lapack.cholesky(-(K + K.T) / 2), jnp.diag(M**0.5), B, C)
         one = jnp.array(1.0)
-        multipliers = jnp.ones_like(ravel_pytree(start)[0])
-        state = _State(point, scales, multipliers, one, one, jnp.array(0))
+        state = _State(point, scales, jnp.ones_like(_flat(start)), one, one, jnp.array(0))
         return Iterate(start, stationarity=one, solves=2), state
 
     def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
-        allowed = ravel_pytree(problem.pattern)[0]
-        signed = ravel_pytree(
-            problem.pattern._replace(
-                A=problem.pattern.A & ~jnp.eye(len(problem.pattern.A), dtype=bool)
-            )
-        )[0]
-
-        sets: Any = problem.structure.convex()
-        signs = ravel_pytree(sets.signs)[0]
-
-        def constraints(point: _Point) -> Array:
-            """h where the pattern has zeros, and g elsewhere."""
-            return -signs * ravel_pytree(point.model())[0]
-
-        def active(values: Array) -> Array:
-            return jnp.where(allowed, jnp.maximum(values, 0) * signed, values)
-
-        def unscaled(model: Model) -> Model:
-            return jax.tree.map(jnp.multiply, model, state.scales)
+        constraints = _Constraints.of(problem)
 
         def lagrangian(point: _Point) -> Array:
-            shifted = active(constraints(point) + state.multipliers / state.penalty)
-            f = self.weight * problem.loss(unscaled(point.model())) / problem.norm**2
-            return f + state.penalty / 2 * shifted @ shifted
+            shifted = constraints.values(point) + state.multipliers / state.penalty
+            violation = constraints.violation(shifted)
+            f = self.weight * problem.loss(state.unscaled(point.model())) / problem.norm**2
+            return state.penalty / 2 * violation @ violation + f
 
-        tolerance = 1e-3 * 1e-3 ** jnp.minimum(state.passes / _PASSES, 1)
+        progress = jnp.minimum(state.passes / _PASSES, 1)
+        tolerance = _FIRST_TOLERANCE * (_LAST_TOLERANCE / _FIRST_TOLERANCE) ** progress
         point, slope, calls = _lbfgs(lagrangian, state.point, tolerance, self.inner_iterations)
-        values = constraints(point)
-        slack = jnp.maximum(values, -state.multipliers / state.penalty) * signed
-        sigma = abs(jnp.where(allowed, slack, values)).max()
-        multipliers = jnp.clip(active(state.multipliers + state.penalty * values), -20, 20)
-        stiffen = (state.passes == 0) | (sigma > 0.8 * state.violation)
-        penalty = jnp.where(stiffen, state.penalty / 0.3, state.penalty)
+        model, feasible = self._rounded(constraints, point)
+        reported = Iterate(
+            state.unscaled(model),
+            stationarity=slope,
+            solves=iterate.solves + 4 * calls + 2,
+            converged=feasible & (slope <= _LAST_TOLERANCE),
+            feasible=feasible,
+        )
+        return reported, _after_pass(constraints, state, point)
 
+    def _rounded(self, constraints: _Constraints, point: _Point) -> tuple[Model, Array]:
+        """The model without its violations if they are small enough, and whether they were."""
+        violation = constraints.violation(constraints.values(point))
         flat, unflatten = ravel_pytree(point.model())
-        rounded = unflatten(flat + signs * active(values))
+        rounded = unflatten(flat + constraints.signs * violation)
         stable = (solve(-rounded.A, jnp.ones(len(rounded.A))) > 0).all()
-        feasible = stable & (abs(active(values)).max() <= self.feasibility)
-        model = unscaled(select(feasible, rounded, point.model()))
-        solves, converged = iterate.solves + 4 * calls + 2, feasible & (slope <= 1e-6)
-        state = _State(point, state.scales, multipliers, penalty, sigma, state.passes + 1)
-        return Iterate(model, None, None, slope, solves, converged, feasible), state
+        feasible = stable & (abs(violation).max() <= self.feasibility)
+        return select(feasible, rounded, point.model()), feasible
+
+
+def _after_pass(constraints: _Constraints, state: _State, point: _Point) -> _State:
+    """The state at the point that a pass has reached, with its new multipliers and penalty."""
+    values = constraints.values(point)
+    # A sign that holds with room to spare still counts while its multiplier is not zero.
+    slack = jnp.maximum(values, -state.multipliers / state.penalty)
+    largest = abs(jnp.where(constraints.is_signed, slack, values * constraints.is_zero)).max()
+    multipliers = constraints.violation(state.multipliers + state.penalty * values)
+    stalled = (state.passes == 0) | (largest > _ENOUGH_PROGRESS * state.violation)
+    return state._replace(
+        point=point,
+        multipliers=jnp.clip(multipliers, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER),
+        penalty=jnp.where(stalled, state.penalty / _STIFFENING, state.penalty),
+        violation=largest,
+        passes=state.passes + 1,
+    )
 
 
 class _Search(NamedTuple):
@@ -158,43 +211,47 @@ class _Search(NamedTuple):
     gradient: Array
     memory: Memory
     direction: Array
-    length: Array
-    accepted: Array
+    length: Array  # of the next trial, as a share of the direction
+    accepted: Array  # the steps so far
     calls: Array
 
 
-def _lbfgs(cost: Any, start: _Point, tolerance: Array, limit: int) -> tuple[_Point, Array, Array]:
-    """L-BFGS with Armijo backtracking. Relative to the factors, transport is the identity."""
+def _lbfgs(
+    cost: Callable[[_Point], Array], start: _Point, tolerance: Array, limit: int
+) -> tuple[_Point, Array, Array]:
+    """The point that L-BFGS reaches, the length of the gradient there, and the calls of `cost`.
+
+    Each turn of the loop is one trial of Armijo's search. Tangents are relative to the factors, so
+    the memory needs no transport.
+    """
     flat, unflatten = ravel_pytree(start)
-    zero = jnp.zeros_like(flat)
+    zero, one = jnp.zeros_like(flat), jnp.array(1.0)
 
-    def attempt(s: _Search) -> _Search:
-        step = s.length * s.direction
-        point = s.point.retract(unflatten(step))
+    def attempt(last: _Search) -> _Search:
+        step = last.length * last.direction
+        point = last.point.retract(unflatten(step))
         value, gradient = jax.value_and_grad(lambda t: cost(point.retract(unflatten(t))))(zero)
-        change = gradient - s.gradient
-        memory = s.memory.remembering(step, change)
+        memory = last.memory.remembering(step, gradient - last.gradient)
         direction = -memory.newton(gradient, 0.1 / jnp.maximum(jnp.linalg.norm(gradient), 1e-3))
-        one = jnp.array(1.0)
-        taken = _Search(point, value, gradient, memory, direction, one, s.accepted + 1, s.calls + 1)
-        good = (value <= s.value + 1e-4 * s.gradient @ step) & jnp.isfinite(gradient).all()
-        return select(good, taken, s._replace(length=s.length / 3, calls=s.calls + 1))
+        calls = last.calls + 1
+        taken = _Search(point, value, gradient, memory, direction, one, last.accepted + 1, calls)
+        good = (value <= last.value + 1e-4 * last.gradient @ step) & jnp.isfinite(gradient).all()
+        return select(good, taken, last._replace(length=last.length / 3, calls=calls))
 
-    def unfinished(s: _Search) -> Array:
-        steep = (s.calls == 0) | (jnp.linalg.norm(s.gradient) > tolerance)
-        return steep & (s.accepted < limit) & (s.length > 1e-20)
+    def unfinished(last: _Search) -> Array:
+        steep = (last.calls == 0) | (jnp.linalg.norm(last.gradient) > tolerance)
+        return steep & (last.accepted < limit) & (last.length > 1e-20)
 
-    memory = Memory.empty(_MEMORY, len(flat))
     # The first attempt has length zero and an infinite value to beat, so it only evaluates.
     first = _Search(
         start,
-        jnp.array(jnp.inf),
-        zero,
-        memory,
-        zero,
-        jnp.array(1.0),
-        jnp.array(-1),
-        jnp.array(0),
+        value=jnp.array(jnp.inf),
+        gradient=zero,
+        memory=Memory.empty(_MEMORY, len(flat)),
+        direction=zero,
+        length=one,
+        accepted=jnp.array(-1),
+        calls=jnp.array(0),
     )
     end = lax.while_loop(unfinished, attempt, first)
     return end.point, jnp.linalg.norm(end.gradient), end.calls

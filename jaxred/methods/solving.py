@@ -1,7 +1,7 @@
 """The methods by name, and the pure entry point that runs one."""
 
 import importlib
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 from jaxred import limits
 from jaxred.arrays import full_precision
@@ -15,7 +15,16 @@ from jaxred.systems.model import Model
 _NAMED = {"gauss-newton": "GaussNewton", "palm": "Palm", "lbfgs": "Lbfgs", "ralm": "Ralm"}
 
 
-def as_method(method: Any) -> Method:
+@runtime_checkable
+class ReadsLess(Protocol):
+    """A method that reads only part of a problem."""
+
+    def essentials(self, problem: Problem) -> Problem:
+        """Without the rest, whose sizes would keep unlike systems from sharing a program."""
+
+
+def as_method(method: str | Method) -> Method:
+    """A `Method`, from its name or from any object with `init` and `advance`."""
     if not isinstance(method, str):
         return adopted(method)
     check_choice("method", method, _NAMED)
@@ -24,6 +33,7 @@ def as_method(method: Any) -> Method:
 
 
 def iteration_limit(method: Method, iterations: int | None) -> int:
+    """The number that was given, once checked, or else the method's default."""
     if iterations is None:
         return method.default_iterations
     check_count("iterations", iterations, 0, limits.ITERATIONS)
@@ -33,11 +43,12 @@ def iteration_limit(method: Method, iterations: int | None) -> int:
 @full_precision
 def solve(
     problem: Problem,
-    method: Any = "gauss-newton",
+    method: str | Method = "gauss-newton",
     *,
     start: Model | None = None,
     iterations: int | None = None,
     adjoint: str = "unrolled",
+    trace: bool = False,
 ) -> Run:
     """Run a method on a prepared problem. Pure: jit it, vmap it, or differentiate through it.
 
@@ -51,18 +62,28 @@ def solve(
             with the iterations. They are NaN unless the run has reached one. Only what depends
             on the model's transfer function has such a derivative, not its single entries; and
             of the history, only the last loss and error.
+        trace: also record every iterate, and for `Palm` every step, in `run.trace`.
     """
     from jaxred.methods.compiled import whole_run
     from jaxred.methods.implicit import implicit_run
+    from jaxred.methods.tracing import traced_run
 
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem from prepare, not {type(problem).__name__}")
-    method = as_method(method)
-    objective: Any = problem.objective
-    start = objective.checked(problem.start if start is None else start)
-    if start.A.shape != problem.start.A.shape:
-        raise InputError(f"the start has {len(start.A)} states, not {len(problem.start.A)}")
-    method.check(problem)
-    adjoints: dict[str, Any] = {"unrolled": whole_run, "implicit": implicit_run}
-    check_choice("adjoint", adjoint, adjoints)
-    return adjoints[adjoint](problem, method, start, iteration_limit(method, iterations))
+    check_choice("adjoint", adjoint, ("unrolled", "implicit"))
+    if trace and adjoint == "implicit":
+        raise InputError(
+            'adjoint="implicit" differentiates the minimum, and a trace would have no derivative. '
+            "Leave out one of the two"
+        )
+    runner = implicit_run if adjoint == "implicit" else traced_run if trace else whole_run
+    chosen = as_method(method)
+    limit = iteration_limit(chosen, iterations)
+
+    def run(problem: Problem, start: Model) -> Run:
+        chosen.check(problem)
+        if isinstance(chosen, ReadsLess) and adjoint == "unrolled":
+            problem = chosen.essentials(problem)
+        return runner(problem, chosen, start, limit)
+
+    return problem.apply(run, problem.checked(start))

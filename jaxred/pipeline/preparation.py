@@ -9,6 +9,8 @@ import jax
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
 from jaxred.losses.h2 import H2, QuadratureH2
+from jaxred.losses.twins import SylvesterSolver, twin
+from jaxred.methods.padding import with_shared_shapes
 from jaxred.methods.problem import Problem
 from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.initial_states import with_states_as_inputs
@@ -57,7 +59,7 @@ def prepare(
     task, goal = SystemTask(system, options), options.goal or OneLoss(H2())
     problem = Trial.of(task, goal, next(task.rivals(order, goal)), options).problem
     _warn_of_shortfall(task.compressor)
-    return jax.device_put(problem)
+    return jax.device_put(with_shared_shapes(problem))
 
 
 def objective(
@@ -67,6 +69,8 @@ def objective(
     shift: float | None = None,
     tolerance: float = TOLERANCE,
     solver: ShiftedSolver | str | None = None,
+    derivative: str = "custom",
+    sylvester: str | SylvesterSolver = "doubling",
 ) -> Objective:
     """The paper's f, as a callable pytree that works under grad, jvp, hessian, vmap and jit.
 
@@ -75,11 +79,16 @@ def objective(
         exact: solve with the sparse system on the host at every evaluation. By default it is
             compressed once, and f is then pure JAX.
         shift, tolerance, solver: as in `reduce`.
+        derivative: "custom" for the paper's gradient formulas, as a custom VJP. "autodiff" for the
+            same f with no rule, so that JAX differentiates the operations of the solver.
+        sylvester: what solves the equations inside f. It is a `method` of `solve_sylvester`, or
+            your own function that maps A, B and Q to the solution of A X + X B = Q.
     """
     options = Options.among(locals()).settled()
     # An order stands in for the system's own clusters, which f has no use for.
     compressor = SystemTask(system, dataclasses.replace(options, order=1)).compressor
     if exact:
-        return exact_objective(compressor.system)
+        return twin(exact_objective(compressor.system), derivative, sylvester)
     _warn_of_shortfall(compressor)
-    return surrogate_objective(QuadratureH2.of(compressor, own_grid(compressor.surrogate)))
+    f = surrogate_objective(QuadratureH2.of(compressor, own_grid(compressor.surrogate)))
+    return twin(f, derivative, sylvester)

@@ -14,6 +14,7 @@ from jaxred.surrogate.floor import floor_at
 from jaxred.systems.model import Model, off_diagonal
 from jaxred.systems.parametric_model import Family
 from jaxred.systems.system import System
+from jaxred.tables import Table
 from jaxred.typing import Scalar
 
 
@@ -98,3 +99,13 @@ class Result(Assessment, Description):
             f"Result(order={self.order}, relative_h2_error={self.relative_h2_error:.3g}, "
             f"method={self.method!r}, status={self.status.label!r})"
         )
+
+    def _repr_html_(self) -> str:
+        errors = {
+            "relative H2 error": self.relative_h2_error,
+            "worst step error": self.step_error,
+            "steady-state error": self.steady_state_error,
+        }
+        rows = [("status", self.status.label), ("order", str(self.order)), ("method", self.method)]
+        rows += [(name, f"{error:.3g}") for name, error in errors.items() if error is not None]
+        return Table(("Result", ""), rows, self.notes).to_html()

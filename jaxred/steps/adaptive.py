@@ -1,34 +1,43 @@
-"""Malitsky and Mishchenko's adaptive step, which needs neither a constant nor a line search."""
+"""Rules that estimate the curvature from their own last step, and need no line search."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxred.arrays import norm
+from jaxred.errors import check_setting
 from jaxred.steps.blocks import Block, StepInfo
-from jaxred.steps.searching import first_size
-from jaxred.trees import Module
+from jaxred.steps.protocol import Rule
+from jaxred.typing import Scalar
 
-# Of the length of the point. The rule only needs a first step that is safe.
+# The first step moves the point by this share of its length. It only has to be safe.
 _FIRST_STEP = 1e-3
+# A change of f below this many roundings says nothing about the curvature.
+_ROUNDINGS = 100
+# One step raises L by at most this factor. A step that ends near the edge of stability meets a
+# curvature many decades above any along the way, which would take long to forget.
+_MOST_GROWTH = 10.0
 
 
 class _Last(NamedTuple):
     point: Array
     gradient: Array
     size: Array
-    growth: Array  # of the size, at the last step
+    growth: Array  # the size, over the size before it
 
 
-class Adaptive(Module):
-    """The step is min(sqrt(1 + growth) size, |dx| / (2 |dg|)), from the last step's changes.
+class Adaptive(Rule):
+    """Malitsky and Mishchenko's step: min(sqrt(1 + growth) size, |dx| / (2 |dg|)).
 
-    It evaluates nothing, and does not promise descent.
+    dx and dg are the changes of the point and the gradient since the last step, `size` is that
+    step's, and `growth` its ratio to the one before. The rule evaluates nothing, and does not
+    promise descent.
     """
 
     def init(self, block: Block) -> _Last:
-        return _Last(block.point, block.gradient, _FIRST_STEP * first_size(block), jnp.array(1.0))
+        return _Last(block.point, block.gradient, _FIRST_STEP * block.natural_size, jnp.array(1.0))
 
     def update(self, block: Block, state: _Last) -> tuple[Array, _Last, StepInfo]:
         moved, turned = norm(block.point - state.point), norm(block.gradient - state.gradient)
@@ -37,3 +46,39 @@ class Adaptive(Module):
         size = jnp.minimum(jnp.sqrt(1 + state.growth) * state.size, local)
         following = _Last(block.point, block.gradient, size, size / state.size)
         return block.descend(size), following, block.info(size)
+
+
+class AutoConditioned(Rule):
+    """The step 1 / (c L), where L is the largest curvature that earlier steps have met.
+
+    A step d from x meets the curvature 2 (f(x + d) - f(x) - g'd) / |d|^2. That takes one value of
+    f, which also shows whether the step went uphill. If so, the block stays where it was, and L
+    at least doubles.
+
+    Args:
+        memory: L is multiplied by this after each step, so that it can fall again where the loss
+            is flatter. With 1 it is the plain running maximum. On generated systems, values from
+            0.3 to 0.95 do about equally well.
+    """
+
+    memory: Scalar = 0.7
+
+    def __post_init__(self) -> None:
+        check_setting(self, "memory", 0, math.nextafter(1, 2))
+
+    def init(self, block: Block) -> Array:
+        """The state is L."""
+        return 1 / block.natural_size
+
+    def update(self, block: Block, state: Array) -> tuple[Array, Array, StepInfo]:
+        size = 1 / (block.c * state)
+        trial = block.descend(size)
+        step, value = trial - block.point, block.evaluate(trial)
+        squared, excess = jnp.vdot(step, step), value - block.value - jnp.vdot(block.gradient, step)
+        known = abs(excess) > _ROUNDINGS * jnp.finfo(value.dtype).eps * abs(block.value)
+        met = jnp.where(known, 2 * excess / jnp.where(known, squared, 1), state)
+        taken = (value <= block.value) & ~block.silences(value)
+        least = jnp.where(taken, self.memory * state, 2 * state)
+        curvature = jnp.clip(met, least, _MOST_GROWTH * state)
+        info = block.info(jnp.where(taken, size, 0.0), evaluations=1)
+        return jnp.where(taken, trial, block.point), curvature, info

@@ -1,103 +1,182 @@
-"""One block of the model, with the others held fixed: what a step rule sees."""
+"""One block of the model, with the others held fixed: all that a step rule sees."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxred.arrays import full_precision, norm
 from jaxred.losses.expansion import Expansion
 from jaxred.losses.h2 import QuadratureH2
 from jaxred.structures.convex import Bounds
 from jaxred.systems.model import Model
 from jaxred.trees import Module, replace
-
-BLOCKS = ("A", "B", "C")
+from jaxred.typing import AnyArray, Count, Scalar
 
 
 class StepInfo(NamedTuple):
-    """What a rule reports. Make it with `block.info`."""
+    """What a rule reports of one step. Make it with `Block.info`."""
 
-    step_size: Any
-    solves: Any
+    step_size: Scalar
+    solves: Count
+    backtracks: Count = 0
 
 
 class Block(Module):
-    """The loss as a function of one of A, B and C, in the coordinates of its feasible set.
+    """The loss as a function of one of A, B and C. `Palm.block` builds one.
 
-    With `constraints="signs"`, the A block has edges off its diagonal and leaks on it.
+    A point has the shape of that matrix, and is in the coordinates of its feasible set. These are
+    the matrix's entries, except for A under `constraints="signs"` in continuous time. That point
+    has the edges off its diagonal, and the leaks on it.
+
+    Attributes:
+        name: "A", "B" or "C".
+        point: where the block is.
+        c, c1, c2: the constants of `Palm`.
+        floor: the least value that the paper's f can take, which is -|G|^2 / 2.
+        expansion: the loss near the current model.
+        bounds: the feasible set.
     """
 
+    name: str
+    point: Array
+    c: Scalar
+    c1: Scalar
+    c2: Scalar
+    floor: Scalar
     expansion: Expansion
     bounds: Bounds
-    point: Array
-    c: Any
-    c1: Any
-    c2: Any
-    floor: Any  # the least value that the paper's f can take
-    name: str
 
     @property
     def model(self) -> Model:
+        """The whole model at the current point."""
         return self.expansion.model
 
     @property
     def mask(self) -> Array:
         """The entries that are free to move."""
-        return self.bounds.mask
+        return jnp.asarray(self.bounds.mask)
 
     @property
+    @full_precision
     def value(self) -> Array:
         """The loss at the current point."""
         return self.expansion.value(self.name)
 
     @property
+    @full_precision
     def gradient(self) -> Array:
-        """The gradient at the current point, on the free entries."""
-        return self.bounds.pull_back(self.expansion.gradient(self.name)) * self.mask
+        """The gradient at the current point. It is zero outside the mask."""
+        return self.mask * self.bounds.pull_back(self.expansion.gradient(self.name))
 
     @property
     def lipschitz(self) -> Array:
         """The paper's L for this block."""
         return self.lipschitz_in("fro")
 
+    @full_precision
     def lipschitz_in(self, norm: str | int) -> Array:
-        """The paper's formula for L, with another matrix norm in place of the Frobenius norm."""
+        """The paper's formula for L, with another matrix norm in place of the Frobenius norm.
+
+        Args:
+            norm: as for `jnp.linalg.norm`. 2 is the spectral norm.
+        """
         constant = self.expansion.lipschitz(self.name, norm, self.c1, self.c2)
         return constant * self.bounds.squared_norm()
 
     @property
     def is_h2(self) -> bool:
+        """Whether the loss is the paper's f."""
         return isinstance(self.expansion.loss, QuadratureH2)
 
-    def is_silent(self, value: Array) -> Array:
-        """Whether this is the H2 objective's value for a model that has no response."""
-        return (abs(value) < 1e-9 * abs(self.floor)) & self.is_h2
+    @property
+    def natural_size(self) -> Array:
+        """|point| / |gradient|: the size of a step as long as the point, in any units."""
+        length, slope = norm(self.point), norm(self.gradient)
+        known = (length > 0) & (slope > 1e-300 * length)
+        return jnp.where(known, length / jnp.where(known, slope, 1.0), 1.0)
 
-    def project(self, point: Array) -> Array:
-        """The nearest feasible point."""
-        return self.bounds.project(point)
+    def size_of_move(self, point: Array) -> Array:
+        """|move| / |gradient|: the step size to report for a move that is not along the gradient.
 
-    def descend(self, step_size: Any) -> Array:
-        """The projected gradient step of this length. An infinite length means a flat block."""
+        Args:
+            point: where the move ends.
+        """
+        slope = norm(self.gradient)
+        return jnp.where(slope > 0, norm(point - self.point) / jnp.where(slope > 0, slope, 1), 0)
+
+    def silences(self, value: Array) -> Array:
+        """Whether a step to this value of the loss ends at a model with no response.
+
+        The paper's f is zero there. That is below a poor start, but no descent leads on from it.
+
+        Args:
+            value: the loss at a trial point.
+        """
+        level = -1e-9 * self.floor
+        return (abs(value) < level) & (abs(self.value) >= level) & self.is_h2
+
+    def project(self, point: AnyArray) -> Array:
+        """The nearest feasible point.
+
+        Args:
+            point: any array in the block's shape.
+        """
+        return jnp.asarray(self.bounds.project(point))
+
+    def descend(self, step_size: Scalar) -> Array:
+        """project(point - step_size * gradient). An infinite size, from L = 0, stays put.
+
+        Args:
+            step_size: one number, or one for each entry.
+        """
         length = jnp.where(jnp.isinf(step_size), 0.0, step_size)
         return self.project(self.point - length * self.gradient)
 
+    @full_precision
     def hvp(self, direction: Array) -> Array:
-        """The Hessian at the current point times `direction`, on the free entries."""
-        xi = self.bounds.matrix(direction * self.mask)
-        return self.bounds.pull_back(self.expansion.hessian_product(self.name, xi)) * self.mask
+        """The Hessian at the current point times a direction, within the mask.
 
+        Args:
+            direction: in the block's shape.
+        """
+        change = self.bounds.linear(direction * self.mask)
+        return self.mask * self.bounds.pull_back(self.expansion.hessian_product(self.name, change))
+
+    @full_precision
     def moved(self, point: Array) -> "Block":
-        """The same block at another feasible point, with its own value, gradient and HVP."""
+        """The same block at another point, with the value, gradient and Hessian there.
+
+        Args:
+            point: a feasible one.
+        """
         expansion = self.expansion.moved(self.name, self.bounds.matrix(point))
         return replace(self, expansion=expansion, point=point)
 
     def evaluate(self, point: Array) -> Array:
-        """The loss at a feasible trial point."""
+        """The loss at a trial point.
+
+        Args:
+            point: a feasible one.
+        """
         return self.moved(point).value
 
     def info(
-        self, step_size: Any, evaluations: Any = 0, gradients: Any = 0, hvps: Any = 0
+        self,
+        step_size: Scalar,
+        evaluations: Count = 0,
+        gradients: Count = 0,
+        hvps: Count = 0,
+        backtracks: Count = 0,
     ) -> StepInfo:
-        """Count the Sylvester solves behind the rule's calls of `evaluate`, `moved` and `hvp`."""
-        return StepInfo(step_size, self.expansion.solves(self.name, evaluations, gradients + hvps))
+        """The report of a step, with the Sylvester solves that the rule's calls took.
+
+        Args:
+            step_size: the one that was taken.
+            evaluations: the calls of `evaluate`.
+            gradients: the calls of `moved`.
+            hvps: the calls of `hvp`.
+            backtracks: how often the step was shortened.
+        """
+        solves = self.expansion.solves(self.name, evaluations, gradients + hvps)
+        return StepInfo(step_size, solves, backtracks)

@@ -1,142 +1,215 @@
-"""Rules that test their step on f, and so never go uphill."""
+"""Rules that test their step on the loss, and so never go uphill.
 
-from typing import Any, NamedTuple
+Each follows a path x(t) from the current point x, and shortens t until Armijo's test holds:
+f(x(t)) <= f(x) + sufficient g'(x(t) - x). They differ in the path, and in the first t.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxred.arrays import norm
+from jaxred.arrays import select
 from jaxred.steps.blocks import Block, StepInfo
-from jaxred.trees import Module
+from jaxred.steps.protocol import Rule
+from jaxred.typing import Flag, Scalar
 
-_TRIALS = 50
+_MOST_TRIALS = 50
+# A step size may grow to this many times the natural one. Without a limit it would overflow
+# wherever the projection hides the length of a step.
+_LONGEST = 1e6
+# A secant step stays within this factor of the step that backtracking would try.
+_SECANT_RANGE = 1e3
+# A mirror step changes the logarithm of an entry by at most this. An entry that a longer step has
+# all but removed has almost no slope left by which to return.
+_LONGEST_LOGARITHM = 2.0
+
+Path = Callable[[Block, Array], Array]
+"""Maps a block and a step size t to the feasible point x(t)."""
 
 
 class _Found(NamedTuple):
+    """The end of a search. If it found nothing lower, the point is where it began."""
+
     point: Array
     value: Array
     size: Array
     trials: Array
     accepted: Array
 
+    def next_size(self, grow: Scalar, natural: Array) -> Array:
+        """The size to try first next time: longer after a success, and else a fresh guess."""
+        return jnp.where(self.accepted, jnp.minimum(grow * self.size, _LONGEST * natural), natural)
 
-def _search(block: Block, size: Array, shrink: Any, sufficient: Any, wanted: Any = True) -> _Found:
-    """Armijo's rule along the projection arc. If it finds nothing, the block stays put."""
+    def info(self, block: Block) -> StepInfo:
+        return block.info(self.size, self.trials, backtracks=jnp.maximum(self.trials - 1, 0))
+
+
+class _Trial(NamedTuple):
+    number: Array
+    value: Array
+    finished: Array
+
+
+def _search(
+    block: Block,
+    size: Array,
+    shrink: Scalar,
+    sufficient: Scalar,
+    path: Path = Block.descend,
+    wanted: Flag = True,
+) -> _Found:
+    """Armijo's search from a first size. Unless it is `wanted`, it makes no trial."""
     # The loop only counts its trials, so that the step can be differentiated in reverse mode.
     fixed, first, factor = lax.stop_gradient((block, size, shrink))
+    rounding = jnp.finfo(fixed.point.dtype).eps / 2
 
-    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point = fixed.descend(first * factor ** last[0])
+    def attempt(last: _Trial) -> _Trial:
+        point = path(fixed, first * factor**last.number)
         value = fixed.evaluate(point)
         slope = jnp.vdot(fixed.gradient, point - fixed.point)
         # Once the predicted gain is rounding, shorter steps cannot be told from none.
-        hopeless = abs(slope) <= 1e-16 * abs(fixed.value)
+        hopeless = abs(slope) <= rounding * abs(fixed.value)
         accepted = value <= fixed.value + sufficient * jnp.minimum(slope, 0)
-        # f is zero for a model with no response. That beats a poor start, but has no way down.
-        silenced = fixed.is_silent(value) & ~fixed.is_silent(fixed.value)
-        return last[0] + 1, value, (accepted & ~silenced) | hopeless
+        return _Trial(last.number + 1, value, (accepted & ~fixed.silences(value)) | hopeless)
 
-    stay = (jnp.array(0), fixed.value, ~jnp.asarray(wanted))
-    trials, value, _ = lax.stop_gradient(
-        lax.while_loop(lambda s: ~s[2] & (s[0] < _TRIALS), attempt, stay)
-    )
+    def unfinished(last: _Trial) -> Array:
+        return ~last.finished & (last.number < _MOST_TRIALS)
+
+    before = _Trial(jnp.array(0), fixed.value, ~jnp.asarray(wanted))
+    trials, value, _ = lax.stop_gradient(lax.while_loop(unfinished, attempt, before))
     lower, size = value < fixed.value, size * shrink ** jnp.maximum(trials - 1, 0)
-    point = jnp.where(lower, block.descend(size), block.point)
+    point = jnp.where(lower, path(block, size), block.point)
     return _Found(point, jnp.where(lower, value, fixed.value), size, trials, lower)
 
 
-def first_size(block: Block) -> Array:
-    """A step about as long as the point, whatever the units."""
-    length, slope = norm(block.point), norm(block.gradient)
-    known = (length > 0) & (slope > 1e-300 * length)
-    return jnp.where(known, length / jnp.where(known, slope, 1.0), 1.0)
+class Backtracking(Rule):
+    """Armijo's search along the projected gradient, from a little beyond the last step size.
 
+    Args:
+        shrink: the factor on a step that fails the test.
+        grow: the factor on the last step size, which gives the first to try.
+        sufficient: the share of the predicted gain that a step must achieve.
+    """
 
-def _next_size(block: Block, found: _Found, grow: Any) -> Array:
-    """Longer after a success, but never without limit where the projection hides the length."""
-    longer = jnp.minimum(grow * found.size, 1e6 * first_size(block))
-    return jnp.where(found.accepted, longer, first_size(block))
-
-
-class Backtracking(Module):
-    """Shrink the step until f falls by `sufficient` times the slope; start `grow` times longer."""
-
-    shrink: Any = 0.5
-    grow: Any = 2.0
-    sufficient: Any = 0.25
+    shrink: Scalar = 0.5
+    grow: Scalar = 2.0
+    sufficient: Scalar = 0.25
 
     def init(self, block: Block) -> Array:
-        return first_size(block)
+        """The state is the size to try first."""
+        return block.natural_size
 
     def update(self, block: Block, state: Array) -> tuple[Array, Array, StepInfo]:
         found = _search(block, state, self.shrink, self.sufficient)
-        return (
-            found.point,
-            _next_size(block, found, self.grow),
-            block.info(found.size, found.trials),
-        )
+        return found.point, found.next_size(self.grow, block.natural_size), found.info(block)
+
+
+class Mirror(Rule):
+    """Mirror descent in the entropy: x(t) = x exp(-t g), entry by entry, with Armijo's search.
+
+    A negative entry moves by its size in the same way. So each entry keeps its sign and moves in
+    proportion to itself, and one that is zero stays zero.
+
+    Args:
+        shrink: the factor on a step that fails the test.
+        grow: the factor on the last step size, which gives the first to try.
+        sufficient: the share of the predicted gain that a step must achieve.
+    """
+
+    shrink: Scalar = 0.5
+    grow: Scalar = 2.0
+    sufficient: Scalar = 0.25
+
+    def init(self, block: Block) -> Array:
+        """The state is the size to try first. At first, it changes an entry by the factor e."""
+        steepest = abs(block.gradient * (block.point != 0)).max()
+        return 1 / jnp.where(steepest > 0, steepest, 1.0)
+
+    def update(self, block: Block, state: Array) -> tuple[Array, Array, StepInfo]:
+        found = _search(block, state, self.shrink, self.sufficient, _mirror_path)
+        return found.point, found.next_size(self.grow, self.init(block)), found.info(block)
+
+
+def _mirror_path(block: Block, size: Array) -> Array:
+    exponent = -size * jnp.sign(block.point) * block.gradient
+    factor = jnp.exp(jnp.clip(exponent, -_LONGEST_LOGARITHM, _LONGEST_LOGARITHM))
+    return jnp.asarray(block.bounds.project_in_entropy(block.point * factor))
 
 
 class _Secant(NamedTuple):
     point: Array
     gradient: Array
-    size: Array
+    size: Array  # what backtracking would try first
 
 
-class BarzilaiBorwein(Module):
-    """The secant step s's / s'y, safeguarded by backtracking.
+class BarzilaiBorwein(Rule):
+    """Armijo's search from the secant step s's / s'y.
 
-    The other blocks move between two visits, so y can mislead: without positive curvature the
-    rule falls back on doubling its last step.
+    s and y are the changes of the point and the gradient since the last visit. The other blocks
+    move in between, so y can mislead. Unless s'y is positive, the rule doubles its last step.
+
+    Args:
+        shrink: the factor on a step that fails the test.
+        sufficient: the share of the predicted gain that a step must achieve.
     """
 
-    shrink: Any = 0.5
-    sufficient: Any = 1e-4
+    shrink: Scalar = 0.5
+    sufficient: Scalar = 1e-4
 
     def init(self, block: Block) -> _Secant:
-        return _Secant(block.point, block.gradient, first_size(block))
+        return _Secant(block.point, block.gradient, block.natural_size)
 
     def update(self, block: Block, state: _Secant) -> tuple[Array, _Secant, StepInfo]:
         s, y = block.point - state.point, block.gradient - state.gradient
         curvature = jnp.vdot(s, y)
-        secant = jnp.clip(
-            jnp.vdot(s, s) / jnp.where(curvature > 0, curvature, 1),
-            1e-3 * state.size,
-            1e3 * state.size,
-        )
+        secant = jnp.vdot(s, s) / jnp.where(curvature > 0, curvature, 1)
+        secant = jnp.clip(secant, state.size / _SECANT_RANGE, state.size * _SECANT_RANGE)
         size = jnp.where(curvature > 0, secant, state.size)
         found = _search(block, size, self.shrink, self.sufficient)
-        state = _Secant(block.point, block.gradient, _next_size(block, found, 2.0))
-        return found.point, state, block.info(found.size, found.trials)
+        state = _Secant(block.point, block.gradient, found.next_size(2.0, block.natural_size))
+        return found.point, state, found.info(block)
 
 
 class _Momentum(NamedTuple):
-    previous: Array
-    streak: Array
+    previous: Array  # the point before the last step
+    streak: Array  # the steps since the last restart
     size: Array
 
 
-class Inertial(Module):
-    """Inertial PALM: step from a point extrapolated by k / (k + 3), capped at `momentum`.
+class Inertial(Rule):
+    """Inertial PALM: Armijo's search from the point x + w (x - previous x), projected.
 
-    When that ends higher than the block began, the momentum restarts with a plain step.
+    w is k / (k + 3) at the k-th step since a restart. When the search ends above the loss at x,
+    the momentum restarts with a plain step from x.
+
+    Args:
+        momentum: the largest w.
+        shrink: the factor on a step that fails the test.
+        grow: the factor on the last step size, which gives the first to try.
     """
 
-    momentum: Any = 0.95
-    shrink: Any = 0.5
-    grow: Any = 1.5
+    momentum: Scalar = 0.95
+    shrink: Scalar = 0.5
+    grow: Scalar = 1.5
 
     def init(self, block: Block) -> _Momentum:
-        return _Momentum(block.point, jnp.array(0), first_size(block))
+        return _Momentum(block.point, jnp.array(0), block.natural_size)
 
     def update(self, block: Block, state: _Momentum) -> tuple[Array, _Momentum, StepInfo]:
         weight = jnp.minimum(self.momentum, state.streak / (state.streak + 3))
         ahead = block.moved(block.project(block.point + weight * (block.point - state.previous)))
+        # With half the predicted gain, Armijo's test is the descent inequality for L = 1 / t.
         bold = _search(ahead, state.size, self.shrink, 0.5)
         restart = ~(bold.value <= block.value)
         plain = _search(block, state.size, self.shrink, 0.5, wanted=restart)
-        found = _Found(*(jnp.where(restart, a, b) for a, b in zip(plain, bold, strict=True)))
+        found, trials = select(restart, plain, bold), bold.trials + plain.trials
         streak = jnp.where(restart, 0, state.streak + 1)
-        state = _Momentum(block.point, streak, _next_size(block, found, self.grow))
-        return found.point, state, block.info(found.size, bold.trials + plain.trials, gradients=1)
+        state = _Momentum(block.point, streak, found.next_size(self.grow, block.natural_size))
+        return (
+            found.point,
+            state,
+            block.info(found.size, trials, gradients=1, backtracks=trials - 1),
+        )

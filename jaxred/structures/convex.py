@@ -1,8 +1,12 @@
-"""The convex sets that the block updates project onto. Each is a box in some coordinates."""
+"""The convex sets onto which `Palm` projects each block. Each is a box in some coordinates.
 
-from __future__ import annotations
+A structure that only signs, zeros and stability restrict offers a `SignsAndZeros`, which makes a
+`Bounds` for each of A, B and C. In a padded problem, the states that were added are those whose
+diagonal entry is outside the pattern. Their coordinates are held at zero.
+"""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +15,23 @@ from jaxred.linalg.graph import strong_components
 from jaxred.systems.model import Model, part_roots, rescale
 from jaxred.systems.time_domain import Time
 from jaxred.trees import Module
+from jaxred.typing import AnyArray, Flag, Scalar
 
-if TYPE_CHECKING:
-    from jaxtyping import Array
+# A margin of stability below this share of the largest rate would be lost to rounding.
+_LEAST_MARGIN = 1e-13
+# Where the default epsilon or gamma would leave the start outside the box, epsilon becomes this
+# share of the start's slowest rate, and gamma its largest entry over this share.
+_RELATIVE_DEFAULT = 1e-4
+# No leak may fall below this share of the start's smallest.
+_LEAST_LEAK = 1e-6
 
 
 class Perron(NamedTuple):
-    """The Perron data of a Metzler matrix, for each strongly connected part."""
+    """The Perron root and vectors of each strongly connected part of an r-by-r Metzler matrix."""
 
-    roots: Any  # of the part that each state is in
-    outer: Any  # v w' with w'v = 1 inside the parts, and zero between them
-    same_part: Any
+    roots: AnyArray  # for each state, the largest eigenvalue of its part
+    outer: AnyArray  # v w' with w'v = 1 inside the parts, and zero between them
+    same_part: AnyArray  # whether states i and j are in one part
 
 
 def perron_data(A: np.ndarray) -> Perron:
@@ -43,82 +53,97 @@ def perron_data(A: np.ndarray) -> Perron:
 
 
 def inside_box(A: np.ndarray, center: np.ndarray, pattern: np.ndarray) -> bool:
-    """Whether a resumed run can keep the box of its first start."""
+    """Whether A is in the paper's box around `center`, so that a resumed run can keep that box."""
     roots, outer, same_part = perron_data(center)
     upper = np.where(same_part | (center == 0), center - roots[:, None] * outer, np.inf)
     return bool((upper >= A)[pattern].all())
 
 
 class Bounds(Module):
-    """Entrywise bounds on one block, whose coordinates are the matrix itself."""
+    """The set of one block: lower <= point <= upper, and the matrix is linear(point) + offset.
 
-    lower: Any
-    upper: Any
+    Here `linear` is the identity. The offset is zero, except for the diagonal of padded states.
+    """
+
+    lower: AnyArray
+    upper: AnyArray
+    offset: Scalar | AnyArray = dataclasses.field(default=0.0, kw_only=True)
 
     @property
-    def mask(self) -> Array:
+    def mask(self) -> AnyArray:
         """The entries that are free to move."""
         return self.lower < self.upper
 
-    def project(self, point: Array) -> Array:
+    def project(self, point: AnyArray) -> AnyArray:
+        """The nearest point of the set."""
         # Unlike clip, this gives a point that lies on a bound its whole derivative, not half.
         xp = namespace(point, self.lower)
         inside = xp.where((point > self.upper) | ~self.mask, self.upper, point)
         return xp.where(point < self.lower, self.lower, inside)
 
-    def matrix(self, point: Array) -> Array:
-        """The linear map from coordinates to the matrix."""
-        return point
+    def project_in_entropy(self, point: AnyArray) -> AnyArray:
+        """The nearest point of the set in relative entropy, which for a box is the same."""
+        return self.project(point)
 
-    def coordinates(self, matrix: Array) -> Array:
-        return matrix
+    def linear(self, direction: AnyArray) -> AnyArray:
+        """The change of the matrix for a change of the point."""
+        return direction
 
-    def pull_back(self, gradient: Array) -> Array:
-        """The transpose of `matrix`."""
+    def pull_back(self, gradient: AnyArray) -> AnyArray:
+        """The transpose of `linear`: a gradient in the point, from one in the matrix."""
         return gradient
 
-    def squared_norm(self) -> Array | float:
-        """Of the map `matrix`: the factor by which it scales a Lipschitz constant."""
+    def squared_norm(self) -> Scalar:
+        """That of `linear` on the free entries, by which it multiplies a Lipschitz constant."""
         return 1.0
+
+    def matrix(self, point: AnyArray) -> AnyArray:
+        return self.linear(point) + self.offset
+
+    def coordinates(self, matrix: AnyArray) -> AnyArray:
+        """The point whose matrix this is."""
+        return matrix - self.offset
 
 
 class EdgesAndLeaks(Bounds):
-    """A = W - diag(W 1 + d), held as one array: edges W off the diagonal and leaks d on it.
+    """A = W - diag(W 1 + d). The point holds the edges W off its diagonal and the leaks d on it.
 
-    That is A with its states divided by some units. `ratios` takes it back, entry by entry.
+    Attributes:
+        ratios: u_i / u_j, if the formula holds only after state i is divided by a unit u_i.
     """
 
-    ratios: Any
+    ratios: AnyArray
 
-    def project(self, point: Array) -> Array:
+    def project(self, point: AnyArray) -> AnyArray:
         point, xp = super().project(point), namespace(point)
         # A leak far below its row's edges would be rounded away in the diagonal of A.
-        return _with_diagonal(point, xp.maximum(xp.diag(point), 1e-13 * point.sum(1)))
+        return _with_diagonal(point, xp.maximum(xp.diag(point), _LEAST_MARGIN * point.sum(1)))
 
-    def matrix(self, point: Array) -> Array:
-        return self.ratios * _with_diagonal(point, -point.sum(1))
+    def linear(self, direction: AnyArray) -> AnyArray:
+        return self.ratios * _with_diagonal(direction, -direction.sum(1))
 
-    def coordinates(self, matrix: Array) -> Array:
-        matrix = matrix / self.ratios
-        return _with_diagonal(matrix, -matrix.sum(1))
-
-    def pull_back(self, gradient: Array) -> Array:
+    def pull_back(self, gradient: AnyArray) -> AnyArray:
         gradient = self.ratios * gradient
         return _with_diagonal(gradient, 0.0) - gradient.diagonal()[:, None]
 
-    def squared_norm(self) -> Array:
+    def squared_norm(self) -> Scalar:
+        # A row with k free entries has the squared norm (s + sqrt(s^2 - 4)) / 2, for s = k + 1.
         size = self.mask.sum(1).max() + 1.0
         return (size + (size**2 - 4) ** 0.5) / 2 * (self.ratios * self.mask).max() ** 2
 
+    def coordinates(self, matrix: AnyArray) -> AnyArray:
+        matrix = (matrix - self.offset) / self.ratios
+        return _with_diagonal(matrix, -matrix.sum(1))
+
 
 class Shares(Bounds):
-    """In discrete time: A >= 0 with A units <= ceiling units, for a ceiling below one."""
+    """In discrete time: A >= 0 and A u <= ceiling u, for positive units u and a ceiling below 1."""
 
-    units: Any
-    ceiling: Any
+    units: AnyArray
+    ceiling: Scalar
 
-    def project(self, point: Array) -> Array:
-        """Each row is lowered by a multiple of the units, and clipped at zero."""
+    def project(self, point: AnyArray) -> AnyArray:
+        """Each row is lowered by the least multiple of u that is enough, and clipped at zero."""
         xp, point = namespace(point), super().project(point)
         order = xp.argsort(-point / self.units, axis=1)
         ranked = self.units[order]
@@ -126,62 +151,115 @@ class Shares(Bounds):
         multiples = (excess - self.ceiling * self.units[:, None]) / xp.cumsum(ranked**2, 1)
         return super().project(point - xp.maximum(multiples.max(1, keepdims=True), 0) * self.units)
 
+    def project_in_entropy(self, point: AnyArray) -> AnyArray:
+        """Each row that is too large is scaled down. The entropy is weighted by u."""
+        xp, point = namespace(point), super().project(point)
+        excess = (point * self.units).sum(1) / (self.ceiling * self.units)
+        return point / xp.maximum(excess, 1)[:, None]
 
-def _with_diagonal(matrix: Array, diagonal: Any) -> Array:
+
+def _with_diagonal(matrix: AnyArray, diagonal: Scalar | AnyArray) -> AnyArray:
     return namespace(matrix).where(np.eye(len(matrix), dtype=bool), diagonal, matrix)
 
 
-class SignsAndZeros(Module):
-    """The models that only signs, zeros and stability restrict, and convex sets of them."""
+class BoxLimits(NamedTuple):
+    """The values of epsilon and gamma for which the paper's box is stable and holds its center."""
 
-    center: Any  # the generator of which the paper's box is made
+    least_epsilon: Scalar
+    most_epsilon: Scalar
+    least_gamma: Scalar
+
+    def allows_epsilon(self, epsilon: Scalar) -> Flag:
+        return (self.least_epsilon <= epsilon) & (epsilon <= self.most_epsilon)
+
+    def allows_gamma(self, gamma: Scalar) -> Flag:
+        return gamma >= self.least_gamma
+
+
+class SignsAndZeros(Module):
+    """The models that only signs, zeros and stability restrict, and convex sets of them.
+
+    Attributes:
+        center: the generator A0 around which the paper's box is made.
+        perron: its Perron roots mu and vectors v and w.
+        signs: the sign that each entry keeps.
+        time: continuous or discrete.
+    """
+
+    center: AnyArray
     perron: Perron
     signs: Model
     time: Time
 
-    def port(self, name: str, pattern: Model) -> Bounds:
-        """The set of B or of C."""
-        signs = getattr(self.signs, name) * getattr(pattern, name)
-        xp = namespace(signs)
-        return Bounds(xp.where(signs < 0, -xp.inf, 0.0), xp.where(signs > 0, xp.inf, 0.0))
+    def _padding(self, pattern: Model) -> AnyArray:
+        """The diagonal entries of A that belong to padded states, with zeros elsewhere."""
+        A0 = self.time.native(Model(self.center, None, None)).A
+        return namespace(A0, pattern.A).where(np.eye(len(A0), dtype=bool) & ~pattern.A, A0, 0.0)
 
-    def box(self, pattern: Model, epsilon: Any, gamma: Any) -> Bounds:
-        """The paper's set: -gamma I <= A <= A0 - (mu + epsilon) v w', on the pattern.
+    def ports(self, pattern: Model) -> tuple[Bounds, Bounds]:
+        """The sets of B and of C, in which each entry of the pattern keeps its sign."""
 
-        The paper needs mu + epsilon <= 0 and gamma >= |A0|. Both constants are absolute, so in
-        another unit of time they can fail, and are then replaced by values relative to A0.
+        def signed(signs: AnyArray) -> Bounds:
+            xp = namespace(signs)
+            return Bounds(xp.where(signs < 0, -xp.inf, 0.0), xp.where(signs > 0, xp.inf, 0.0))
+
+        return signed(self.signs.B * pattern.B), signed(self.signs.C * pattern.C)
+
+    def box_limits(self, pattern: Model) -> BoxLimits:
+        """The paper needs epsilon <= -mu and gamma >= max |A0|."""
+        xp, largest = namespace(self.center, pattern.A), abs(self.center * pattern.A).max()
+        slowest = xp.where(pattern.A.diagonal(), -self.perron.roots, xp.inf).min()
+        return BoxLimits(_LEAST_MARGIN * largest, slowest, largest)
+
+    def fitting_epsilon(self, pattern: Model, epsilon: Scalar) -> AnyArray:
+        """For each state, epsilon if its part allows that, and otherwise a value that it allows."""
+        roots, xp = self.perron.roots, namespace(self.center, epsilon)
+        epsilon = xp.maximum(epsilon, self.box_limits(pattern).least_epsilon)
+        return xp.where(roots + epsilon <= 0, epsilon, -_RELATIVE_DEFAULT * roots)
+
+    def fitting_gamma(self, pattern: Model, gamma: Scalar) -> Scalar:
+        """gamma if the box allows that, and otherwise a value that it allows."""
+        least = self.box_limits(pattern).least_gamma
+        return namespace(least, gamma).where(gamma >= least, gamma, least / _RELATIVE_DEFAULT)
+
+    def box(self, pattern: Model, epsilon: Scalar | AnyArray, gamma: Scalar) -> Bounds:
+        """The paper's set of A: -gamma I <= A <= A0 - (mu + epsilon) v w', on the pattern.
+
+        Its eigenvalues are all below -epsilon, which is one number or one for each state.
         """
         A0, (roots, outer, same_part) = self.center, self.perron
-        xp = namespace(A0, epsilon, gamma)
-        # A margin below the rounding of A0 would be none.
-        epsilon = xp.maximum(epsilon, 1e-13 * abs(A0).max())
-        epsilon = xp.where(roots + epsilon <= 0, epsilon, -1e-4 * roots)
-        gamma = xp.where(gamma >= abs(A0).max(), gamma, 1e4 * abs(A0).max())
+        xp, diagonal = namespace(A0, epsilon, gamma), np.eye(len(A0), dtype=bool)
         # Arcs between parts do not move eigenvalues; the cap only keeps the box compact.
         upper = xp.where(same_part, A0 - (roots + epsilon)[:, None] * outer, gamma)
+        upper = self.time.native(Model(upper, None, None)).A
         # A start with zeros inside its pattern: an arc that could close a new cycle stays at zero.
         upper = xp.where(pattern.A & (same_part | (A0 != 0)), upper, 0.0)
-        if self.time.discrete:
-            return Bounds(xp.zeros_like(A0), self.time.native(Model(upper, None, None)).A)
-        return Bounds(-gamma * xp.eye(len(A0)), upper)
+        lower = xp.where(diagonal & pattern.A & (not self.time.discrete), -gamma, 0.0)
+        return Bounds(lower, upper, offset=self._padding(pattern))
 
     def metzler(self, pattern: Model) -> Bounds:
-        """Signs and zeros alone, for a rule that sees to stability itself."""
+        """The set of A by signs and zeros alone, for a rule that sees to stability itself."""
         xp = namespace(pattern.A)
-        free = xp.eye(len(pattern.A), dtype=bool) & (not self.time.discrete)
-        return Bounds(xp.where(free, -xp.inf, 0.0), xp.where(pattern.A, xp.inf, 0.0))
+        unsigned = xp.eye(len(pattern.A), dtype=bool) & pattern.A & (not self.time.discrete)
+        lower, upper = xp.where(unsigned, -xp.inf, 0.0), xp.where(pattern.A, xp.inf, 0.0)
+        return Bounds(lower, upper, offset=self._padding(pattern))
 
     def dominant(self, start: Model, pattern: Model, rescaling: bool) -> tuple[Model, Bounds]:
-        """The start, and all the matrices with negative row sums in the units that suit it.
+        """The start, and the set of all A whose rows sum to less than zero in the start's units.
 
-        With `rescaling`, the start is given in those units. Otherwise it keeps its own.
+        Those units are v = -A^-1 1. With `rescaling`, the start is returned in them, and the rows
+        of A itself have negative sums. Otherwise the start keeps its own units.
         """
-        xp, r = namespace(start.A), len(start.A)
-        v = solve(-self.time.generator(start).A, xp.ones(r))
-        floor, units = 1e-6 / v.max(), v / v.max()
+        xp, r, real = namespace(start.A), len(start.A), pattern.A.diagonal()
+        v = solve(-self.time.generator(start).A, 1.0 * real)
+        v = xp.where(real, v, v.max())
+        # In these units the start's leaks are 1 / v.
+        least_leak, units = _LEAST_LEAK / v.max(), v / v.max()
         if rescaling:
             start, units = rescale(start, v.max() / v), xp.ones(r)
-        upper = xp.where(pattern.A, xp.inf, 0.0)
+        upper, offset = xp.where(pattern.A, xp.inf, 0.0), self._padding(pattern)
         if self.time.discrete:
-            return start, Shares(xp.zeros((r, r)), upper, units, 1 - xp.maximum(floor, 1e-13))
-        return start, EdgesAndLeaks(floor * xp.eye(r), upper, units[:, None] / units)
+            ceiling = 1 - xp.maximum(least_leak, _LEAST_MARGIN)
+            return start, Shares(xp.zeros((r, r)), upper, units, ceiling, offset=offset)
+        lower = xp.diag(least_leak * real)
+        return start, EdgesAndLeaks(lower, upper, units[:, None] / units, offset=offset)

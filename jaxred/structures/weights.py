@@ -52,6 +52,25 @@ class Weights(Module):
         roles |= {"places": np.stack(places), "amounts": np.stack(amounts)}
         return Weights(**roles, divisors=divisors, order=order, width=width)
 
+    def roles(self) -> dict[str, np.ndarray]:
+        """What `of` makes these weights from."""
+        unused = np.zeros(len(self.row))
+        return {
+            "row": self.row,
+            "column": self.column,
+            "enters": self.enters,
+            "drains": self.drains,
+            "floor": self.floor,
+            "moves": self.moves,
+            "mirrors": unused if self.mirrors is None else self.mirrors,
+            "divides": unused if self.divides is None else self.divides,
+        }
+
+    def padded(self, count: int) -> Weights:
+        """With more weights at the end, up to `count` in all, which have no role."""
+        roles = {name: np.pad(x, (0, count - len(x))) for name, x in self.roles().items()}
+        return Weights.of((len(self.divisors), self.width), self.order, self.divisors, **roles)
+
     @property
     def is_rate(self) -> Any:
         return (self.row < self.order) & (self.column < self.order)

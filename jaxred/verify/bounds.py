@@ -1,17 +1,16 @@
-"""The proven Lipschitz bound, with its conditions checked."""
+"""The public, proven Lipschitz bound. This checks its conditions, and `majorant.py` finds it."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxred.arrays import is_traced
 from jaxred.compiling import jit_once
 from jaxred.errors import InputError
-from jaxred.losses.majorant import check_provable, proven_bound
+from jaxred.losses.majorant import provable, proven_bound
 from jaxred.losses.response import inside_domain
 from jaxred.methods.problem import Problem
 from jaxred.systems.model import Model
+from jaxred.typing import DenseLike
 
 _CONDITIONS = (
     "the model must be positive: B, C and the edges of A may have no negative entry",
@@ -22,17 +21,18 @@ _CONDITIONS = (
 
 @jit_once
 def _bound(problem: Problem, model: Model, upper: Array) -> tuple[Array, Array]:
-    time = problem.objective.time
-    signed = ~jnp.eye(len(upper), dtype=bool) | time.discrete
+    """The bound, or inf; and which of the conditions hold."""
+    f = problem.compiled_objective
+    signed = ~jnp.eye(len(upper), dtype=bool) | f.time.discrete
     positive = jnp.stack([(x >= 0).all() for x in (model.A * signed, model.B, model.C)]).all()
-    stable = inside_domain(0.0, model._replace(A=upper), time) == 0
+    stable = inside_domain(0.0, model._replace(A=upper), f.time) == 0
     holds = jnp.stack([positive, (upper >= model.A).all(), stable])
-    bound = proven_bound(problem.objective, model, upper, problem.pattern.A)
+    bound = proven_bound(f, model, upper, problem.pattern.A)
     return jnp.where(holds.all(), bound, jnp.inf), holds
 
 
 def lipschitz_bound(
-    problem: Problem, model: Model | None = None, *, upper: Any = None
+    problem: Problem, model: Model | None = None, *, upper: DenseLike | Model | None = None
 ) -> Float[Array, ""]:
     """A proven Lipschitz constant of the gradient in A, on every feasible A <= `upper`.
 
@@ -43,13 +43,13 @@ def lipschitz_bound(
         model: supplies B and C; by default the start.
         upper: a stable matrix that is at least the model's A, which is the default.
     """
-    check_provable(problem.loss)
-    f: Any = problem.objective
-    model = f.checked(problem.start if model is None else model)
-    top = model if upper is None else f.checked(model._replace(A=getattr(upper, "A", upper)))
-    if model.A.shape != problem.start.A.shape:
-        raise InputError(f"the model has {len(model.A)} states, not {len(problem.start.A)}")
-    bound, holds = _bound(problem, model, top.A)
-    if not isinstance(holds, jax.core.Tracer) and not holds.all():
-        raise InputError(_CONDITIONS[int(holds.argmin())])
-    return bound
+
+    def bound(problem: Problem, model: Model) -> Array:
+        provable(problem.loss)
+        top = upper.A if isinstance(upper, Model) else model.A if upper is None else upper
+        value, holds = _bound(problem, model, problem.checked(model._replace(A=top)).A)
+        if not is_traced(holds) and not holds.all():
+            raise InputError(_CONDITIONS[int(holds.argmin())])
+        return value
+
+    return problem.apply(bound, problem.checked(model))

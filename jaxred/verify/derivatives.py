@@ -1,7 +1,10 @@
-"""The public check of derivatives, of a problem's loss or of any function."""
+"""The public check of derivatives.
+
+It sends the paper's f to `objective_check.py`, which has an independent formula for it, and any
+other function to `function_check.py`.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,26 +13,29 @@ from jaxred.arrays import require_x64
 from jaxred.compiling import jit_once
 from jaxred.errors import InputError, check_count
 from jaxred.methods.problem import Problem
-from jaxred.verify.function_check import check_function, like
+from jaxred.systems.model import Model
+from jaxred.typing import Count, PyTree, Scalar
+from jaxred.verify.function_check import Gradient, HessianProduct, check_function, like
 from jaxred.verify.objective_check import check_objective
 from jaxred.verify.reports import DerivativeReport, merged
 
-# A start is often symmetric, which hides a transposed or commuted product. These points are not.
+# A start is often symmetric, which hides a transposed or commuted product. So a problem is also
+# checked at this many random points, whose weights differ from the start's by about exp(_SPREAD).
 _GENERIC_POINTS = 2
 _SPREAD = 0.5
 
 
 @jit_once
-def _generic_point(problem: Problem, seed: Any, index: Any) -> Any:
+def _generic_point(problem: Problem, seed: Count, index: Count) -> Model:
     return problem.random_start(jax.random.fold_in(jax.random.key(seed), index), _SPREAD)
 
 
 def check_derivatives(
-    problem: Problem | Callable[[Any], Any],
-    model: Any = None,
+    problem: Problem | Callable[[PyTree], Scalar],
+    model: PyTree = None,
     *,
-    gradient: Any = None,
-    hvp: Callable[[Any, Any], Any] | None = None,
+    gradient: Gradient | None = None,
+    hvp: HessianProduct | None = None,
     seed: int = 0,
 ) -> DerivativeReport:
     """Check a gradient and a Hessian product against autodiff, differences and a complex step.
@@ -52,10 +58,10 @@ def check_derivatives(
         if not callable(problem) or model is None:
             raise InputError("give a Problem, or a scalar function and the point to check it at")
         return check_function(problem, model, gradient, hvp, rng)
-    f: Any = problem.objective
+    f = problem.compiled_objective
 
-    def check_at(point: Any) -> DerivativeReport:
-        if problem.loss is not problem.objective:
+    def check_at(point: Model) -> DerivativeReport:
+        if problem.loss is not f:
             return check_function(problem.loss, point, gradient, hvp, rng)
         given = gradient(point) if callable(gradient) else gradient
         return check_objective(

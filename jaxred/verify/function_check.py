@@ -1,8 +1,14 @@
-"""Check the derivatives of any scalar function of a pytree, leaf by leaf."""
+"""Check the derivatives of any scalar function of a pytree, leaf by leaf.
+
+In each leaf, the gradient under test is compared with JAX's, with finite differences along a random
+direction, and with a complex step. Whichever of these the function does not allow is left out, so a
+function written in NumPy can be checked too.
+"""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +17,22 @@ import numpy as np
 from jaxred.compiling import jit_once
 from jaxred.errors import InputError
 from jaxred.trees import Module
-from jaxred.verify.reports import (
+from jaxred.typing import PyTree, Scalar
+from jaxred.verify.differences import (
     EPS,
     IMAGINARY_STEP,
-    BlockCheck,
-    DerivativeReport,
+    Line,
+    extrapolated,
     finite_differences,
-    merged,
     rounding_noise,
 )
+from jaxred.verify.reports import BlockCheck, DerivativeReport, merged
+
+T = TypeVar("T")
+Gradient: TypeAlias = Callable[[PyTree], PyTree] | PyTree
+"""A function of the point, or its value at the point that is checked."""
+HessianProduct = Callable[[PyTree, PyTree], PyTree]
+"""A function of the point and a direction."""
 
 _DIRECTIONS = 2
 # What JAX raises for a function that it cannot trace or differentiate, such as one of NumPy's.
@@ -29,28 +42,28 @@ _NOT_FOR_JAX = (TypeError, ValueError, NotImplementedError)
 class _Function(Module):
     """As an argument of jit, the same function finds its compiled programs again."""
 
-    call: Any
+    call: Callable[[PyTree], Scalar]
 
 
 @jit_once
-def _value(function: _Function, point: Any) -> Any:
+def _value(function: _Function, point: PyTree) -> Scalar:
     return function.call(point)
 
 
 @jit_once
-def _gradient(function: _Function, point: Any) -> Any:
+def _gradient(function: _Function, point: PyTree) -> PyTree:
     return jax.grad(function.call)(point)
 
 
 @jit_once
-def _hessian_product(function: _Function, point: Any, along: Any) -> Any:
+def _hessian_product(function: _Function, point: PyTree, along: PyTree) -> PyTree:
     try:
         return jax.jvp(jax.grad(function.call), (point,), (along,))[1]
     except TypeError:  # a custom VJP has no forward mode
         return jax.vjp(jax.grad(function.call), point)[1](along)[0]
 
 
-def like(point: Any, values: Any, what: str) -> Any:
+def like(point: PyTree, values: PyTree, what: str) -> PyTree:
     """The values as a pytree of the point's kind, if they have its shapes."""
     leaves, structure = jax.tree.flatten(point)
     given = [np.asarray(x) for x in jax.tree.leaves(values)]
@@ -60,7 +73,8 @@ def like(point: Any, values: Any, what: str) -> Any:
     return jax.tree.unflatten(structure, given)
 
 
-def _or_none(compute: Callable[[], Any]) -> Any:
+def _or_none(compute: Callable[[], T]) -> T | None:
+    """The result, or None if the function cannot be traced or cannot take complex numbers."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", np.exceptions.ComplexWarning)
@@ -69,13 +83,22 @@ def _or_none(compute: Callable[[], Any]) -> Any:
         return None
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
 
 
+def _leaf_of(tree: PyTree, index: int) -> np.ndarray:
+    return np.asarray(jax.tree.leaves(tree)[index])
+
+
 def check_function(
-    function: Callable[[Any], Any], point: Any, gradient: Any, hvp: Any, rng: np.random.Generator
+    function: Callable[[PyTree], Scalar],
+    point: PyTree,
+    gradient: Gradient | None,
+    hvp: HessianProduct | None,
+    rng: np.random.Generator,
 ) -> DerivativeReport:
+    """The worst of the checks along a few directions. None stands for JAX's own derivative."""
     leaves = jax.tree.leaves(point)
     if not leaves or any(np.asarray(x).dtype.kind not in "iuf" for x in leaves):
         raise InputError("the point must be a pytree of real numbers")
@@ -84,9 +107,34 @@ def check_function(
     return merged([checker.report(rng) for _ in range(_DIRECTIONS)])
 
 
+class _HessianCheck(NamedTuple):
+    error: float
+    tolerance: float
+
+    @property
+    def badness(self) -> float:
+        return float(np.nan_to_num(self.error / self.tolerance, nan=np.inf))
+
+
 class _Checker:
-    def __init__(self, function: Any, point: Any, gradient: Any, hvp: Any) -> None:
-        self.function, self.point, self.hvp = _Function(function), point, hvp
+    """One function at one point.
+
+    Attributes:
+        traced: whether JAX can trace the function.
+        level: its value at the point.
+        reference: JAX's gradient there, or None if it has none.
+        tested: the gradient under test.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[PyTree], Scalar],
+        point: PyTree,
+        gradient: Gradient | None,
+        hvp: HessianProduct | None,
+    ) -> None:
+        self.function, self.point = _Function(function), point
+        self.gradient, self.hvp = gradient, hvp
         self.traced = _or_none(lambda: _value(self.function, point)) is not None
         self.level = self.value(point)
         if np.shape(self.level) != () or not np.isfinite(self.level) or np.iscomplexobj(self.level):
@@ -96,41 +144,39 @@ class _Checker:
         self.reference = _or_none(lambda: _gradient(self.function, point))
         if gradient is None and self.reference is None:
             raise InputError("JAX cannot differentiate this function, so give gradient= to check")
-        self.gradient = gradient
         given = gradient(point) if callable(gradient) else gradient
         self.tested = self.reference if given is None else like(point, given, "the gradient")
 
-    def value(self, point: Any) -> Any:
+    def value(self, point: PyTree) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.asarray(
-                _value(self.function, point) if self.traced else self.function.call(point)
-            )
+            value = _value(self.function, point) if self.traced else self.function.call(point)
+        return np.asarray(value)
 
-    def moved(self, along: Any, h: complex) -> Any:
+    def moved(self, along: PyTree, h: complex) -> PyTree:
         return jax.tree.map(lambda x, d: np.asarray(x) + h * d, self.point, along)
 
     def report(self, rng: np.random.Generator) -> DerivativeReport:
-        named = jax.tree.leaves_with_path(self.point)
-        found = [
-            self._leaf(i, jax.tree_util.keystr(path, simple=True, separator="."), rng)
-            for i, (path, x) in enumerate(named)
-            if x.size
-        ]
-        error, tolerance = max(
-            (x[1:] for x in found), key=lambda x: np.nan_to_num(x[0] / x[1], nan=np.inf)
-        )
-        return DerivativeReport(tuple(x[0] for x in found), error, tolerance, EPS)
+        """The checks along one random direction in each leaf."""
+        blocks, hessians = [], []
+        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(self.point)):
+            if leaf.size:
+                name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
+                along = self._direction(index, rng)
+                product = _or_none(partial(_hessian_product, self.function, self.point, along))
+                blocks.append(self._check_gradient(index, name, along, product))
+                hessians.append(self._check_hessian(along, product))
+        worst = max(hessians, key=lambda check: check.badness)
+        return DerivativeReport(tuple(blocks), worst.error, worst.tolerance, EPS)
 
-    def _direction(self, index: int, rng: np.random.Generator) -> Any:
-        """In one leaf, in proportion to its entries, and short enough to stay in the domain."""
+    def _direction(self, index: int, rng: np.random.Generator) -> PyTree:
+        """A direction in one leaf, in proportion to its entries, that stays in the domain."""
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, self.point))
         x = leaves[index]
         sizes = 0.1 * np.where(x == 0, abs(x).max() or 1, np.maximum(abs(x), 1e-3 * abs(x).max()))
         step = sizes * rng.standard_normal(x.shape)
         for _ in range(40):
-            along = jax.tree.unflatten(
-                structure, [step if i == index else 0 * y for i, y in enumerate(leaves)]
-            )
+            parts = [step if i == index else 0 * leaf for i, leaf in enumerate(leaves)]
+            along = jax.tree.unflatten(structure, parts)
             if all(np.isfinite(self.value(self.moved(along, h))) for h in (2, -2, 0.5, -0.5)):
                 return along
             step = step / 4
@@ -138,80 +184,74 @@ class _Checker:
             "the function is not finite around this point, so it has no derivative there"
         )
 
-    def _leaf(
-        self, index: int, name: str, rng: np.random.Generator
-    ) -> tuple[BlockCheck, float, float]:
-        along = self._direction(index, rng)
-        direction, tested = (np.asarray(jax.tree.leaves(x)[index]) for x in (along, self.tested))
-        reference = (
-            tested if self.reference is None else np.asarray(jax.tree.leaves(self.reference)[index])
-        )
+    def _check_gradient(self, index: int, name: str, along: PyTree, product: PyTree) -> BlockCheck:
+        """In one leaf. `product` is JAX's Hessian times the direction, or None."""
+        direction, tested = _leaf_of(along, index), _leaf_of(self.tested, index)
+        reference = tested if self.reference is None else _leaf_of(self.reference, index)
 
-        def change(h: float) -> float:
+        def line(h: float) -> float:
             return float(self.value(self.moved(along, h)))
 
         # At a stationary point the gradient is rounding, so it is measured by how it would change.
-        bend = change(1) + change(-1) - 2 * float(self.level)
-        scale = max(float(np.linalg.norm(reference * direction)), 1e-4 * abs(bend)) or 1.0
-        noise = rounding_noise(change) + 10 * EPS * abs(float(self.level))
-        exact = _or_none(lambda: _hessian_product(self.function, self.point, along))
-        slope, curved = np.vdot(tested, direction), exact is not None
-        bend = _flat(exact) @ _flat(along) if curved else 0.0
-        error, allowed, first, second = finite_differences(change, slope, bend, scale, noise)
-        check = BlockCheck(
-            name or "point",
-            float(np.linalg.norm((tested - reference) * direction) / scale),
-            1e-9 + 10 * noise / scale,
-            error,
-            allowed,
-            first,
-            second if curved else None,
-            self._complex_step(
-                along, slope, lambda x: finite_differences(change, x, 0.0, scale, noise), scale
-            ),
+        rough_bend = line(1) + line(-1) - 2 * float(self.level)
+        scale = max(float(np.linalg.norm(reference * direction)), 1e-4 * abs(rough_bend)) or 1.0
+        noise = rounding_noise(line) + 10 * EPS * abs(float(self.level))
+        slope = float(np.vdot(tested, direction))
+        bend = 0.0 if product is None else float(_flat(product) @ _flat(along))
+        differences = finite_differences(line, slope, bend, scale, noise)
+        stepped = self._complex_step(along, line, scale, noise)
+        return BlockCheck(
+            name,
+            autodiff_error=float(np.linalg.norm((tested - reference) * direction) / scale),
+            tolerance=1e-9 + 10 * noise / scale,
+            finite_difference_error=differences.error,
+            finite_difference_tolerance=differences.tolerance,
+            first_remainder_order=differences.first_order,
+            second_remainder_order=None if product is None else differences.second_order,
+            complex_step_error=None if stepped is None else abs(stepped - slope) / scale,
         )
-        return check, *self._hvp_error(along, exact)
 
-    def _complex_step(
-        self, along: Any, slope: float, differences: Any, scale: float
-    ) -> float | None:
+    def _complex_step(self, along: PyTree, line: Line, scale: float, noise: float) -> float | None:
+        """The slope Im f(x + i h d) / h, or None if the function is not analytic."""
         value = _or_none(lambda: self.value(self.moved(along, 1j * IMAGINARY_STEP)))
         if value is None or not np.iscomplexobj(value):
             return None
-        stepped = float(value.imag) / IMAGINARY_STEP
+        slope = float(value.imag) / IMAGINARY_STEP
         # A function that takes absolute values or conjugates gives some other number here.
-        error, allowed, *_ = differences(stepped)
-        return float(abs(stepped - slope) / scale) if error <= allowed else None
+        differences = finite_differences(line, slope, 0.0, scale, noise)
+        return slope if differences.error <= differences.tolerance else None
 
-    def _hvp_error(self, along: Any, exact: Any) -> tuple[float, float]:
-        """The error and its tolerance: against autodiff, or else differences of the gradient."""
-        tested = exact
-        if self.hvp is not None:
-            tested = like(self.point, self.hvp(self.point, along), "the Hessian product")
-            if exact is not None:
-                return _relative(_flat(tested), _flat(exact)), 1e-8
-        if tested is None:
-            return 0.0, 1.0
-        if self.reference is None and not callable(self.gradient):
-            raise InputError(
-                "to check hvp on a function that JAX cannot trace, make gradient a function"
+    def _check_hessian(self, along: PyTree, product: PyTree) -> _HessianCheck:
+        """A user's product against JAX's. Where only one exists, that against differences."""
+        if self.hvp is None:
+            return (
+                _HessianCheck(0.0, 1.0) if product is None else self._by_differences(along, product)
             )
+        tested = like(self.point, self.hvp(self.point, along), "the Hessian product")
+        if product is None:
+            return self._by_differences(along, tested)
+        error = np.linalg.norm(_flat(tested) - _flat(product))
+        return _HessianCheck(float(error / (np.linalg.norm(_flat(product)) or 1)), 1e-8)
 
-        def slopes(h: float) -> np.ndarray:
-            at = self.moved(along, h)
-            return _flat(
-                self.gradient(at) if self.reference is None else _gradient(self.function, at)
-            )
+    def _by_differences(self, along: PyTree, product: PyTree) -> _HessianCheck:
+        """A Hessian product against extrapolated central differences of the gradient."""
 
-        central = np.array([(slopes(h) - slopes(-h)) / (2 * h) for h in 0.5 ** np.arange(3, 14)])
-        extrapolated = (4 * central[1:] - central[:-1]) / 3
-        changes = np.linalg.norm(np.diff(extrapolated, axis=0), axis=1)
-        best = extrapolated[changes.argmin() + 1]
-        size = max(np.linalg.norm(best), 1e-3 * np.linalg.norm(_flat(self.tested))) or 1.0
-        return float(np.linalg.norm(_flat(tested) - best) / size), max(
-            1e-6, 10 * changes.min() / size
+        def gradient_at(h: float) -> np.ndarray:
+            point = self.moved(along, h)
+            if self.reference is not None:
+                return _flat(_gradient(self.function, point))
+            if not callable(self.gradient):
+                raise InputError(
+                    "to check hvp on a function that JAX cannot trace, make gradient a function"
+                )
+            return _flat(self.gradient(point))
+
+        steps = 0.5 ** np.arange(3, 14)
+        products = extrapolated(
+            np.array([(gradient_at(h) - gradient_at(-h)) / (2 * h) for h in steps])
         )
-
-
-def _relative(found: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) or 1))
+        changes = np.linalg.norm(np.diff(products, axis=0), axis=1)
+        best = products[changes.argmin() + 1]
+        size = max(np.linalg.norm(best), 1e-3 * np.linalg.norm(_flat(self.tested))) or 1.0
+        error = float(np.linalg.norm(_flat(product) - best) / size)
+        return _HessianCheck(error, max(1e-6, float(10 * changes.min() / size)))

@@ -1,24 +1,32 @@
-"""Measure the curvature along a run of Algorithm 1, beside the paper's Lipschitz constants."""
+"""The audit: the curvature along a run of Algorithm 1, beside the paper's Lipschitz constants.
+
+The paper's convergence theorem needs each L to bound the curvature of its block, and the iterates
+to stay bounded, controllable and observable. This file measures all of these at every step.
+"""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxred import limits
 from jaxred.arrays import require_x64
 from jaxred.compiling import jit_once
 from jaxred.errors import InputError, check_count
 from jaxred.linalg.curvature import lanczos, random_direction
+from jaxred.losses.expansion import BLOCKS, GramianExpansion, expand_objective, part, with_part
 from jaxred.losses.majorant import majorant, proven_bound, tightened
 from jaxred.methods.compiled import begin, iterate_once
-from jaxred.methods.palm import Palm, block_at
+from jaxred.methods.palm import Palm
 from jaxred.methods.problem import Problem
-from jaxred.steps.blocks import BLOCKS
+from jaxred.steps.blocks import Block
 from jaxred.systems.model import Model
+from jaxred.tables import Table
+from jaxred.typing import Scalar
 
 # Below this ratio of its extreme eigenvalues, a Gramian cannot be told from a singular one.
 _RANK = 1e-13
@@ -53,12 +61,17 @@ class LipschitzEntry:
 
 @dataclass(frozen=True)
 class LipschitzAudit:
-    """The entries, and per iteration the other conditions of the convergence theorem.
+    """What `audit_lipschitz` found. `findings` says it in words.
 
-    `controllability` and `observability` are the least eigenvalue of the Gramian over its
-    largest, after scaling its diagonal to one. `size` is the largest norm of A, B or C,
-    relative to the start's. `box_constants` are a c1 and a c2 that are proven to hold in the whole
-    of the paper's box, if that was the set.
+    Attributes:
+        entries: one for each iteration and block.
+        error: the relative H2 error of each iterate.
+        size: for each iterate, the largest norm of A, B or C, relative to the start's.
+        controllability: for each iterate, the least eigenvalue of the Gramian P over its largest,
+            after scaling its diagonal to one.
+        observability: likewise for Q.
+        box_constants: a c1 and a c2 that are proven to hold in the whole of the paper's box, if
+            that was the set.
     """
 
     entries: tuple[LipschitzEntry, ...]
@@ -90,28 +103,65 @@ class LipschitzAudit:
     def observable(self) -> bool:
         return bool(self.observability.min() > _RANK)
 
+    def table(self) -> Table:
+        """One row for each iteration and block, with the findings as its notes."""
+        header = ["Iteration", "Block", "Paper's L", "Curvature", "+/-", "Secant", "Proven"]
+        header += ["Descent", "Paper's bound"]
+        rows = [
+            (
+                str(entry.iteration),
+                entry.block,
+                f"{entry.analytic:.3e}",
+                f"{entry.measured:.3e}",
+                f"{entry.residual:.0e}",
+                f"{entry.secant:.3e}",
+                "-" if entry.proven is None else f"{entry.proven:.3e}",
+                "holds" if entry.descent_holds else "FAILS",
+                "holds" if entry.holds else "FAILS",
+            )
+            for entry in self.entries
+        ]
+        return Table(header, rows, self.findings())
+
+    def _repr_html_(self) -> str:
+        """One row for each block, since the whole `table` has three for every iteration."""
+        rows = []
+        for name in BLOCKS:
+            entries = self._of_block(name)
+            ratios = [entry.analytic / entry.needed for entry in entries] or [np.nan]
+            failures = sum(not entry.holds for entry in entries)
+            cells = f"{failures} of {len(entries)}", f"{min(ratios):.3g}", f"{max(ratios):.3g}"
+            rows.append((name, *cells))
+        header = "Block", "The paper's L fails at", "Least L / needed", "Most L / needed"
+        return Table(header, rows, self.findings()[len(BLOCKS) :]).to_html()
+
+    def _of_block(self, name: str) -> list[LipschitzEntry]:
+        """The entries of one block, where it is not flat."""
+        return [entry for entry in self.entries if entry.block == name and entry.needed > 0]
+
+    def _finding_for(self, name: str) -> str:
+        entries = self._of_block(name)
+        failed = [entry for entry in entries if not entry.holds]
+        slack = [entry.analytic / entry.needed for entry in entries if entry.holds] or [1.0]
+        loose = f"{min(slack):.3g} to {max(slack):.3g} times larger than needed"
+        if not failed:
+            return f"L_{name} always holds. It is {loose}."
+        worst = min(failed, key=lambda entry: entry.analytic / entry.needed)
+        broken = sum(not entry.descent_holds for entry in entries)
+        return (
+            f"L_{name} fails at {len(failed)} of {len(entries)} iterates: at iteration "
+            f"{worst.iteration} it is {worst.needed / worst.analytic:.3g} times too small. "
+            f"The descent inequality fails over {broken} of those steps."
+            + (f" Elsewhere it is {loose}." if len(failed) < len(entries) else "")
+        )
+
     def findings(self) -> list[str]:
         """The audit in words."""
-        lines = []
-        for name in BLOCKS:
-            entries = [entry for entry in self.entries if entry.block == name and entry.needed > 0]
-            failed = [entry for entry in entries if not entry.holds]
-            slack = [entry.analytic / entry.needed for entry in entries if entry.holds] or [1.0]
-            loose = f"{min(slack):.3g} to {max(slack):.3g} times larger than needed"
-            if not failed:
-                lines.append(f"L_{name} always holds. It is {loose}.")
-                continue
-            worst = min(failed, key=lambda entry: entry.analytic / entry.needed)
-            broken = sum(not entry.descent_holds for entry in entries)
-            lines.append(
-                f"L_{name} fails at {len(failed)} of {len(entries)} iterates: at iteration "
-                f"{worst.iteration} it is {worst.needed / worst.analytic:.3g} times too small. "
-                f"The descent inequality fails over {broken} of those steps."
-                + (f" Elsewhere it is {loose}." if len(failed) < len(entries) else "")
-            )
+        lines = [self._finding_for(name) for name in BLOCKS]
         lines.append(f"The least c1 = c2 that would have held on this run is {self.least_c:.3g}.")
-        proven = [x for x in self.entries if x.block == "A" and x.proven and x.needed > 0]
-        if ratios := [(x.proven or 0) / x.needed for x in proven if x.proven != np.inf]:
+        if ratios := [
+            x.proven / x.needed for x in self._of_block("A") if x.proven and x.proven < np.inf
+        ]:
             lines.append(
                 f"The proven bound is {min(ratios):.3g} to {max(ratios):.3g} times what A needs."
             )
@@ -128,51 +178,103 @@ class LipschitzAudit:
         return lines
 
 
-@partial(jit_once, static=("name", "steps"))
-def _measure(
-    problem: Problem, method: Palm, model: Model, after: Any, name: str, steps: int
-) -> Any:
-    block = block_at(problem, method, model, name)
+class _Measurements(NamedTuple):
+    """Of one step. The first six are those of a `LipschitzEntry`; `proven` is NaN for None."""
 
-    def f(point: Any) -> Any:
-        return problem.objective(model._replace(**{name: block.bounds.matrix(point)}))
+    analytic: Scalar
+    measured: Scalar
+    residual: Scalar
+    secant: Scalar
+    descent: Scalar
+    proven: Scalar
+    per_unit_c: Scalar  # L_A for c1 = c2 = 1
+    gramians: tuple[Array, Array]  # P and Q
 
-    product = jax.linearize(jax.grad(f), block.point)[1]
-    found = lanczos(product, block.mask, random_direction(block.mask.shape), min(steps, after.size))
-    moved = block.moved(block.bounds.coordinates(after))
+    def entry(self, iteration: int, name: str) -> LipschitzEntry:
+        needed = max(float(self.measured), float(self.secant), float(self.descent))
+        return LipschitzEntry(
+            iteration,
+            name,
+            analytic=float(self.analytic),
+            measured=float(self.measured),
+            residual=float(self.residual),
+            secant=float(self.secant),
+            descent=float(self.descent),
+            least_c=needed / float(self.per_unit_c or np.inf) if name == "A" else None,
+            proven=None if np.isnan(self.proven) else float(self.proven),
+        )
+
+
+def _over_step(block: Block, after: Array, h2_norm: Scalar) -> Array:
+    """|g(x + d) - g(x)| / |d| and 2 (f(x + d) - f(x) - g'd) / |d|^2, for the step d to `after`.
+
+    Both are zero for a step too short to tell, and neither is below zero.
+    """
+    moved = block.moved(jnp.asarray(block.bounds.coordinates(after)))
     step = moved.point - block.point
     length = jnp.linalg.norm(step)
     secant = jnp.linalg.norm(moved.gradient - block.gradient) / length
     # Rounding in f is taken off, or a tiny step would seem to break any bound.
-    excess = moved.value - block.value - jnp.vdot(block.gradient, step)
-    descent = 2 * (excess - 1e-11 * problem.norm**2) / length**2
+    excess = moved.value - block.value - jnp.vdot(block.gradient, step) - 1e-11 * h2_norm**2
     resolved = length > 1e-8 * jnp.linalg.norm(block.point)
-    over_step = jnp.where(resolved, jnp.maximum(jnp.stack([secant, descent]), 0), 0)
+    return jnp.where(resolved, jnp.maximum(jnp.stack([secant, 2 * excess / length**2]), 0), 0)
+
+
+def _proven(problem: Problem, block: Block, after: Array) -> Scalar:
+    """A bound on the curvature all along the step to `after`, or NaN if none is known."""
+    f, model = problem.compiled_objective, block.model
+    if not f.positive:
+        return jnp.nan
+    if block.name != "A":
+        return block.lipschitz_in(2)
+    top = jnp.maximum(model.A, after)
+    return proven_bound(f, model, top, problem.pattern.A) * block.bounds.squared_norm()
+
+
+@partial(jit_once, static=("name", "steps"))
+def _measure(
+    problem: Problem, method: Palm, model: Model, after: Array, name: str, steps: int
+) -> _Measurements:
+    """The step that took one block of `model` to the matrix `after`."""
+    block = method.block_in_run(problem, problem.start, model, name)
+
+    def f(point: Array) -> Array:
+        return problem.objective(with_part(model, name, block.bounds.matrix(point)))
+
+    # The products come from autodiff, so that the audit does not rest on the Hessian formula.
+    product = jax.linearize(jax.grad(f), block.point)[1]
+    found = lanczos(product, block.mask, random_direction(block.mask.shape), min(steps, after.size))
+    secant, descent = _over_step(block, after, problem.norm)
     b = jnp.linalg.norm(model.B) * jnp.linalg.norm(model.C)
-    per_unit_c = (1 + b) * b * block.bounds.squared_norm()
-    proven: Any = jnp.nan
-    if problem.objective.positive:
-        proven = block.lipschitz_in(2)
-        if name == "A":
-            proven = proven_bound(
-                problem.objective, model, jnp.maximum(model.A, after), problem.pattern.A
-            )
-            proven *= block.bounds.squared_norm()
-    numbers = (block.lipschitz, found.value, found.residual, *over_step, proven)
-    return numbers, per_unit_c, (block.expansion.known.P, block.expansion.known.Q)
+    assert isinstance(block.expansion, GramianExpansion)
+    return _Measurements(
+        block.lipschitz,
+        found.value,
+        found.residual,
+        secant,
+        descent,
+        _proven(problem, block, after),
+        per_unit_c=(1 + b) * b * block.bounds.squared_norm(),
+        gramians=(block.expansion.gramians.P, block.expansion.gramians.Q),
+    )
 
 
 @jit_once
-def _box_constants(problem: Problem, method: Palm) -> tuple[Any, Any]:
-    """No entry of Br exceeds |Br|, so masks of ones stand for every Br and Cr of norm one."""
-    corner = method.feasible_sets(problem, problem.start)[0].A.upper
-    ones = Model(corner, problem.pattern.B * 1.0, problem.pattern.C * 1.0)
-    parts = (majorant(problem.objective, ones, own=x, cross=not x) for x in (False, True))
-    c1, c2 = (tightened(part, problem.pattern.A)[0] for part in parts)
+def _box_constants(problem: Problem, method: Palm) -> tuple[Array, Array]:
+    """A c1 and a c2 for the whole box, from the majorant at its upper corner.
+
+    No entry of Br exceeds |Br|, so masks of ones stand for every Br and Cr of norm one.
+    """
+    box, pattern = method.feasible_sets(problem, problem.start)[0].A, problem.pattern
+    corner = Model(box.matrix(box.upper), pattern.B * 1.0, pattern.C * 1.0)
+    at = expand_objective(problem.compiled_objective, corner)
+    c1 = tightened(majorant(at, own=False), pattern.A)[0]
+    c2 = tightened(majorant(at, cross=False), pattern.A)[0]
     return c1, c2
 
 
 def _eigenvalue_ratio(gramian: np.ndarray) -> float:
+    """The least eigenvalue over the largest, after scaling the diagonal to one."""
     diagonal = np.diag(gramian)
     if not diagonal.min() > 1e-15 * diagonal.max():
         return 0.0
@@ -188,7 +290,7 @@ def audit_lipschitz(
     Args:
         problem: from `prepare`, with the H2 objective for its loss.
         iterations: the last iterate to audit.
-        method: a `Palm`; by default Algorithm 1.
+        method: a `Palm` that takes each block once in an iteration; by default Algorithm 1.
         lanczos_steps: the Hessian products behind each measured curvature.
     """
     require_x64("audit_lipschitz")
@@ -200,6 +302,13 @@ def audit_lipschitz(
     method.check(problem)
     if problem.loss is not problem.objective:
         raise InputError("the audit is of the paper's constants, which belong to the H2 objective")
+    if problem.objective.time.discrete:
+        raise InputError("the audit is of the paper's theorem, which is for continuous time")
+    if sorted(method.blocks) != list(BLOCKS):
+        raise InputError(
+            f"the audit needs one step on each block in a fixed order, not {method.blocks!r}. "
+            "plots.step_sizes measures the curvature along any run"
+        )
     carry = begin(problem, method, problem.start)
     first = np.array([np.linalg.norm(matrix) for matrix in carry.iterate.model])
     entries, rows = [], []
@@ -207,29 +316,13 @@ def audit_lipschitz(
         model, error = carry.iterate.model, float(carry.iterate.error)
         size = max(np.linalg.norm(x) / norm for x, norm in zip(model, first, strict=True) if norm)
         carry = iterate_once(problem, method, carry)
-        for name, after in zip(BLOCKS, carry.iterate.model, strict=True):
-            numbers, per_unit_c, gramians = jax.device_get(
-                _measure(problem, method, model, after, name, lanczos_steps)
-            )
-            analytic, measured, residual, secant, descent, proven = map(float, numbers)
-            least_c = None
-            if name == "A":
-                least_c = max(measured, secant, descent) / float(per_unit_c or np.inf)
-                rows.append((error, size, *map(_eigenvalue_ratio, gramians)))
-            entries.append(
-                LipschitzEntry(
-                    iteration,
-                    name,
-                    analytic,
-                    measured,
-                    residual,
-                    secant,
-                    descent,
-                    least_c,
-                    None if np.isnan(proven) else proven,
-                )
-            )
-            model = model._replace(**{name: after})
+        for name in method.blocks:
+            after = part(carry.iterate.model, name)
+            found = jax.device_get(_measure(problem, method, model, after, name, lanczos_steps))
+            entries.append(found.entry(iteration, name))
+            if name == method.blocks[0]:
+                rows.append((error, size, *map(_eigenvalue_ratio, found.gramians)))
+            model = with_part(model, name, after)
     constants = None
     if method.constraints == "box" and problem.objective.positive:
         c1, c2 = map(float, _box_constants(problem, method))

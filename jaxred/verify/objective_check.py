@@ -1,121 +1,146 @@
-"""Check f's gradient four ways, and the paper's Hessian formula against autodiff."""
+"""Check the derivatives of the paper's f, block by block.
 
-from typing import Any
+The gradient is compared with autodiff through the series of `series.py`, with a complex step in
+that series, with finite differences, and with the rate at which Taylor remainders fall. The paper's
+Hessian formula is compared with autodiff. Each tolerance allows for what the conditioning costs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg as la
+from jaxtyping import Array
 
 from jaxred.compiling import jit_once
 from jaxred.errors import InputError
+from jaxred.losses.expansion import BLOCKS, part, with_part
 from jaxred.losses.gramians import Objective
-from jaxred.steps.blocks import BLOCKS
 from jaxred.systems.model import Model, as_numpy, is_stable
-from jaxred.verify.reports import (
-    EPS,
-    IMAGINARY_STEP,
-    BlockCheck,
-    DerivativeReport,
-    finite_differences,
-    rounding_noise,
-)
+from jaxred.typing import AnyArray
+from jaxred.verify.differences import EPS, IMAGINARY_STEP, finite_differences, rounding_noise
+from jaxred.verify.reports import BlockCheck, DerivativeReport
 from jaxred.verify.series import series_objective
+
+_Function = Callable[[Model], Array]
 
 
 @jit_once
-def _value(f: Any, model: Model) -> Any:
+def _value(f: _Function, model: Model) -> Array:
     return f(model)
 
 
 @jit_once
-def _gradient(f: Any, model: Model) -> Any:
+def _gradient(f: _Function, model: Model) -> Model:
     return jax.grad(f)(model)
 
 
 @jit_once
-def _derivatives(f: Objective, model: Model, along: Model) -> Any:
+def _gradient_and_product(f: Objective, model: Model, along: Model) -> tuple[Model, Model]:
     return jax.jvp(jax.grad(f), (model,), (along,))
 
 
-def _norm(x: Any) -> float:
+def _norm(x: AnyArray | list[float]) -> float:
     return float(np.linalg.norm(x))
 
 
-@jit_once
-def _analytic(f: Objective, model: Model, xi: Any) -> tuple[Any, Model, Model, Any]:
-    """The paper's Hessian product, and three sizes that say how much cancels.
+class _Formulas(NamedTuple):
+    """The paper's Hessian product, and sizes that say how much cancels in f and its gradient."""
 
-    They are the gradient's cross terms, the products of norms that its rounding scales with,
-    and the cross term of f.
-    """
-    form = f.factorize(model.A)
-    gramians = f.gramians(model, form)
+    hessian_product: Array
+    cross_terms: Model  # the norms of Y'X, Y'B and C X, which the gradient subtracts
+    rounding_scales: Model  # the products of norms to which its rounding is proportional
+    f_size: Array  # about that of the two terms of f
+
+
+@jit_once
+def _formulas(f: Objective, model: Model, xi: Array) -> _Formulas:
+    factors = f.factorize(model.A)
+    gramians, norm = f.gramians(model, factors), jnp.linalg.norm
     X, Y = gramians.X, gramians.Y
-    norm = jnp.linalg.norm
-    terms = Model(norm(Y.T @ X), norm(Y.T @ f.system.B), norm(f.system.C @ X))
-    x, p, y, q, br, cr, b, c = map(norm, (*gramians, *model[1:], *f.system[1:]))
-    bounds = Model(q * p + y * x, q * br + y * b, cr * p + c * x)
-    return f.hessian_product(model.A, form, gramians, xi), terms, bounds, cr * terms.C
+    cross_terms = Model(norm(Y.T @ X), norm(Y.T @ f.system.B), norm(f.system.C @ X))
+    x, p, y, q = map(norm, gramians)
+    br, cr, b, c = map(norm, (model.B, model.C, f.system.B, f.system.C))
+    scales = Model(q * p + y * x, q * br + y * b, cr * p + c * x)
+    product = f.hessian_product(model.A, factors, gramians, xi)
+    return _Formulas(product, cross_terms, scales, cr * cross_terms.C)
+
+
+def _random_direction(point: Model, generator: np.ndarray, rng: np.random.Generator) -> Model:
+    """A direction in which a step of length 1 keeps A stable, however stiff it is."""
+    A, B, C = (rng.standard_normal(matrix.shape) for matrix in point)
+    reach = abs(np.linalg.eigvals(abs(np.linalg.inv(generator)) @ abs(A))).max()
+    return Model(0.4 * A / reach, B * (abs(point.B).max() or 1), C * (abs(point.C).max() or 1))
+
+
+def _attainable(f: Objective, point: Model, generator: np.ndarray) -> float:
+    """The relative accuracy that is possible: rounding times the fastest over the slowest rate."""
+    fastest = float(abs(f.system.A).max() + abs(point.A).max())
+    # The norm of the inverse Lyapunov operator, which also sees a model far from normal.
+    longest_time = np.linalg.norm(
+        la.solve_continuous_lyapunov(generator, np.eye(len(generator))), 2
+    )
+    return 20 * EPS * fastest * float(longest_time)
 
 
 def check_objective(
-    f: Objective, model: Model, gradient: Any, hvp: Any, rng: np.random.Generator
+    f: Objective,
+    model: Model,
+    gradient: Model | None,
+    hvp: Callable[[Model], Model] | None,
+    rng: np.random.Generator,
 ) -> DerivativeReport:
-    """At one model. `gradient` is a value, and `hvp` a function of a direction; None is our own."""
+    """The checks at one model, of a gradient and a Hessian product. None stands for f's own."""
     point = as_numpy(model)
-    rates = f.time.generator(point).A
-    if not is_stable(rates):
+    generator = f.time.generator(point).A
+    if not is_stable(generator):
         raise InputError("f is defined for stable models only, and this one is not")
     series, left_out = series_objective(f, point)
     reference = as_numpy(_gradient(series, model))
-    direction = Model(*(rng.standard_normal(matrix.shape) for matrix in point))
-    # Steps of this length keep A stable, however stiff it is.
-    reach = abs(np.linalg.eigvals(abs(np.linalg.inv(rates)) @ abs(direction.A))).max()
-    direction = Model(
-        direction.A * 0.4 / reach,
-        *(d * (abs(x).max() or 1) for d, x in zip(direction[1:], point[1:], strict=True)),
-    )
-    analytic, terms, bounds, f_size = _analytic(f, model, direction.A)
-    fastest = float(abs(f.system.A).max() + abs(point.A).max())
-    # The norm of the inverse Lyapunov operator, which also sees a model far from normal.
-    slowest = np.linalg.norm(la.solve_continuous_lyapunov(rates, np.eye(len(rates))), 2)
-    attainable = 20 * EPS * fastest * float(slowest) + left_out
-    zero = Model(*map(np.zeros_like, point))
+    direction = _random_direction(point, generator, rng)
+    formulas = _formulas(f, model, direction.A)
+    attainable = _attainable(f, point, generator) + left_out
 
-    checks, hvp_errors = [], []
-    for i, name in enumerate(BLOCKS):
-        along = zero._replace(**{name: direction[i]})
-        own, product = map(as_numpy, _derivatives(f, model, along))
-        tested = own[i] if gradient is None else np.asarray(gradient[i])
-        if name == "A" and hvp is None:
-            hvp_errors.append(_norm(analytic - product.A) / (_norm(product.A) or 1))
-        elif hvp is not None:
-            wrong = [_norm(a - b) for a, b in zip(hvp(along), product, strict=True)]
-            hvp_errors.append(_norm(wrong) / (_norm([*map(_norm, product)]) or 1))
+    def check_block(name: str, along: Model, tested: np.ndarray, product: Model) -> BlockCheck:
+        step, expected = part(along, name), part(reference, name)
         # Near a minimum the gradient is a small difference of two terms, and loses digits.
-        size = max(_norm(reference[i]), 1e-4 * float(terms[i])) or 1.0
-        rounding = attainable * float(bounds[i]) / size
+        size = max(_norm(expected), 1e-4 * float(part(formulas.cross_terms, name))) or 1.0
+        rounding = attainable * float(part(formulas.rounding_scales, name)) / size
 
-        def moved(h: complex, along: Model = along) -> Model:
+        def moved(h: complex) -> Model:
             return Model(*(x + h * d for x, d in zip(point, along, strict=True)))
 
-        def change(h: float) -> float:
+        def line(h: float) -> float:
             return float(_value(f, moved(h)))
 
-        slope, bend = np.vdot(tested, direction[i]), np.vdot(product[i], direction[i])
-        scale = size * _norm(direction[i]) / np.sqrt(tested.size)
-        noise = rounding_noise(change) + 10 * EPS * float(f_size) + rounding * scale
+        slope, bend = float(np.vdot(tested, step)), float(np.vdot(part(product, name), step))
+        typical_slope = size * _norm(step) / np.sqrt(tested.size)
+        noise = rounding_noise(line) + 10 * EPS * float(formulas.f_size) + rounding * typical_slope
+        differences = finite_differences(line, slope, bend, typical_slope, noise)
         stepped = complex(_value(series, moved(1j * IMAGINARY_STEP))).imag / IMAGINARY_STEP
-        checks.append(
-            BlockCheck(
-                name,
-                _norm(tested - reference[i]) / size,
-                max(1e-9, rounding),
-                *finite_differences(change, slope, bend, scale, noise),
-                float(abs(stepped - slope) / (size * _norm(direction[i]))),
-            )
+        return BlockCheck(
+            name,
+            autodiff_error=_norm(tested - expected) / size,
+            tolerance=max(1e-9, rounding),
+            finite_difference_error=differences.error,
+            finite_difference_tolerance=differences.tolerance,
+            first_remainder_order=differences.first_order,
+            second_remainder_order=differences.second_order,
+            complex_step_error=abs(stepped - slope) / (size * _norm(step)),
         )
-    return DerivativeReport(
-        tuple(checks), float(np.max(hvp_errors)), max(1e-8, 100 * attainable), attainable
-    )
+
+    checks, hvp_errors = [], []
+    for name in BLOCKS:
+        along = with_part(Model(*map(np.zeros_like, point)), name, part(direction, name))
+        own, product = map(as_numpy, _gradient_and_product(f, model, along))
+        tested = np.asarray(part(own if gradient is None else gradient, name))
+        checks.append(check_block(name, along, tested, product))
+        if hvp is not None:
+            wrong = [_norm(a - b) for a, b in zip(hvp(along), product, strict=True)]
+            hvp_errors.append(_norm(wrong) / (_norm([*map(_norm, product)]) or 1))
+        elif name == "A":
+            hvp_errors.append(_norm(formulas.hessian_product - product.A) / (_norm(product.A) or 1))
+    hvp_tolerance = max(1e-8, 100 * attainable)
+    return DerivativeReport(tuple(checks), float(np.max(hvp_errors)), hvp_tolerance, attainable)

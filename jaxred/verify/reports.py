@@ -1,33 +1,37 @@
-"""What a check of derivatives returns, and the finite differences behind it."""
+"""What a check of derivatives returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-EPS = float(np.finfo(float).eps)
-# A complex step has no cancellation, so it can be far below any curvature.
-IMAGINARY_STEP = 1e-30
-_HALVINGS = 14
+from jaxred.tables import Table
 
 
 @dataclass(frozen=True)
 class BlockCheck:
-    """The checks of one block, or one leaf of a pytree. Errors are relative.
+    """The checks of one block, or of one leaf of a pytree. Errors are relative.
 
-    An order is the power of the step at which a Taylor remainder falls: 2 after the gradient
-    term and 3 after the Hessian term. It is None where the remainder is all rounding, as the
-    second always is for B and C, in which f is quadratic.
+    Attributes:
+        block: its name.
+        autodiff_error: that of the gradient against the reference from autodiff.
+        tolerance: on that and on the complex step: 1e-9, or more if the conditioning needs it.
+        finite_difference_error: that of the slope along a random direction.
+        finite_difference_tolerance: what the uncertainty of the differences allows.
+        first_remainder_order: the power of the step at which the Taylor remainder falls after the
+            gradient's term. It should be 2, and is None where the remainder is all rounding.
+        second_remainder_order: likewise after the Hessian's term, where it should be 3. It is None
+            for B and C, in which f is quadratic.
+        complex_step_error: that of the slope, or None where the function is not analytic.
     """
 
     block: str
     autodiff_error: float
-    tolerance: float  # 1e-9, or what conditioning allows if that is more
+    tolerance: float
     finite_difference_error: float
     finite_difference_tolerance: float
     first_remainder_order: float | None
     second_remainder_order: float | None
-    complex_step_error: float | None = None  # None where the function is not analytic
+    complex_step_error: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -42,10 +46,19 @@ class BlockCheck:
 
 @dataclass(frozen=True)
 class DerivativeReport:
+    """What `check_derivatives` found. `passed` is the verdict.
+
+    Attributes:
+        blocks: the checks of the gradient, for each block or leaf.
+        hvp_relative_error: the worst error of a Hessian product.
+        hvp_tolerance: what is allowed for that.
+        attainable_accuracy: what rounding allows, given the spread of the time scales.
+    """
+
     blocks: tuple[BlockCheck, ...]
     hvp_relative_error: float
     hvp_tolerance: float
-    attainable_accuracy: float  # what rounding allows, given the spread of the time scales
+    attainable_accuracy: float
 
     @property
     def gradient_relative_error(self) -> float:
@@ -55,6 +68,39 @@ class DerivativeReport:
     def passed(self) -> bool:
         blocks = all(check.passed for check in self.blocks)
         return blocks and self.hvp_relative_error <= self.hvp_tolerance
+
+    def verdict(self) -> str:
+        return (
+            f"{'The derivatives are right' if self.passed else 'A derivative is wrong'}: gradients "
+            f"agree to {self.gradient_relative_error:.1e}, and Hessian products to "
+            f"{self.hvp_relative_error:.1e}. "
+            f"Conditioning allows about {self.attainable_accuracy:.0e}."
+        )
+
+    def table(self) -> Table:
+        """One row for each block, with the verdict as its note."""
+
+        def order(value: float | None) -> str:
+            return "rounding" if value is None else f"{value:.2f}"
+
+        header = ["Block", "Against autodiff", "Complex step", "Finite differences"]
+        header += ["Taylor order 2", "Taylor order 3", "Verdict"]
+        rows = [
+            (
+                check.block,
+                f"{check.autodiff_error:.1e}",
+                "-" if check.complex_step_error is None else f"{check.complex_step_error:.1e}",
+                f"{check.finite_difference_error:.1e}",
+                order(check.first_remainder_order),
+                order(check.second_remainder_order),
+                "right" if check.passed else "WRONG",
+            )
+            for check in self.blocks
+        ]
+        return Table(header, rows, [self.verdict()])
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
 
 
 def merged(reports: list[DerivativeReport]) -> DerivativeReport:
@@ -68,38 +114,3 @@ def merged(reports: list[DerivativeReport]) -> DerivativeReport:
     return DerivativeReport(
         tuple(blocks), worst.hvp_relative_error, worst.hvp_tolerance, attainable
     )
-
-
-def rounding_noise(value_at: Callable[[float], float]) -> float:
-    """Over steps this short a function is a straight line, so what bends it is rounding."""
-    return float(3 * abs(np.diff([value_at(1e-9 * k) for k in range(10)], 2)).max())
-
-
-def finite_differences(
-    value_at: Callable[[float], float], slope: float, bend: float, scale: float, noise: float
-) -> tuple[float, float, float | None, float | None]:
-    """The error of the slope, its tolerance, and the orders of the two Taylor remainders."""
-    steps = 0.5 ** np.arange(_HALVINGS)
-    ahead, behind = (np.array([value_at(sign * h) for h in steps]) for sign in (1, -1))
-    central = (ahead - behind) / (2 * steps)
-    extrapolated = (4 * central[1:] - central[:-1]) / 3
-    # The step is chosen by the differences alone, never by agreement with the gradient.
-    uncertainty = abs(np.diff(extrapolated)) + noise / steps[2:]
-    best = uncertainty.argmin()
-    error = abs(extrapolated[best + 1] - slope) / scale
-    first = ahead - value_at(0.0) - steps * slope
-    orders = (_order(abs(x), noise) for x in (first, first - steps**2 * bend / 2))
-    return (
-        float(error),
-        float(max(1e-6, 10 * uncertainty[best] / scale)),
-        next(orders),
-        next(orders),
-    )
-
-
-def _order(remainders: np.ndarray, noise: float) -> float | None:
-    """The power at which remainders fall as the step halves, just above the noise."""
-    clear = remainders[: np.argmin(np.append(remainders > 10 * noise, False))]
-    if len(clear) < 4:
-        return None
-    return float(np.median(np.log2(clear[:-1] / clear[1:])[-3:]))

@@ -1,4 +1,6 @@
-"""f by a road that shares nothing with the Sylvester solvers or their derivative rules.
+"""f as a series, which shares nothing with the Sylvester solvers or their derivative rules.
+
+It is the reference against which `objective_check.py` checks the gradient.
 
 Both transfer functions are expanded in one orthonormal basis of H2, made of all-pass sections
 with real poles (Takenaka and Malmquist). Then f is a sum over coefficients. Those of the full
@@ -6,7 +8,6 @@ system are constants, and those of the model are plain matrix products for autod
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,18 +16,23 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxred import lapack
+from jaxred.linalg.direct import Solve
 from jaxred.linalg.shifted import Resolvent
 from jaxred.losses.gramians import Objective
 from jaxred.losses.operators import SparseOperator
 from jaxred.systems.model import Model, as_numpy
 from jaxred.systems.time_domain import Time
 from jaxred.trees import Module
+from jaxred.typing import AnyArray, Scalar
 
 _MOST_TERMS = 20_000
 
 
-def _section(solved: Any, rest: Any, pole: Any) -> tuple[Any, Any]:
-    """From (pole - A)^-1 rest: the states of this term, and what is left for the next."""
+def _section(solved: AnyArray, rest: AnyArray, pole: Scalar) -> tuple[AnyArray, AnyArray]:
+    """One all-pass section, given solved = (pole I - A)^-1 rest. The first `rest` is B.
+
+    It returns the states that C maps to this term's coefficient, and the `rest` of the next term.
+    """
     return (2 * pole) ** 0.5 * solved, 2 * pole * solved - rest
 
 
@@ -43,10 +49,10 @@ def _choose_poles(A: np.ndarray) -> tuple[np.ndarray, int, float]:
 
 
 def _coefficients(f: Objective, poles: np.ndarray, cycles: int) -> np.ndarray:
+    """Those of the full system, by term, output and input."""
     A, rest, C = f.time.equivalent(as_numpy(f.system))
     if isinstance(f.operator, SparseOperator):
-        places = (np.asarray(f.operator.rows), np.asarray(f.operator.columns))
-        resolvent = Resolvent(sp.csr_array((A, places), shape=(len(rest),) * 2), f.operator.solver)
+        resolvent = f.operator.resolvent(A, len(rest))
     else:
         resolvent = Resolvent(sp.csr_array(A), _dense_solver)
     solves = [resolvent.at(pole, cycles, 1e-13) for pole in poles]
@@ -57,15 +63,17 @@ def _coefficients(f: Objective, poles: np.ndarray, cycles: int) -> np.ndarray:
     return np.array(found)
 
 
-def _dense_solver(A: sp.csr_array, shift: complex) -> Any:
+def _dense_solver(A: sp.csr_array, shift: complex) -> Solve:
     inverse = np.linalg.inv(shift * np.eye(A.shape[0]) - A.toarray())
     return lambda rhs, transpose=False: (inverse.T if transpose else inverse) @ rhs
 
 
 class _Series(Module):
-    poles: Any
-    which: Any  # the pole of each term; -1 pads them to a length that other points share
-    coefficients: Any
+    """f = the sum over the terms of <c, c / 2 - c_full>, where c is the model's coefficient."""
+
+    poles: np.ndarray
+    which: np.ndarray  # the pole of each term; -1 pads them to a length that other points share
+    coefficients: np.ndarray  # c_full
     time: Time
 
     def __call__(self, model: Model) -> Array:
@@ -73,7 +81,7 @@ class _Series(Module):
         A, B, C = self.time.equivalent(model)
         inverses = lapack.inverse(self.poles[:, None, None] * jnp.eye(len(A)) - A)
 
-        def term(rest: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        def term(rest: AnyArray, given: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, Array]:
             index, full = given
             states, rest = _section(inverses[index] @ rest, rest, self.poles[index])
             reduced = C @ states

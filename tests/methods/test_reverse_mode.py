@@ -6,7 +6,7 @@ import pytest
 
 import jaxred
 from jaxred.steps import Optax
-from jaxred.steps.adapters import NAMED_RULES
+from jaxred.steps.choice import NAMED_RULES
 
 ADAM = optax.inject_hyperparams(optax.adam)(1e-2)
 

@@ -7,8 +7,7 @@ import scipy.linalg as la
 
 import jaxred
 from jaxred.methods import compiled
-from jaxred.methods.palm import block_at
-from jaxred.steps.adapters import NAMED_RULES
+from jaxred.steps.choice import NAMED_RULES
 from tests.support import assert_close, assert_feasible, assert_lowers_for_cuda
 
 DESCENDING = ["backtracking", "barzilai-borwein", "inertial"]
@@ -53,8 +52,8 @@ def test_a_block_is_consistent_with_autodiff(problem, name):
 
     @jax.jit
     def both(problem):
-        model = method.feasible_sets(problem, problem.start)[1]
-        block = block_at(problem, method, model, name)
+        block = method.block(problem, name)
+        model = block.model
         v = block.mask * jnp.arange(block.point.size).reshape(block.point.shape) / 100
 
         def f(point):
@@ -102,7 +101,7 @@ def test_the_step_sizes_of_spectral_and_curvature(problem, name):
 
     @jax.jit
     def measured(problem):
-        block = block_at(problem, method, model, name)
+        block = method.block(problem, name)
         rules = jaxred.steps.Spectral(), jaxred.steps.Curvature(products=16)
         hessian = jax.hessian(lambda x: problem.objective(model._replace(**{name: x})))(block.point)
         return [rule.update(block, rule.init(block))[2].step_size for rule in rules], hessian

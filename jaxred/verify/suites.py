@@ -1,0 +1,68 @@
+"""Suites of test problems that need no files, each with the least error that is known for it.
+
+The problems are members of the random families in `systems/generated.py`, with their own clusters.
+`experiments/reference_errors.py` finds the errors below again, and prints this table.
+"""
+
+import jax
+import numpy as np
+
+from jaxred.errors import check_choice
+from jaxred.methods.problem import Problem
+from jaxred.pipeline.preparation import prepare
+from jaxred.systems.examples import example_variables
+from jaxred.systems.system import System
+from jaxred.trees import replace
+
+REFERENCE_ERRORS: dict[str, dict[str, float]] = {
+    "small": {
+        "plate:4:0": 0.0571553,
+        "plate:6:1": 0.0661313,
+        "plate:7:2": 0.0363068,
+        "plate:8:3": 0.000207168,
+        "layers:4:0": 0.00787924,
+        "layers:6:1": 0.00376046,
+        "layers:7:2": 0.000544118,
+        "layers:8:3": 0.000510535,
+        "flow:4:0": 0.00363563,
+        "flow:6:1": 0.00961179,
+        "flow:7:2": 0.40599,
+        "flow:8:3": 0.0187978,
+        "cascade:4:0": 0.0215492,
+        "cascade:6:1": 0.0660487,
+        "cascade:7:2": 0.121733,
+        "cascade:8:3": 0.130412,
+        "reducible:4:0": 0.0276029,
+        "reducible:6:1": 0.23766,
+        "reducible:7:2": 0.158818,
+        "reducible:8:3": 0.00407618,
+        "discrete:4:0": 0.421783,
+        "discrete:6:1": 0.336917,
+        "discrete:7:2": 0.000682125,
+        "discrete:8:3": 3.82494e-06,
+    },
+    "medium": {
+        f"{f}:{K}:{s}": 1.0
+        for f in ["plate", "layers", "flow", "cascade", "reducible", "discrete"]
+        for s, K in enumerate((16, 24))
+    },
+}
+
+
+def suite(name: str = "small") -> dict[str, Problem]:
+    """Seeded test problems by name, ready for `race`, `stack` or `solve`.
+
+    Each suite has plates, stiff stacks of layers, directed flows, cascades that are far from
+    normal, reducible networks, and walks in discrete time. `example(name)` gives the system of a
+    problem, and `problem.reference_error` the least relative H2 error that is known for it.
+
+    Args:
+        name: "small" has 24 problems of 16 to 64 nodes, at orders 4 to 8. "medium" has 12 of 256
+            and 576 nodes, at orders 16 and 24.
+    """
+    check_choice("the suite", name, REFERENCE_ERRORS)
+    problems = {}
+    for member, error in REFERENCE_ERRORS[name].items():
+        problem = prepare(System(**example_variables(member)), loss="h2")
+        problems[member] = replace(problem, reference_error=jax.device_put(np.float64(error)))
+    return problems
