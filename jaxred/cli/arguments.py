@@ -1,7 +1,11 @@
-"""The flags. This imports nothing heavy, so that --help is instant."""
+"""The commands and their flags. This imports nothing heavy, so that --help is instant.
+
+`main.py` hands the parsed flags to the module of their command. The flags that say how a file is
+read or written are in `file_flags.py`.
+"""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
 
 from jaxred import __version__
 from jaxred.cli.file_flags import add_output_flags, add_reading_flags
@@ -10,25 +14,31 @@ _EXIT = (
     "exit status: 0 a feasible model; 1 an infeasible one, a missed target or a wrong "
     "derivative; 2 bad input"
 )
+_SYSTEM = (
+    "a file, - for standard input, a Matrix Market folder, or an example: heat:K, cube:K, "
+    "advection:K, stack:K, cooled:K, or a random one such as flow:K:SEED"
+)
+_RULES = (
+    "paper, spectral, curvature, certified, certified-diagonal, adaptive, auto-conditioned, "
+    "backtracking, barzilai-borwein, inertial, mirror, exact or adam"
+)
+_BLOCKS = "the order of the steps in an iteration, such as CBA or ABCBC, or random (default ABC)"
+_PALM_CONSTANTS = {"c": "1.1", "c1": "1", "c2": "1", "epsilon": "1e-6", "gamma": "1e7"}
 
 
-def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    parser = commands.add_parser(
-        name, help=summary, description=summary, epilog=_EXIT, allow_abbrev=False
-    )
-    parser.add_argument(
-        "system",
-        metavar="SYSTEM",
-        help="a file, - for standard input, a Matrix Market folder, or an example: heat:K, "
-        "cube:K, advection:K, stack:K, cooled:K",
-    )
+def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object and nothing else"
     )
-    return parser
+
+
+def _add_system(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("system", metavar="SYSTEM", help=_SYSTEM)
+    _add_json(parser)
 
 
 def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
+    """The flags that make a problem of a system. With `search`, the order may be left open."""
     group = parser.add_argument_group("clusters (default: those in the file or the example)")
     choose = group.add_mutually_exclusive_group().add_argument
     choose("--clusters", metavar="FILE", help="labels, node-label pairs, or a table")
@@ -77,36 +87,24 @@ def _add_problem(parser: argparse.ArgumentParser, *, search: bool) -> None:
         choices=["lu", "multigrid"],
         help="for shifted solves (default: by predicted fill)",
     )
-    add = parser.add_argument_group("the paper's algorithm (palm)").add_argument
-    add(
-        "--step",
-        metavar="RULE",
-        help="paper (default), spectral, curvature, certified, certified-diagonal, adaptive, "
-        "backtracking, barzilai-borwein, inertial or adam",
-    )
-    add("--constraints", choices=["box", "signs"], help="default box")
-    for name, default in (
-        ("c", "1.1"),
-        ("c1", "1"),
-        ("c2", "1"),
-        ("epsilon", "1e-6"),
-        ("gamma", "1e7"),
-    ):
+
+
+def _add_palm_constants(add: Callable[..., argparse.Action]) -> None:
+    for name, default in _PALM_CONSTANTS.items():
         add(f"--{name}", type=float, metavar="X", help=f"default {default}")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxred",
-        description="Shrink a large stable positive network to a few clusters.",
-        epilog="Try: jaxred reduce heat:100 --report plate.html",
-    )
-    parser.add_argument("--version", action="version", version=f"jaxred {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+def _add_palm(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the paper's algorithm (palm)").add_argument
+    add("--step", metavar="RULE", help=f"{_RULES} (default paper)")
+    add("--constraints", choices=["box", "signs"], help="default box")
+    _add_palm_constants(add)
 
-    reduce = _command(commands, "reduce", "reduce a system, and check the result")
-    add_output_flags(reduce)
-    add = reduce.add_argument
+
+def _add_reduce(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser)
+    add_output_flags(parser)
+    add = parser.add_argument
     add("--report", metavar="OUT.html", help="write a page with the verdict and plots")
     add(
         "--method",
@@ -148,29 +146,101 @@ def build_parser() -> argparse.ArgumentParser:
         help="keep every edge above this share of its starting weight",
     )
     add("--match-gain", action="store_const", const=True, help="match the steady-state gain")
-    _add_problem(reduce, search=True)
+    _add_problem(parser, search=True)
+    _add_palm(parser)
+    add_reading_flags(parser)
 
-    verify = _command(commands, "verify", "check the derivatives and audit the Lipschitz steps")
-    verify.add_argument(
+
+def _add_verify(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser)
+    add = parser.add_argument
+    add(
         "--iterations", type=int, default=10, metavar="N", help="audit iterates 0 to N (default 10)"
     )
-    verify.add_argument(
-        "--report", metavar="OUT.html", help="write a page with the checks and plots"
-    )
-    _add_problem(verify, search=False)
+    add("--report", metavar="OUT.html", help="write a page with the checks and plots")
+    _add_problem(parser, search=False)
+    _add_palm(parser)
+    add_reading_flags(parser)
 
-    assess = _command(commands, "assess", "find the errors of any model against a system")
-    add = assess.add_argument
+
+def _add_assess(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser)
+    add = parser.add_argument
     add("model", metavar="MODEL", help="a saved result, or a file of A, B, C and perhaps D and E")
     add("--window", metavar="T0,T1", help="the times over which the responses count")
     add("--shift", type=float, metavar="ALPHA", help="take the norms of A - ALPHA I")
     add("--tolerance", type=float, metavar="TOL", help="of the surrogate (default 1e-7)")
     add("--solver", choices=["lu", "multigrid"], help="for shifted solves")
+    add_reading_flags(parser)
 
-    inspect = _command(commands, "inspect", "describe a system, and say what to run next")
-    inspect.add_argument(
+
+def _add_inspect(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser)
+    parser.add_argument(
         "--cluster-attribute", metavar="NAME", help="a node attribute in a graph file"
     )
-    for command in (reduce, assess, verify, inspect):
-        add_reading_flags(command)
+    add_reading_flags(parser)
+
+
+def _add_race(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "exit status: 0 a whole race; 2 bad input; 130 interrupted"
+    add = parser.add_argument
+    add(
+        "systems",
+        nargs="*",
+        metavar="SUITE|SYSTEM",
+        help=f"the suite small (default) or medium; or {_SYSTEM}",
+    )
+    _add_json(parser)
+    add("-o", "--output", metavar="OUT.npz", help="save the race as it goes, or resume it")
+    add("--report", metavar="OUT.html", help="write a page with the tables and profiles")
+    add("--table", metavar="OUT.tex", help="write the table that is printed, as .tex, .md or .csv")
+    add("--starts", type=int, default=1, metavar="N", help="the own start, and N - 1 random ones")
+    add("--seed", type=int, help="of the random starts and a random order (default 0)")
+    add("--no-pad", action="store_false", dest="pad", help="compile each shape, for exact seconds")
+
+    add = parser.add_argument_group("the budget of a run (default 100 iterations)").add_argument
+    add("--iterations", type=int, metavar="N")
+    add("--solves", type=int, metavar="N", help="Sylvester solves")
+    add("--seconds", type=float, metavar="T", help="without compilation")
+
+    add = parser.add_argument_group("who runs (default: paper, backtracking, mirror)").add_argument
+    add("--step", nargs="+", action="extend", metavar="RULE", help=f"rules of palm: {_RULES}")
+    add("--method", nargs="+", action="extend", choices=["gauss-newton", "lbfgs", "ralm"])
+    add("--anderson", action="store_true", help="also run each of them with Anderson mixing")
+    add("--constraints", choices=["box", "signs"], help="default signs")
+    add("--blocks", metavar="ORDER", help=_BLOCKS)
+    _add_palm_constants(add)
+
+    own = {*vars(parser.parse_args([]))}
+    _add_problem(parser, search=False)
+    add_reading_flags(parser)
+    # The values of the flags that describe a system, when none of them is given.
+    unset = {name: x for name, x in vars(parser.parse_args([])).items() if name not in own}
+    parser.set_defaults(system_defaults=unset)
+
+
+_COMMANDS = {
+    "reduce": ("reduce a system, and check the result", _add_reduce),
+    "assess": ("find the errors of any model against a system", _add_assess),
+    "verify": ("check the derivatives and audit the Lipschitz steps", _add_verify),
+    "inspect": ("describe a system, and say what to run next", _add_inspect),
+    "race": ("compare step rules and methods, on a suite or on systems", _add_race),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxred",
+        description="Shrink a large stable positive network to a few clusters.",
+        epilog="Try: jaxred reduce heat:100 --report plate.html",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxred {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (summary, add_flags) in _COMMANDS.items():
+        add_flags(
+            commands.add_parser(
+                name, help=summary, description=summary, epilog=_EXIT, allow_abbrev=False
+            )
+        )
     return parser

@@ -1,4 +1,7 @@
-"""The `jaxred` command."""
+"""The `jaxred` command: it parses the flags, runs one command, and turns errors into statuses.
+
+The command NAME is the function `run` of `NAME_command.py`, which is imported only when it is used.
+"""
 
 import errno
 import gc
@@ -19,6 +22,7 @@ _NO_MEMORY = re.compile(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status of a command line. 130 and 141 are the shell's for SIGINT and SIGPIPE."""
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words)
     args.words = words
