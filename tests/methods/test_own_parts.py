@@ -157,7 +157,7 @@ def test_a_structure_of_ones_own(system, problem):
         jax.jit(jax.vmap(lambda x: problem.objective(structure.decode(x))))(grid).min()
     )
     run = jaxred.solve(problem.with_structure(structure), jaxred.Lbfgs(), iterations=30)
-    result = jaxred.reduce(system, structure=structure, iterations=30)
+    result = jaxred.reduce(system, structure=structure, loss="h2", iterations=30)
     assert run.relative_h2_error == pytest.approx(result.relative_h2_error, rel=1e-4)
     assert 0.99 * least < result.relative_h2_error <= least
     assert_close(result.model, structure.decode(structure.encode(result.model)), 1e-12)
@@ -198,7 +198,7 @@ def test_what_cannot_be_honoured_is_refused(problem, loss, method, message):
 @pytest.mark.parametrize("options", [{}, {"match_gain": True}])
 def test_lbfgs_finds_the_minimum_that_gauss_newton_does(system, options):
     found, expected = (
-        jaxred.reduce(system, method=x, iterations=300, **options)
+        jaxred.reduce(system, method=x, loss="h2", iterations=300, **options)
         for x in ("lbfgs", jaxred.LevenbergMarquardt())
     )
     assert found.status.success

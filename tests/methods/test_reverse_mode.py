@@ -31,6 +31,7 @@ TRIPLES = [
     ("certified", "spectral", "curvature"),
     ("certified-diagonal", "backtracking", "barzilai-borwein"),
     ("inertial", "adaptive", "adam"),
+    ("mirror", "exact", "auto-conditioned"),
 ]
 
 

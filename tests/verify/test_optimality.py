@@ -8,7 +8,9 @@ import jaxred
 
 @pytest.fixture(scope="module", params=[{}, {"match_gain": True}], ids=["free", "gain"])
 def fitted(request, system):
-    result = jaxred.reduce(system, method=jaxred.LevenbergMarquardt(1e-14), **request.param)
+    result = jaxred.reduce(
+        system, method=jaxred.LevenbergMarquardt(1e-14), loss="h2", **request.param
+    )
     return jaxred.prepare(system, **request.param), result
 
 
