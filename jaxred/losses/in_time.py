@@ -9,8 +9,12 @@ from jaxred.systems.model import Model, shift_model
 from jaxred.trees import replace
 from jaxred.typing import AnyArray, Scalar
 
-# An error of this many times the root mean square gets more weight.
-_STANDS_OUT = 3.0
+# The weights aim at the least sum of the larger errors to this power.
+_POWER = 12
+# Each weight moves this share of the way to its aim, in logarithms. Further, the errors swing.
+_PACE = 1 / (_POWER - 1)
+# Weights that would all move by less than this factor stay, and the descent goes on undisturbed.
+_SETTLED = 1.15
 
 
 class TimeMisfit(Misfit):
@@ -29,21 +33,29 @@ class TimeMisfit(Misfit):
     first_weights: AnyArray
     target: AnyArray
 
+    worst_case = True
+
     def unshifted(self, model: Model) -> Model:
         return shift_model(self.time.generator(model), -self.shift)
 
     def refined(self, model: Model) -> Self | None:
         """With more weight where the error stands out, since it is the worst that is reported.
 
-        This is a gentle form of Lawson's iteration from least squares towards minimax.
+        This is damped, iteratively reweighted least squares. The square of an error e with the
+        weight e^(p/2 - 1) is e^p, and for a large p the sum of those follows the worst error.
         """
         weights, first = np.array(self.weights), np.asarray(self.first_weights)
         counted = first > 0
         weighted = abs(np.asarray(self.linearize(model).residual)[counted.ravel()])
-        errors = weighted * first[counted] / weights[counted]
+        emphasis = weights[counted] / first[counted]
+        errors = weighted / emphasis
         typical = np.sqrt(np.mean(errors**2))
-        if not errors.max() > _STANDS_OUT * typical:
+        if not 0 < typical < np.inf:
             return None
-        factors = (1 + (errors / (2 * typical)) ** 2) ** 0.25
+        aim = np.hypot(1, errors / typical) ** (_POWER / 2 - 1)
+        factors = (aim / emphasis) ** _PACE
+        if factors.max() < _SETTLED * factors.min():
+            return None
+        # The misfit of this model stays as it is, so that the history of the fit has no jump.
         weights[counted] *= factors * np.linalg.norm(weighted) / np.linalg.norm(weighted * factors)
         return replace(self, weights=weights)

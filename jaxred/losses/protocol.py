@@ -45,6 +45,8 @@ class Loss(Module):
     misfit_weight: ClassVar[Any] = 1.0
     # Whether the misfit is the H2 error, which the history then need not work out again.
     misfit_is_h2 = False
+    # Whether `measure` is the largest of the errors whose squares it adds.
+    worst_case = False
     # A misfit below this says nothing about the full system.
     resolution = 0.0
     name: ClassVar[str] = "custom"
@@ -161,6 +163,7 @@ class Sum(Loss):
     eager = _of_parts("eager", all)
     relative = _of_parts("relative", all)
     misfit_is_h2 = _of_parts("misfit_is_h2", all)
+    worst_case = _of_parts("worst_case", all)
     has_residuals = _of_parts("has_residuals", all)
     name = _of_parts("name", lambda names: names[0] if len({*names}) == 1 else "custom")
     resolution = _of_parts("resolution", lambda x: namespace(*x).asarray(x).min())

@@ -20,9 +20,6 @@ _TRIAL_LENGTH = 2 * _WINDOW
 # What a descent must gain in a window, in logarithms: a little, plus this share of its lag.
 _CRAWL = 0.02
 _CATCHING_UP = 0.1
-# With few digits left to win, a long search would cost more than it could bring, so the patience
-# shrinks, down to this share.
-_LEAST_PATIENCE = 0.8
 # When descent after descent ends this close to the best (in logarithms), there is no other basin
 # to find: the pattern is the limit. Each such descent counts for this many idle iterations.
 _SAME_LEVEL = 0.15
@@ -36,7 +33,6 @@ class _Search(NamedTuple):
     checkpoint: Any  # its level at the last multiple of the window
     stalled: Any
     restarts: Any  # negative during the trials
-    charges: Any  # for each kick; the one charged least is used next
     idle: Any  # iterations since the best level last fell by 5%
     agreeing: Any  # descents in a row that ended near the best level, and gained nothing
     record: Any  # the best level at that time
@@ -115,10 +111,7 @@ class Restarts(Method):
         if others is not None:
             count = xp.isfinite(others[:, 0]).sum()
             restarts = -count - (count > 0)
-        charges = xp.zeros(structure.kicks)
-        search = _Search(
-            zero, level, current.converged, restarts, charges, zero, zero, level, level
-        )
+        search = _Search(zero, level, current.converged, restarts, zero, zero, level, level)
         state = _State(current, inner, structure.encode(current.model), search)
         return replace(current, converged=False), state
 
@@ -148,7 +141,8 @@ class Restarts(Method):
         structure, search, xp = problem.structure, state.search, namespace(best.f)
         here = structure.encode(best.model)
         numbers = uniform(xp, self.seed, search.restarts, 3 * len(here))
-        there = structure.disturb(here, state.origin, search.charges.argmin(), numbers)
+        kick = xp.maximum(search.restarts, 0) % structure.kicks
+        there = structure.disturb(here, state.origin, kick, numbers)
         if (others := structure.alternatives()) is not None:
             # After the trials, the best of them carries on undisturbed.
             there = xp.where(search.restarts >= 0, there, here)
@@ -175,16 +169,10 @@ class Restarts(Method):
         behind = xp.where(xp.isfinite(level), logarithm(level) - logarithm(lowest), 0)
         stalled = due & (age > 0) & ~(progress >= _CRAWL + _CATCHING_UP * behind)
         stalled = xp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled) | ended
-        # Levelling suits a chain and ruins a model with many time scales, so a kick is used
-        # less the further behind its descents end.
-        charge = xp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)
-        used = xp.arange(len(search.charges)) == search.charges.argmin()
         paid = logarithm(search.record) - logarithm(lowest) > 0.05
-        idle, patience, enough = xp.where(paid, 0, search.idle + 1), self.patience, False
+        idle, enough = xp.where(paid, 0, search.idle + 1), False
         if best.misfit is not None:
             enough = best.feasible & due & (lowest <= self.tolerance) & ((progress < 2) | ended)
-            digits_left = xp.log10(lowest / xp.asarray(self.tolerance))
-            patience = patience * xp.minimum(xp.maximum(digits_left / 2, _LEAST_PATIENCE), 1)
         agreeing = search.agreeing + (stalled & (search.restarts > 0))
         agreeing = xp.where(paid | (stalled & (behind > _SAME_LEVEL)), 0, agreeing)
         following = _Search(
@@ -192,13 +180,12 @@ class Restarts(Method):
             checkpoint=xp.where(due, level, search.checkpoint),
             stalled=stalled,
             restarts=search.restarts + search.stalled,
-            charges=search.charges + used * charge,
             idle=idle,
             agreeing=agreeing,
             record=xp.where(paid, lowest, search.record),
             first=search.first,
         )
-        return following, enough | (xp.maximum(idle, _WORTH_OF_AGREEMENT * agreeing) >= patience)
+        return following, enough | (xp.maximum(idle, _WORTH_OF_AGREEMENT * agreeing) >= self.patience)
 
 
 def _level(iterate: Iterate) -> Any:

@@ -25,8 +25,6 @@ _RACE_PARTS = 8
 _MARGIN = 0.1
 # A method that has converged goes on with a refinement at most so often.
 _MOST_REVIVALS = 8
-# A reported error this many times the misfit is the worst of many, and not their mean.
-_STANDS_OUT = 1.1
 
 
 class Descent:
@@ -49,11 +47,9 @@ class Descent:
         """The least so far."""
         return self.checks[-1].error
 
+    @property
     def pace(self) -> stopping.Pace:
-        """The one that suits the error that is being lowered."""
-        level = self.trial.level(self.run.model)
-        is_worst_case = self.error > _STANDS_OUT * level > 0
-        return stopping.WORST_CASE if is_worst_case else stopping.LEAST_SQUARES
+        return stopping.pace_for(self.error, self.trial.lowers_worst_case)
 
     def advance(self, until: int) -> None:
         """Go on until so many iterations in all, unless the run ends sooner."""
@@ -133,12 +129,25 @@ class Fitter:
         self._least = np.inf
         descent, interrupted = self._winner(trials)
         while not (descent.ended or interrupted) and descent.done < self.limit:
-            if self.watches and stopping.no_longer_shows(descent.checks, descent.pace()):
-                return descent.trial, descent.run._replace(status=Status.CONVERGED)
+            if self.watches and stopping.no_longer_shows(descent.checks, descent.pace):
+                return self._finished(descent)
             self._least = descent.error
             descent.advance(min(next_check(descent.done), self.limit))
         run = descent.run
         return descent.trial, run._replace(status=Status.INTERRUPTED) if interrupted else run
+
+    def _finished(self, descent: Descent) -> tuple[Trial, Run]:
+        """End a fit that has stopped gaining.
+
+        A long descent lets errors grow wherever their weight is small. So a few short ones come
+        last, in which the weights can keep up.
+        """
+        for length in descent.pace.last_rounds:
+            descent.advance(min(descent.done + length, self.limit))
+        run = descent.run
+        if run.status == Status.ITERATION_LIMIT:
+            run = run._replace(status=Status.CONVERGED)
+        return descent.trial, run
 
     def _winner(self, trials: Iterable[Trial]) -> tuple[Descent, bool]:
         """With whether the race was interrupted. Further trials are made only for a race."""
@@ -149,14 +158,14 @@ class Fitter:
             return winner, False
         length = min(_RACE_ITERATIONS, self.limit // _RACE_PARTS)
         winner.advance(length)
-        pace = winner.pace()
         while winner.run.status not in (Status.CONVERGED, Status.INTERRUPTED):
             if (trial := next(trials, None)) is None:
                 break
             rival = Descent(trial, self)
             rival.advance(min(next_check(0), length))
             while not rival.ended and rival.done < length:
-                if _is_feasible(winner) and has_fallen_behind(rival.checks, winner.checks, pace):
+                trails = has_fallen_behind(rival.checks, winner.checks, winner.pace)
+                if trails and _is_feasible(winner):
                     break
                 rival.advance(min(next_check(rival.done), length))
             if _beats(rival, winner):

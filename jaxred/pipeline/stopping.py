@@ -9,8 +9,8 @@ from typing import NamedTuple
 # A check costs about as much as a few iterations, and a refinement begins the descent afresh. So
 # checks are this many iterations apart, or this share of those so far.
 _FIRST_CHECKS, _CHECK_SHARE = 25, 0.25
-# A fit ends when the later half of its iterations has lowered the error by less than this share.
-_VISIBLE_GAIN = 0.05
+# A model with this error is of little use, so a restart that may rescue it is worth the wait.
+_POOR = 0.1
 
 
 class Check(NamedTuple):
@@ -25,19 +25,30 @@ class Pace(NamedTuple):
 
     Attributes:
         least_iterations: no fit is ended sooner for lack of progress.
+        visible_gain: a fit ends when the later half of its iterations has lowered the error by
+            less than this share.
         allowed_lag: a rival leaves the race when its error is this many times the one that the
             leader had after as many iterations.
+        last_rounds: the lengths of the descents that finish the fit, each with new weights.
     """
 
     least_iterations: int
+    visible_gain: float
     allowed_lag: float
+    last_rounds: tuple[int, ...]
 
 
-LEAST_SQUARES = Pace(least_iterations=800, allowed_lag=1.25)
-"""For an error that the method minimises itself. It falls in jumps, long after a restart."""
+_PATIENT = Pace(least_iterations=800, visible_gain=0.05, allowed_lag=1.25, last_rounds=())
+_BRISK = Pace(least_iterations=100, visible_gain=0.15, allowed_lag=1.0, last_rounds=(5,) * 5)
 
-WORST_CASE = Pace(least_iterations=100, allowed_lag=1.0)
-"""For the largest of many errors, which the method lowers through their squares. It levels early."""
+
+def pace_for(error: float, worst_case: bool) -> Pace:
+    """How to watch a fit that has reached this error.
+
+    An error that the method minimises itself falls in jumps, long after a restart. The largest of
+    many errors, which the method lowers only through their squares, levels early.
+    """
+    return _BRISK if worst_case and error < _POOR else _PATIENT
 
 
 def next_check(done: int) -> int:
@@ -49,9 +60,8 @@ def next_check(done: int) -> int:
 
 
 def _error_after(checks: Sequence[Check], iterations: float) -> float:
-    """That of the last check by then, or else of the first."""
-    earlier = [check for check in checks if check.iterations <= iterations]
-    return earlier[-1].error if earlier else checks[0].error
+    """That of the first check with so many iterations, or else of the last."""
+    return next((x for x in checks if x.iterations >= iterations), checks[-1]).error
 
 
 def _is_above(error: float, other: float, factor: float) -> bool:
@@ -63,7 +73,7 @@ def no_longer_shows(checks: Sequence[Check], pace: Pace) -> bool:
     """Whether a fit has had its least iterations, and their later half gained next to nothing."""
     done, error = checks[-1]
     halfway = _error_after(checks, done / 2)
-    return done >= pace.least_iterations and not _is_above(halfway, error, 1 + _VISIBLE_GAIN)
+    return done >= pace.least_iterations and not _is_above(halfway, error, 1 + pace.visible_gain)
 
 
 def has_fallen_behind(checks: Sequence[Check], leader: Sequence[Check], pace: Pace) -> bool:

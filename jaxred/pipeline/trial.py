@@ -106,6 +106,11 @@ class Trial:
         """Whether every case has a relative error, so that they can be compared."""
         return all(x.loss.relative for x in self.bound)
 
+    @property
+    def lowers_worst_case(self) -> bool:
+        """Whether its error is the largest of many, and not a sum of squares."""
+        return len(self.bound) > 1 or self.bound[0].loss.worst_case
+
     def _errors(self, model: Model) -> np.ndarray:
         return np.array([float(x.loss.measure(x.case.view(model))) for x in self.bound])
 

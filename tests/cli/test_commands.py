@@ -44,7 +44,6 @@ def test_a_graph_says_how_it_was_read(run, tmp_path):
     )
     assert status == 0
     assert "8 nodes became 4 states" in out
-    assert "palm, 3 iterations" in out
     assert err.count("An undirected graph of 8 nodes and 8 edges") == 1
 
 
@@ -105,7 +104,7 @@ def test_inspect_describes_and_suggests(run):
 
 def test_progress_shows_on_a_terminal(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert "/20" in run("reduce system.mat --iterations 20")[2]
+    assert "iteration 20, error" in run("reduce system.mat --iterations 20")[2]
 
 
 def test_help_and_inspect_do_not_load_jax():

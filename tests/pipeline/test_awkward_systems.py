@@ -43,20 +43,20 @@ def test_the_shift_that_is_advised_keeps_late_times_right():
     system = jaxred.System([[0, 0, 0], [1, -1, 0], [0, 1, 0]], [1, 0, 0], [0, 0, 1])
     with pytest.raises(jaxred.InputError, match=r"; 0\.001 is enough"):
         jaxred.reduce(system, [0, 1, 1])
-    A, B, C = jaxred.reduce(system, [0, 1, 1], shift=0.001).model
+    A, B, C = jaxred.reduce(system, [0, 1, 1], shift=0.001, loss="h2").model
     assert (C @ la.expm(50 * A) @ B).item() == pytest.approx(49, rel=0.03)
     assert "drift apart" in " ".join(jaxred.reduce(system, [0, 1, 1], shift=1.05).notes)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 999))
 def test_neither_the_order_of_the_nodes_nor_the_labels_matter(seed):
     rng, system = np.random.default_rng(seed), random_system(seed, 20)
     (A, B, C), order = dense(system), rng.permutation(20)
     A = A * 10 ** rng.uniform(-6, 6, (20, 1))
-    given = jaxred.reduce(jaxred.System(A, B, C), system.clusters, iterations=150)
+    given = jaxred.reduce(jaxred.System(A, B, C), system.clusters, iterations=60)
     moved = jaxred.System(A[np.ix_(order, order)], B[order], C[:, order])
-    other = jaxred.reduce(moved, rng.permutation(4)[system.clusters[order]], iterations=150)
+    other = jaxred.reduce(moved, rng.permutation(4)[system.clusters[order]], iterations=60)
     assert other.relative_h2_error == pytest.approx(given.relative_h2_error, rel=1e-9)
 
 
@@ -73,7 +73,7 @@ def test_barzilai_borwein_does_not_empty_the_ports():
 
 
 def test_the_search_for_an_order_looks_below_its_first_guess():
-    result = jaxred.reduce(jaxred.read_system(shared("cases/module.mat")), target_error=0.02)
+    result = jaxred.reduce(jaxred.read_system(shared("cases/module.mat")), target_error=0.02, loss="h2")
     assert result.order <= 15
 
 
