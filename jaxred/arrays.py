@@ -1,39 +1,53 @@
 """One code for two array libraries: run at once on NumPy's arrays, or traced on JAX's.
 
-A small fit is over before JAX could compile it, and a batch on a GPU needs JAX. Code written with
-these helpers serves both. None of them imports JAX unless it is handed one of its arrays.
+A small fit is over before JAX could compile it, and a batch on a GPU needs JAX. So whatever has the
+size of the model is written once, in this style:
+
+    xp = namespace(A)                 # numpy or jax.numpy, whichever A belongs to
+    x = cond(done, keep, improve)     # Python's `if` on NumPy, and `lax.cond` on JAX
+
+This module has the control flow and the linear algebra in which the two libraries differ. None of
+its helpers but `require_x64` imports JAX, unless it is handed one of JAX's arrays.
 """
 
 import sys
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 import numpy as np
 import scipy.linalg as la
 
 from jaxred.trees import register_modules
+from jaxred.typing import AnyArray, ArrayT, Count, Flag, PyTree, Scalar
+
+if TYPE_CHECKING:
+    import jax
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 
-def is_jax(value: Any) -> bool:
+def is_jax(value: object) -> bool:
+    """Whether this is an array of JAX, traced or not."""
     if type(value) is np.ndarray:
         return False
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
+    """Whether this stands for an array under jit, vmap or grad, so that it has no value yet."""
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """jax.numpy if any of the values is JAX's, and otherwise numpy."""
     return sys.modules["jax.numpy"] if any(map(is_jax, values)) else np
 
 
 def require_x64(what: str) -> None:
+    """Refuse to go on if JAX is in single precision. `what` names the caller in the message."""
     import jax
 
     register_modules()
@@ -62,13 +76,14 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return precise
 
 
-def rounding(value: Any) -> float:
-    """The relative rounding of an array's type."""
-    return float(np.finfo(np.result_type(getattr(value, "dtype", float), np.float32)).eps)
+def rounding(value: Scalar) -> float:
+    """The machine epsilon of a number's or an array's type: float32's, or float64's."""
+    dtype = np.dtype(float) if isinstance(value, int | float) else value.dtype
+    return float(np.finfo(np.result_type(dtype, np.float32)).eps)
 
 
-def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`where`, on two pytrees of one structure."""
+def select(condition: Flag, chosen: T, otherwise: T) -> T:
+    """`chosen if condition else otherwise`, for two pytrees of one structure."""
     if not is_jax(condition):
         return chosen if condition else otherwise
     import jax
@@ -76,7 +91,7 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
 
 
-def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """Like `select`, but only one side is computed."""
     if not is_jax(condition):
         return if_true() if condition else if_false()
@@ -85,7 +100,8 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(condition, if_true, if_false)
 
 
-def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+    """Apply `body` to the state while `going` holds. It is traced once a test involves JAX."""
     while not is_jax(more := going(state)):
         if not more:
             return state
@@ -95,8 +111,14 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     return lax.while_loop(going, body, state)
 
 
-def scan(body: Callable[[T, Any], tuple[T, Any]], state: T, *inputs: Any) -> tuple[T, Any]:
-    """The last state and the stacked outputs, as `body` takes one slice of each input a step."""
+def scan(
+    body: Callable[[T, PyTree], tuple[T, PyTree]], state: T, *inputs: AnyArray
+) -> tuple[T, PyTree]:
+    """Like `lax.scan`: state, output = body(state, slices), along the first axis of the inputs.
+
+    Returns:
+        The last state, and the outputs stacked along a first axis. An output is one array or None.
+    """
     if any(map(is_jax, inputs)):
         from jax import lax
 
@@ -108,33 +130,34 @@ def scan(body: Callable[[T, Any], tuple[T, Any]], state: T, *inputs: Any) -> tup
     return state, None if outputs[0] is None else np.stack(outputs)
 
 
-def norm(x: Any) -> Any:
+def norm(x: ArrayT) -> ArrayT:
     """The Frobenius norm, with a derivative of zero at zero."""
     xp = namespace(x)
     squared = xp.vdot(x, x)
     return xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
 
 
-def add_at(index: Any, values: Any, size: int) -> Any:
-    """A vector of zeros, with each value added at its index."""
+def add_at(index: AnyArray, values: AnyArray, size: int) -> AnyArray:
+    """A vector of `size` zeros, to which values[k] has been added at index[k] for every k."""
     if not is_jax(values):
         return np.bincount(index, values, size)
     return namespace(values).zeros(size).at[index].add(values)
 
 
-def inverse(matrices: Any) -> Any:
-    """NaN where a matrix is singular, in both libraries."""
+def inverse(matrices: ArrayT) -> ArrayT:
+    """The inverse of a matrix, or of each in a stack. A singular one gives NaN and no error."""
     if is_jax(matrices):
         from jaxred import lapack
 
-        return lapack.inverse(matrices)
+        return cast(ArrayT, lapack.inverse(cast("jax.Array", matrices)))
     try:
-        return np.linalg.inv(matrices)
+        return cast(ArrayT, np.linalg.inv(matrices))
     except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan)
+        return cast(ArrayT, np.full_like(matrices, np.nan))
 
 
-def solve(matrix: Any, rhs: Any) -> Any:
+def solve(matrix: AnyArray, rhs: AnyArray) -> AnyArray:
+    """The x with matrix @ x = rhs. JAX goes through `inverse`, which is safe to batch."""
     return inverse(matrix) @ rhs if is_jax(matrix) or is_jax(rhs) else np.linalg.solve(matrix, rhs)
 
 
@@ -150,7 +173,8 @@ def eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(values.real), np.ascontiguousarray(vectors.real)
 
 
-def svd(matrix: Any) -> Any:
+def svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The thin singular value decomposition U, s, V' of a matrix."""
     if not is_jax(matrix):
         return np.linalg.svd(matrix, full_matrices=False)
     from jaxred import lapack
@@ -158,8 +182,11 @@ def svd(matrix: Any) -> Any:
     return lapack.svd(matrix)
 
 
-def positive_definite_solver(matrix: Any) -> Callable[[Any], Any]:
-    """Solves by one Cholesky factorisation. The solutions are NaN if that fails."""
+def positive_definite_solver(matrix: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """A function that solves matrix @ x = rhs, by one Cholesky factorisation.
+
+    The solutions are NaN if the matrix is not positive definite. A NumPy matrix is overwritten.
+    """
     if is_jax(matrix):
         from jaxred import lapack
 
@@ -169,10 +196,14 @@ def positive_definite_solver(matrix: Any) -> Callable[[Any], Any]:
     return lambda rhs: rhs * np.nan if failed else la.lapack.dpotrs(factor, rhs, lower=True)[0]
 
 
-def uniform(xp: Any, seed: Any, stream: Any, count: int) -> Any:
-    """Random numbers in (0, 1) that are the same in both libraries, and quick to compile."""
+def uniform(xp: ModuleType, seed: Count, stream: Count, count: int) -> AnyArray:
+    """`count` random numbers in (0, 1), as an array of the library `xp`.
 
-    def scrambled(x: Any) -> Any:
+    Each is a hash of the seed, the stream and its own index. So both libraries give the same
+    numbers, there is no state to carry, and JAX compiles this much faster than its own generator.
+    """
+
+    def scrambled(x: AnyArray) -> AnyArray:
         """The finaliser of MurmurHash3."""
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
             x = (x ^ (x >> shift)) * np.uint32(factor)
@@ -182,3 +213,8 @@ def uniform(xp: Any, seed: Any, stream: Any, count: int) -> Any:
     for word in (seed, stream, xp.arange(count)):
         state = scrambled(state + np.uint32(0x9E3779B9) + xp.asarray(word).astype(np.uint32))
     return (state + 0.5) / 2.0**32
+
+
+def random_signs(xp: ModuleType, count: int) -> AnyArray:
+    """`count` numbers that are 1 or -1 at random, and the same at every call."""
+    return xp.sign(uniform(xp, 0, 0, count) - 0.5)

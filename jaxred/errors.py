@@ -1,11 +1,16 @@
-"""The errors that jaxred raises, and the small checks that raise them."""
+"""The errors that jaxred raises, and the small checks of arguments that raise them.
+
+Bad input always raises `InputError`, which the command line prints with no traceback. In each
+check, `name` is the argument as the user knows it, such as "--leak (leak=)".
+"""
 
 import importlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from types import ModuleType
-from typing import Any
+
+from jaxred.trees import has_dtype
 
 
 class InputError(ValueError):
@@ -17,7 +22,7 @@ class SolveError(InputError):
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or say which extra of jaxred installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -28,17 +33,22 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def printable(text: str) -> str:
-    """Without the control characters that XML cannot hold and that terminals obey."""
+    """The text with each control character replaced, since XML cannot hold them and terminals obey.
+
+    Every piece of a user's text passes through this on its way to a page, a plot or the console.
+    """
     return "".join(c if c.isprintable() else "\ufffd" for c in text)
 
 
-def listing(names: list[Any], most: int = 8) -> str:
+def listing(names: Sequence[object], most: int = 8) -> str:
     """The first few names, quoted, for a message."""
     shown = ", ".join(repr(str(name)[:40]) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def check_number(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:
+def check_number(
+    name: str, value: object, low: float, high: float, *, closed: bool = False
+) -> None:
     """Refuse anything but a number between `low` (itself allowed if `closed`) and `high`."""
     if not isinstance(value, Real) or not (low < float(value) < high or (closed and value == low)):
         above = f"at least {low:g}" if closed else f"above {low:g}"
@@ -46,19 +56,27 @@ def check_number(name: str, value: Any, low: float, high: float, *, closed: bool
         raise InputError(f"{name} must be a finite number {above}{below}, not {value!r}")
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> None:
+def check_count(name: str, value: object, low: int, high: int) -> None:
+    """Refuse anything but a whole number from `low` to `high`, both included."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse anything but one of these words."""
     if not (isinstance(value, str) and value in choices):
         raise InputError(f"{name} must be one of {listing(list(choices))}, not {value!r}")
 
 
-def check_setting(owner: Any, name: str, low: float, high: float, *, closed: bool = False) -> None:
-    """Check a number of a method or a loss, unless it is an array, which may be traced."""
+def check_setting(
+    owner: object, name: str, low: float, high: float, *, closed: bool = False
+) -> None:
+    """Check the field `name` of a method or a loss as `check_number` does, and make it a float.
+
+    An array is left as it is, since it may be traced. A whole number becomes a float so that 1 and
+    1.0 share a compilation. The owner is a frozen `Module`, so call this only as it is made.
+    """
     value = getattr(owner, name)
-    if isinstance(value, Real) or not hasattr(value, "dtype"):
+    if isinstance(value, Real) or not has_dtype(value):
         check_number(name, value, low, high, closed=closed)
-        vars(owner)[name] = float(value)
+        object.__setattr__(owner, name, float(value))

@@ -1,16 +1,21 @@
-"""Size limits, checked before anything of that size is allocated."""
+"""Size limits, which readers and constructors check before they allocate anything of that size.
+
+A damaged file can claim any size in a few bytes. With these checks it gets an error that names the
+cause, where it would otherwise exhaust the memory.
+"""
 
 from jaxred.errors import InputError
 
-NODES = 50_000_000
-ORDER = 1_024
-PORTS = 256
+NODES = 50_000_000  # of a full system
+ORDER = 1_024  # the states of a model
+PORTS = 256  # inputs, and likewise outputs
 PARAMETERS = 6  # each doubles the corners, and every corner is checked
 DENSE_ENTRIES = 1_000_000_000
 DECOMPRESSED_BYTES = 8 * 2**30
 ITERATIONS = 10_000_000
 # Python holds each cell of a text file as an object, which takes about this much for each byte.
 _MEMORY_PER_TEXT_BYTE = 40
+# So many nodes take little memory, so a file may declare them however few entries it has.
 _ALWAYS_PLAUSIBLE = 1_000_000
 
 
@@ -20,7 +25,7 @@ def check_limit(what: str, value: int, limit: int) -> None:
 
 
 def check_shape(name: str, shape: tuple[int, ...], *, dense: bool) -> None:
-    """Refuse a matrix by its claimed shape."""
+    """Refuse a matrix by its claimed shape. `dense` says whether every entry will be stored."""
     entries = 1
     for size in shape:
         check_limit(f"a dimension of {name}", int(size), NODES)
@@ -30,7 +35,7 @@ def check_shape(name: str, shape: tuple[int, ...], *, dense: bool) -> None:
 
 
 def check_declared(name: str, nodes: int, entries: int) -> None:
-    """Refuse a size that so few entries cannot account for: a few bytes must not take gigabytes."""
+    """Refuse a sparse matrix that declares far more nodes than its stored entries can mention."""
     check_limit(f"the number of nodes of {name}", nodes, NODES)
     if nodes > max(_ALWAYS_PLAUSIBLE, 100 * entries):
         raise InputError(
@@ -40,13 +45,15 @@ def check_declared(name: str, nodes: int, entries: int) -> None:
 
 
 def check_text(name: str, size: int) -> None:
-    """Refuse text that this process has not the memory to parse."""
+    """Refuse a text of `size` bytes if this process has not the memory to parse it."""
     import psutil
 
     memory = psutil.virtual_memory().total
-    for kind in ("RLIMIT_DATA", "RLIMIT_AS"):
-        if hasattr(psutil, kind) and (cap := psutil.Process().rlimit(getattr(psutil, kind))[0]) > 0:
-            memory = min(memory, cap)
+    # psutil knows the limits of a process only on these two systems.
+    if psutil.LINUX or psutil.FREEBSD:
+        for kind in (psutil.RLIMIT_DATA, psutil.RLIMIT_AS):
+            if (cap := psutil.Process().rlimit(kind)[0]) > 0:
+                memory = min(memory, cap)
     if size * _MEMORY_PER_TEXT_BYTE > memory:
         raise InputError(
             f"the size of {name} is {size / 1e6:,.0f} MB of text, above the limit of "

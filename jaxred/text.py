@@ -1,4 +1,4 @@
-"""Users' names, which may be of any length and spelling."""
+"""Small helpers for text: users' names, which may have any length and spelling, and messages."""
 
 import math
 import re
@@ -6,7 +6,6 @@ import shlex
 import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,15 @@ from jaxred.errors import printable
 
 
 def composed(text: str) -> str:
-    """One spelling for accented letters, which macOS and Windows store differently."""
+    """The text in Unicode's NFC form. macOS and Windows store accented letters differently."""
     return unicodedata.normalize("NFC", text)
 
 
-def compact_array(values: Any) -> np.ndarray:
-    """An array. NumPy pads all text to the longest, so text of very uneven length stays objects."""
+def compact_array(values: object) -> np.ndarray:
+    """`np.array(values)`, except that strings of very uneven length give an array of objects.
+
+    NumPy pads every string to the longest, so one long name among a million would take gigabytes.
+    """
     if isinstance(values, list | tuple) and values and all(isinstance(x, str) for x in values):
         lengths = list(map(len, values))
         if max(lengths) * len(lengths) > 20 * sum(lengths) + 1_000_000:
@@ -28,7 +30,11 @@ def compact_array(values: Any) -> np.ndarray:
 
 
 def lookalikes(names: Iterable[str], what: str) -> list[str]:
-    """A note if names differ only in case, width, leading zeros, outer spaces or a full stop."""
+    """A warning about names that differ only in case, width, leading zeros, spaces or a full stop.
+
+    Returns:
+        A list of one note, in which `what` says what the names are of; or an empty list.
+    """
     seen: dict[str, str] = {}
     pairs = []
     for name in dict.fromkeys(names):
@@ -43,13 +49,16 @@ def lookalikes(names: Iterable[str], what: str) -> list[str]:
 
 
 def short(name: str, most: int = 14) -> str:
-    """A user's name, cut to fit. Draw it with parse_math=False, or dollar signs are TeX."""
+    """A user's name, cut to `most` characters.
+
+    Give it to matplotlib with parse_math=False, or its dollar signs are read as TeX.
+    """
     name = printable(name)
     return name if len(name) <= most else name[: most - 1] + "\u2026"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table."""
+    """The lines of a table, with each column padded to its widest cell."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -69,7 +78,7 @@ def _quoted_for_powershell(word: str) -> str:
 
 
 def share(error: float) -> str:
-    """A relative error as one would say it."""
+    """A relative error in words, such as "1.2%" or "under 1 part in 10,000"."""
     if not error < math.inf:
         return "more than any bound"
     if error >= 1e-3:

@@ -1,23 +1,34 @@
-"""The processes of an MPI job: their sums, and how they fail together."""
+"""The processes of an MPI job: sums over them, and how they fail together.
+
+A process that stops alone leaves the others waiting for ever in their next collective call. So bad
+input is raised on all of them at once, and any other error aborts the job.
+"""
+
+from __future__ import annotations
 
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
 from jaxred.errors import InputError
-from jaxred.linalg.ranks import Ranks
+from jaxred.linalg.ranks import Part, Ranks
+from jaxred.typing import Flag, PyTree
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm, Op
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.01
 
 
-def libraries() -> tuple[Any, Any]:
-    """PETSc and MPI. Importing them starts MPI."""
+def libraries() -> tuple[ModuleType, ModuleType]:
+    """The modules `petsc4py.PETSc` and `mpi4py.MPI`. Importing them starts MPI."""
     try:
         from mpi4py import MPI
         from petsc4py import PETSc
@@ -33,26 +44,32 @@ def libraries() -> tuple[Any, Any]:
 
 
 class Job(Ranks):
-    def __init__(self, comm: Any = None) -> None:
+    """The processes of one communicator, which is COMM_WORLD by default.
+
+    Every method but `share` is collective: all processes must call it, in the same order.
+    """
+
+    def __init__(self, comm: Comm | None = None) -> None:
         self.PETSc, self.MPI = libraries()
         self.comm = self.MPI.COMM_WORLD if comm is None else comm
         self.first, self.size = self.comm.rank == 0, self.comm.size
 
-    def _reduced(self, part: Any, operation: Any) -> Any:
+    def _reduced(self, part: Part, operation: Op) -> Part:
         values = np.array(part, order="C")
         self.comm.Allreduce(self.MPI.IN_PLACE, values.reshape(-1), operation)
-        return values[()]
+        return cast(Part, values[()])  # a number stays a number
 
-    def sum(self, part: Any) -> Any:
+    def sum(self, part: Part) -> Part:
         return self._reduced(part, self.MPI.SUM)
 
-    def max(self, part: Any) -> Any:
+    def max(self, part: Part) -> Part:
         return self._reduced(part, self.MPI.MAX)
 
     def before(self, count: int) -> int:
         return int(self.comm.exscan(count) or 0)
 
-    def any(self, condition: Any) -> bool:
+    def any(self, condition: Flag) -> bool:
+        """Whether any entry of the condition holds on any process."""
         return bool(self.max(int(np.any(condition))))
 
     def share(self, nodes: int) -> range:
@@ -60,7 +77,7 @@ class Job(Ranks):
         return range(nodes * self.comm.rank // self.size, nodes * (self.comm.rank + 1) // self.size)
 
     def checked(self, work: Callable[[], T]) -> T:
-        """Work that each does alone. If any finds bad input, all raise its error."""
+        """Do work that needs no other process. If any finds bad input, all raise its error."""
         try:
             found, message = work(), None
         except InputError as error:
@@ -69,8 +86,8 @@ class Job(Ranks):
             raise InputError(messages[0])
         return found
 
-    def from_first(self, value: Any = None) -> Any:
-        """The first process's value. The others sleep till it comes, where MPI would spin."""
+    def from_first(self, value: PyTree = None) -> PyTree:
+        """The first process's value. The others sleep until it comes, so as to use no core."""
         arrived = self.comm.Ibarrier()
         while not arrived.Test():
             time.sleep(_POLL_SECONDS)
@@ -78,7 +95,7 @@ class Job(Ranks):
 
     @contextmanager
     def ending_together(self) -> Iterator[None]:
-        """All raise an InputError at once. After any other, the rest would wait for ever."""
+        """Abort the job on any error in this block but `InputError`, which all raise at once."""
         try:
             yield
         except InputError:

@@ -1,16 +1,21 @@
-"""All the work on the full system. The first process asks for it, and every process takes part."""
+"""The work on a distributed system that needs all its nodes.
+
+The fit itself is small, and runs on the first process alone. Whenever it needs the full system,
+`reduction.py` has every process call the same method of its `Service`. Each method returns
+something small that is the same on all of them, such as a surrogate or the sums over clusters.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxred import limits
 from jaxred.distributed.matrix import KrylovSolver, RowMatrix
-from jaxred.distributed.system import DistributedSystem, own_part
+from jaxred.distributed.system import DistributedSystem, LocalVector, own_part
 from jaxred.errors import InputError, SolveError
 from jaxred.start.clustering import (
     Probes,
@@ -30,20 +35,20 @@ _SOLVES_IN_VECTORS = 200
 
 
 Key = tuple[int, int] | None
-"""Which clusters: their number and the notion that chose them, or None for those given."""
+"""Names a partition: its order and which of the `feature_sets` chose it. None is the user's."""
 
 
 class Aggregate(NamedTuple):
-    """The system with a node for each cluster, and what else the fit needs to know of those."""
+    """The system summed over each cluster, which is all that a start needs."""
 
-    totals: Model  # with the capacities not folded in
-    capacities: np.ndarray
-    labels: np.ndarray  # of the states
-    steady_averages: np.ndarray
+    totals: Model  # S'A S, S'B and C S, with the capacities not folded in
+    capacities: np.ndarray  # the total of each cluster
+    labels: np.ndarray  # the label of each cluster
+    steady_averages: np.ndarray  # where each cluster's average settles when every input is 1
 
 
 def certificate(solver: KrylovSolver, transpose: bool) -> np.ndarray:
-    """A v > 0 with A v < 0, which exists just when A is stable."""
+    """A v > 0 with A v < 0, or with A'v < 0. One exists just when A is stable, or it is refused."""
     A, job = solver.A.T if transpose else solver.A, solver.ranks
     rates = -A.diagonal()
     with suppress(SolveError):
@@ -68,11 +73,13 @@ def dissipative_sides(solver: KrylovSolver) -> list[np.ndarray]:
 
 
 class _Compression(Compression):
+    """The compression of a `RowMatrix`. It is never dense, and never scaled by the ports."""
+
     def __init__(
         self, solver: KrylovSolver, B: np.ndarray, C: np.ndarray, masses: np.ndarray
     ) -> None:
         self.resolvent, self.ports = solver, (B, C)  # type: ignore[assignment]
-        self.scaled_by_ports = True
+        self.keeps_scaling = True
         scaling = masses**0.5
         symmetric = self._similar(scaling).is_symmetric()
         if not symmetric:
@@ -80,11 +87,11 @@ class _Compression(Compression):
             scaling = np.sqrt(w / v)
         self._begin(scaling, symmetric)
 
-    def _similar(self, scaling: np.ndarray) -> Any:
-        A: Any = self.resolvent.A
+    def _similar(self, scaling: np.ndarray) -> RowMatrix:
+        A: RowMatrix = self.resolvent.A
         return A.similar(scaling) if A.job.any(scaling != 1) else A
 
-    def _transposed(self, A: Any) -> Any:
+    def _transposed(self, A: RowMatrix) -> RowMatrix:
         return A.T
 
     def _budget(self, space: Space) -> float:
@@ -92,7 +99,17 @@ class _Compression(Compression):
 
 
 class Service:
-    def __init__(self, system: DistributedSystem, solver: Any, labels: Any) -> None:
+    """One process's part in that work. Every method is collective.
+
+    Args:
+        system: the full system.
+        solver: "lu", "multigrid" or None.
+        labels: the user's cluster for each of this process's nodes, if there are any.
+    """
+
+    def __init__(
+        self, system: DistributedSystem, solver: object, labels: LocalVector | None
+    ) -> None:
         self.system, self.job, self.labels = system, system.job, labels
         self.solver = KrylovSolver(system.A, solver)
         self.partitions: dict[Key, np.ndarray] = {}
@@ -105,6 +122,7 @@ class Service:
         return self.solver.at(0.0, tolerance=1e-12)(self.system.B)
 
     def gain(self) -> np.ndarray:
+        """The p-by-m steady-state gain. An unstable or disconnected system is refused here."""
         gain = self.job.sum(self.system.C @ self._steady_states)
         if not gain.max() > 0:
             raise InputError(
@@ -113,6 +131,7 @@ class Service:
         return np.asarray(gain)
 
     def is_paired(self) -> bool:
+        """Whether each output k is measured just where input k acts."""
         B, C = self.system.B, self.system.C
         return B.shape[1] == len(C) and not self.job.any((B != 0) != (C.T != 0))
 
@@ -121,11 +140,13 @@ class Service:
         return _Compression(self.solver, self.system.B, self.system.C, self.masses)
 
     def refine(self, tolerance: float) -> Surrogate:
+        """The surrogate, at this relative H2 tolerance."""
         return self._compression.refine(tolerance)
 
     def weighted_surrogate(
         self, inputs: np.ndarray, outputs: np.ndarray, tolerance: float
     ) -> Surrogate:
+        """A surrogate of the system with its ports multiplied by these factors."""
         B, C = self.system.B * inputs, self.system.C * outputs
         return _Compression(self.solver, B, C, self.masses).refine(tolerance)
 
@@ -139,7 +160,14 @@ class Service:
         return own_ports(self.masses[:, None] * self.system.B, self.system.C, self.job)
 
     def chosen(self, order: int, rival: int, probes: Probes, terminals: bool) -> Aggregate | None:
-        """With clusters by one notion of which nodes are alike; None past the last notion."""
+        """The sums over clusters that jaxred chooses.
+
+        Args:
+            order: the number of clusters.
+            rival: which of the `feature_sets` to choose by. Past the last, the result is None.
+            probes: the rates at which nodes are compared.
+            terminals: whether each source and sensor gets a cluster of its own.
+        """
         B, C, job = self.system.B, self.system.C, self.job
         if probes not in self.responses:
             self.responses[probes] = self.node_responses(probes)
@@ -153,9 +181,11 @@ class Service:
         return self._aggregate(self.partitions[order, rival], np.arange(order))
 
     def whole(self) -> Aggregate:
+        """The sums over one cluster that holds every node."""
         return self._aggregate(np.zeros(len(self.masses), int), np.zeros(1))
 
     def given(self) -> Aggregate:
+        """The sums over the user's clusters."""
         labels = own_part(self.job, "clusters", self.labels, len(self.system.B), self.system.nodes)
         own = np.unique(labels)[: limits.ORDER + 1]
         distinct = np.unique(np.concatenate(self.job.comm.allgather(own)))

@@ -1,17 +1,20 @@
-"""A system of which each process holds only its own rows."""
+"""`DistributedSystem`, of which each process holds only its own rows, and how it is read.
+
+Below, `count` is the number of nodes that this process holds, and `nodes` is the number in all.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import compress, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred import limits
-from jaxred.distributed.job import Job
+from jaxred.distributed.job import Job, libraries
 from jaxred.distributed.matrix import RowMatrix
 from jaxred.errors import InputError
 from jaxred.io.files import PathLike, reading
@@ -23,6 +26,16 @@ from jaxred.systems.examples import example_shape, example_variables, is_example
 from jaxred.systems.finite_elements import unfolded
 from jaxred.systems.parametric import ParametricSystem, Ranges, checked_ranges
 from jaxred.systems.system import System
+from jaxred.typing import Sparse
+
+if TYPE_CHECKING:
+    from petsc4py.PETSc import Mat, Vec
+
+LocalVector: TypeAlias = Union["Vec", np.ndarray, Sequence[float]]
+"""A number for each node: a petsc4py vector, or this process's part of one."""
+
+Ports: TypeAlias = Union["Mat", LocalVector, Sequence["Vec"]]
+"""B or C, in any of the forms that `DistributedSystem` takes."""
 
 
 class DistributedSystem:
@@ -45,49 +58,52 @@ class DistributedSystem:
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        E: Any = None,
+        A: "Mat",
+        B: Ports,
+        C: Ports,
+        E: LocalVector | None = None,
         *,
-        clusters: Any = None,
-        terms: Mapping[str, Any] | None = None,
-        ranges: Mapping[str, Any] | None = None,
-        input_names: Any = None,
-        output_names: Any = None,
+        clusters: LocalVector | None = None,
+        terms: Mapping[str, "Mat"] | None = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
-        self.job = job = Job(A.getComm().tompi4py() if hasattr(A, "getComm") else None)
+        PETSc, _ = libraries()
+        self.job = job = Job(A.getComm().tompi4py() if isinstance(A, PETSc.Object) else None)
         with job.ending_together():
             rows = job.checked(lambda: _own_rows(job, A))
             self.nodes, count = rows.shape[1], rows.shape[0]
             first = job.before(count)
             if job.sum(count) != self.nodes or job.any(count == 0):
                 raise InputError("A must be square, and every process must hold some of its rows")
-            B, C = (
-                _columns(job, "B", B, count, self.nodes),
-                _columns(job, "C", C, count, self.nodes),
-            )
+            loads = _columns(job, "B", B, count, self.nodes)
+            sensors = _columns(job, "C", C, count, self.nodes)
             self.capacities = None if E is None else own_part(job, "E", E, count, self.nodes)
             self.clusters = (
                 None if clusters is None else own_part(job, "clusters", clusters, count, self.nodes)
             )
             self.ranges = checked_ranges(ranges or {})
             rows, slopes = job.checked(lambda: _from_lowest(job, rows, terms or {}, self.ranges))
+            # A is affine in the parameters, so its signs are right if they are at every corner.
             for corner in np.ndindex(*[2] * len(slopes)):
                 at_corner = sum(compress(slopes, corner), rows)
-                job.checked(partial(_check_signs, at_corner, first, B, C, self.capacities))
+                job.checked(
+                    partial(_check_signs, at_corner, first, loads, sensors, self.capacities)
+                )
             masses = np.ones((count, 1)) if self.capacities is None else self.capacities[:, None]
             matrices = (
                 M if self.capacities is None else sp.csr_array(M / masses) for M in (rows, *slopes)
             )
             # A has every parameter at its lowest, and each term takes one to its highest.
             self.A, *self.terms = (RowMatrix.of(job, M) for M in matrices)
-            self.B, self.C, self.D = B / masses, C.T, np.zeros((C.shape[1], B.shape[1]))
+            self.B, self.C = loads / masses, sensors.T
+            self.D = np.zeros((len(self.C), self.B.shape[1]))
         self.input_names, self.output_names = input_names, output_names
 
     @classmethod
     def read(cls, source: PathLike, clusters: PathLike | None = None) -> "DistributedSystem":
-        """From an example's name, or a PETSc binary file of A, B, C and perhaps clusters.
+        """Read an example by its name, or a PETSc binary file of A, B, C and perhaps clusters.
 
         Any other file is read whole by every process, which then keeps its own rows.
 
@@ -111,7 +127,7 @@ class DistributedSystem:
 
 
 def _from_lowest(
-    job: Job, rows: sp.csr_array, terms: Mapping[str, Any], ranges: Ranges
+    job: Job, rows: sp.csr_array, terms: Mapping[str, "Mat"], ranges: Ranges
 ) -> tuple[sp.csr_array, list[sp.csr_array]]:
     """A with every parameter at its lowest, and what each adds on the way to its highest."""
     if terms.keys() != ranges.keys():
@@ -126,6 +142,7 @@ def _from_lowest(
 
 
 def _variables(job: Job, source: PathLike) -> dict[str, Any]:
+    """The arguments of `DistributedSystem` for this process, from an example or a file."""
     if is_example(str(source)):
         return example_variables(str(source), job.share(math.prod(example_shape(str(source)))))
     if not is_petsc_binary(Path(source)):
@@ -137,7 +154,7 @@ def _variables(job: Job, source: PathLike) -> dict[str, Any]:
 
 
 def _own_share(job: Job, system: System | ParametricSystem) -> dict[str, Any]:
-    """Of a system that every process has read whole."""
+    """The same, from a system that every process has read whole."""
     if isinstance(system, ParametricSystem):
         found, share = _own_share(job, system.constant), job.share(system.nodes)
         masses = system.constant.masses[:, None]
@@ -163,6 +180,7 @@ def _own_share(job: Job, system: System | ParametricSystem) -> dict[str, Any]:
 
 
 def _labels(path: Path, rows: range, nodes: int) -> np.ndarray:
+    """The clusters of these rows, from a file that has a number for each node."""
     with reading(path, "a list of numbers"):
         if is_petsc_binary(path) or path.suffix == ".npy":
             values = np.load(path, "r") if path.suffix == ".npy" else stored_objects(path)[0].values
@@ -178,7 +196,8 @@ def _labels(path: Path, rows: range, nodes: int) -> np.ndarray:
     return own
 
 
-def _own_rows(job: Job, A: Any) -> sp.csr_array:
+def _own_rows(job: Job, A: Union["Mat", Sparse]) -> sp.csr_array:
+    """This process's rows. `read` passes them as a sparse matrix already."""
     if sp.issparse(A):
         return sp.csr_array(A)
     if not (isinstance(A, job.PETSc.Mat) and A.assembled):
@@ -187,7 +206,7 @@ def _own_rows(job: Job, A: Any) -> sp.csr_array:
     return sp.csr_array((values, columns, starts), (len(starts) - 1, A.getSize()[1]))
 
 
-def _columns(job: Job, name: str, ports: Any, count: int, nodes: int) -> np.ndarray:
+def _columns(job: Job, name: str, ports: Ports, count: int, nodes: int) -> np.ndarray:
     """This process's rows of B, or of C', however PETSc had spread them."""
     PETSc = job.PETSc
     if isinstance(ports, PETSc.Mat):
@@ -195,6 +214,7 @@ def _columns(job: Job, name: str, ports: Any, count: int, nodes: int) -> np.ndar
         if shape[0] != nodes:
             raise InputError(f"{name} has the shape {ports.getSize()}, and A has {nodes:,} rows")
         limits.check_limit("the number of ports", shape[1], limits.PORTS)
+        # Products with unit vectors give the columns of B, or the rows of C, in any layout.
         matrix, ports = ports, []
         for k in range(shape[1]):
             unit, image = matrix.createVecs()[:: 1 if name == "B" else -1]
@@ -211,8 +231,8 @@ def _columns(job: Job, name: str, ports: Any, count: int, nodes: int) -> np.ndar
     return np.stack([own_part(job, name, x, count, nodes) for x in columns], axis=1)
 
 
-def own_part(job: Job, name: str, vector: Any, count: int, nodes: int) -> np.ndarray:
-    """A finite number for each of this process's nodes."""
+def own_part(job: Job, name: str, vector: LocalVector, count: int, nodes: int) -> np.ndarray:
+    """This process's part of a vector, checked to be a finite number for each of its nodes."""
     if isinstance(vector, job.PETSc.Vec) and vector.getSize() == nodes:
         wanted = job.PETSc.IS().createStride(count, job.before(count), 1, comm=job.comm)
         part = vector.getSubVector(wanted)
@@ -227,7 +247,10 @@ def own_part(job: Job, name: str, vector: Any, count: int, nodes: int) -> np.nda
     return values.astype(float)
 
 
-def _check_signs(A: sp.csr_array, first: int, B: Any, C: Any, capacities: Any) -> None:
+def _check_signs(
+    A: sp.csr_array, first: int, B: np.ndarray, C: np.ndarray, capacities: np.ndarray | None
+) -> None:
+    """Refuse rows that are not those of a positive system. `first` is the number of the first."""
     rows = first + row_indices(A).astype(np.int64)
     if not np.isfinite(A.data).all():
         raise InputError("A has entries that are NaN or infinite")

@@ -1,23 +1,30 @@
-"""Sparse LU factorisations: SuperLU, or PARDISO where it is installed and the fronts are large."""
+"""Sparse LU factorisations, by SuperLU or, where it is installed and faster, by PARDISO.
+
+`Resolvent` chooses between these and the iterative solves. Each factorisation is handed out as a
+`Solve`, a function that holds the factors for as long as it lives.
+"""
 
 import threading
 import weakref
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from jaxred.linalg.keeper import Kept
 
-# Minimum degree takes time quadratic in a degree. COLAMD sets rows aside from this times sqrt(n).
+# A node with more than this times sqrt(n) neighbours is a hub. The ordering by minimum degree takes
+# time quadratic in a node's degree, so a graph with a hub gets COLAMD, which sets such rows aside.
 _HUB = 10
 # PARDISO factorises 3-D meshes eight times as fast, but gains little on flat ones and is slower at
-# solving. It is used once the densest front is this wide, and costs this much for each entry of A.
+# solving. So it is used only if the largest dense block of the factors, the front, is this wide,
+# and if factorising that block takes this many operations for each entry of A.
 _WIDE_FRONT = 500
 _FRONT_WORK = 500
 PARDISO_SPEED = 8
+_PARDISO_OUT_OF_MEMORY = -2
 
 
 class Solve(Protocol):
@@ -26,7 +33,7 @@ class Solve(Protocol):
     def __call__(self, rhs: np.ndarray, transpose: bool = False, /) -> np.ndarray: ...
 
 
-def factorize(M: sp.csr_array) -> Any:
+def factorize(M: sp.csr_array) -> SuperLU | None:
     """SuperLU's factors, or None if M is singular."""
     columns = M.tocsc()
     degree = max(np.diff(M.indptr).max(), np.diff(columns.indptr).max())
@@ -41,18 +48,26 @@ def factorize(M: sp.csr_array) -> Any:
 
 
 def superlu(M: sp.csr_array) -> Solve | None:
-    if (factors := Kept(lambda: factorize(M))).value is None:
+    """The solve with M by SuperLU, or None if M is singular."""
+    factors = Kept(lambda: factorize(M))
+    if factors.value is None:
         return None
-    return lambda rhs, transpose=False: factors.value.solve(rhs, "T" if transpose else "N")
+
+    def solve(rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        assert factors.value is not None
+        return factors.value.solve(rhs, "T" if transpose else "N")
+
+    return solve
 
 
 def pardiso_pays(width: int, entries: int) -> bool:
+    """Whether PARDISO is installed, and is faster at this `Extent.width` and count of entries."""
     large = width > _WIDE_FRONT and width**3 > _FRONT_WORK * entries
     return large and find_spec("pypardiso") is not None
 
 
 def pardiso(M: sp.csr_array) -> Solve | None:
-    """For a real matrix."""
+    """The solve with a real M by PARDISO, or by SuperLU if that fails. None if M is singular."""
     from pypardiso import PyPardisoSolver
     from pypardiso.pardiso_wrapper import PyPardisoError
 
@@ -64,7 +79,7 @@ def pardiso(M: sp.csr_array) -> Solve | None:
         solver.factorize(M)
     except (PyPardisoError, ValueError) as error:
         solver.free_memory(everything=True)
-        if getattr(error, "value", None) == -2:
+        if isinstance(error, PyPardisoError) and error.value == _PARDISO_OUT_OF_MEMORY:
             raise MemoryError("PARDISO could not hold its factors") from error
         return superlu(M)
 

@@ -1,4 +1,8 @@
-"""What the nonzero pattern of a matrix says. A[i, j] is an arc from node j to node i."""
+"""Questions about the directed graph of a matrix, in which A[i, j] is an arc from node j to node i.
+
+A *part* is a strongly connected component: a largest set of nodes that can all reach one another.
+Sets of nodes are given and returned as boolean masks.
+"""
 
 from typing import NamedTuple
 
@@ -13,11 +17,16 @@ def row_indices(A: sp.csr_array) -> np.ndarray:
 
 
 def is_metzler(A: sp.csr_array) -> bool:
+    """Whether no entry off the diagonal is negative."""
     return not ((A.data < 0) & (row_indices(A) != A.indices)).any()
 
 
 def is_symmetric(A: sp.csr_array, tolerance: float | None = None) -> bool:
-    """Whether A equals its transpose: entry by entry, or to a tolerance beside the diagonal."""
+    """Whether A equals its transpose.
+
+    With a tolerance, the test is |A[i, j] - A[j, i]| <= tolerance sqrt(|A[i, i] A[j, j]|). Without
+    one, the patterns must be the same, and each pair of entries must agree to rounding.
+    """
     transposed = sp.csr_array(A.T)
     if tolerance is not None:
         excess, roots = (A - transposed).tocoo(), np.sqrt(abs(A.diagonal()))
@@ -31,13 +40,13 @@ def is_symmetric(A: sp.csr_array, tolerance: float | None = None) -> bool:
 
 
 def strong_components(A: sp.csr_array | np.ndarray) -> np.ndarray:
-    """The strongly connected component of each node, numbered from 0."""
+    """The part of each node, numbered from 0."""
     # On dense input csgraph takes small weights for absent arcs, so it gets a sparse matrix.
     return csgraph.connected_components(sp.csr_array(A), connection="strong")[1]
 
 
 def closed_parts(A: sp.csr_array | np.ndarray) -> np.ndarray:
-    """A mask of the nodes in the strongly connected parts that no arc enters."""
+    """A mask of the nodes in the parts that no arc enters from outside."""
     parts = strong_components(A)
     targets, sources = (parts[nodes] for nodes in A.nonzero())
     return ~np.isin(parts, targets[targets != sources])
@@ -67,18 +76,20 @@ def between_ports(A: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndarray:
 
 
 class Extent(NamedTuple):
-    """The shape of a graph's largest component, as seen from its rim."""
+    """The size of a graph's largest component, from a breadth-first search from its rim."""
 
     width: int  # about the size of a separator, which decides the fill of an LU factorisation
     depth: int  # about the diameter, which decides how fast plain iterations converge
 
 
 def extent(A: sp.csr_array) -> Extent:
+    """Estimate the width and the depth of the undirected graph of A, in time linear in its size."""
     n = A.shape[0]
     graph = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
     graph = sp.csr_array(graph + graph.T)
     count, labels = csgraph.connected_components(graph, connection="strong")
     inside = int(np.argmax(labels == np.bincount(labels).argmax()))
+    # The node that a search reaches last is far from the middle.
     rim = csgraph.breadth_first_order(graph, inside, return_predecessors=False)[-1]
     order, parents = csgraph.breadth_first_order(graph, rim)
     position = np.empty(n, order.dtype)

@@ -1,31 +1,36 @@
-"""One thread that makes SuperLU's factors and lets go of them.
+"""One thread that makes SuperLU's factors and frees them.
 
-SciPy frees factors only on the thread that made them, and otherwise leaks them whole. Ours are made
-and dropped wherever XLA runs a callback, or beside a fit.
+SciPy frees factors only on the thread that made them, and otherwise leaks all their memory. jaxred
+makes and drops them on many threads: wherever XLA runs a callback, and beside a fit. So `Kept`
+sends both jobs to the one thread here. Solving with the factors is safe on any thread.
 """
 
 import atexit
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache
 from queue import SimpleQueue
-from typing import Any
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+_Tasks = SimpleQueue[Callable[[], None] | None]  # None ends the thread
 
 _lock = threading.Lock()
 
 
 @cache
-def _keeper() -> tuple[threading.Thread, SimpleQueue[Any]]:
-    """Unlike an executor, its queue is safe to use in a finaliser."""
-    tasks: SimpleQueue[Any] = SimpleQueue()
+def _keeper() -> tuple[threading.Thread, _Tasks]:
+    """The thread, started on first use, and its queue. An executor is not safe in a finaliser."""
+    tasks: _Tasks = SimpleQueue()
 
     def work() -> None:
-        for task in iter(tasks.get, None):
+        while (task := tasks.get()) is not None:
             task()
-            del task
+            del task  # or it would hold its factors until the next task came
 
     thread = threading.Thread(target=work, name="jaxred factors", daemon=True)
     thread.start()
@@ -34,7 +39,7 @@ def _keeper() -> tuple[threading.Thread, SimpleQueue[Any]]:
 
 @atexit.register
 def _stop() -> None:
-    """If an exit or a fork tore the thread down, SciPy's clean-up would raise in other code."""
+    """End the thread before an exit or a fork does, or SciPy's clean-up would raise elsewhere."""
     with _lock:
         if _keeper.cache_info().currsize:
             thread, tasks = _keeper()
@@ -43,15 +48,18 @@ def _stop() -> None:
             thread.join()
 
 
-if hasattr(os, "register_at_fork"):
+if sys.platform != "win32":
     os.register_at_fork(before=_stop)
 
 
-class Kept:
-    """What `make` returns, for as long as this object lives. Hold no other reference to it."""
+class Kept(Generic[T]):
+    """A value that `make` makes on the keeper's thread, and that is freed there with this object.
 
-    def __init__(self, make: Callable[[], Any]) -> None:
-        box: list[Any] = []
+    Read `value` at each use. Another reference could outlive this one, and would free it elsewhere.
+    """
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        box: list[T] = []
         made: Future[None] = Future()
 
         def task() -> None:
@@ -69,5 +77,5 @@ class Kept:
         made.result()
 
     @property
-    def value(self) -> Any:
+    def value(self) -> T:
         return self._box[0]

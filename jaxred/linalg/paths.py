@@ -1,4 +1,4 @@
-"""Long paths through a small directed graph."""
+"""Long paths through a small directed graph, along which `cascade.py` lays chains of states."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,10 +8,18 @@ from scipy.sparse import csgraph
 def disjoint_paths(
     arcs: np.ndarray, ends: list[tuple[np.ndarray, np.ndarray]], lengths: list[float]
 ) -> list[list[int]]:
-    """For each pair of masks, states in a row from the first to the second; [] if there are none.
+    """Find paths that share no state, each as near to a wanted length as a greedy search gets.
 
-    arcs[i, j] leads from j to i, and no state is used twice. Longest paths are hard to find, so
-    shortest ones take turns to grow by a detour, until they have their lengths or none is left.
+    Longest paths are hard to find. So each path begins as a shortest one, and the paths take turns
+    to replace one of their arcs by a detour through unused states.
+
+    Args:
+        arcs: an r-by-r mask, in which arcs[i, j] leads from state j to state i.
+        ends: for each path, masks of the states where it may begin and where it may end.
+        lengths: for each path, the number of states at which it stops growing.
+
+    Returns:
+        The states of each path, in order. A path that cannot be found is empty.
     """
     r, count = len(arcs), len(ends)
     # Each path runs between two extra nodes, so that it can grow at its ends too.
@@ -20,10 +28,12 @@ def disjoint_paths(
     for (entrance, exit_), (first, last) in zip(paths, ends, strict=True):
         leads[entrance, :r], leads[:r, exit_] = first, last
     tails, heads = leads.nonzero()
-    # `settled` counts the leading arcs of each path that have no detour; they never gain one.
-    free, settled = np.arange(len(leads)) < r, [0] * count
+    free = np.arange(len(leads)) < r
+    # How many leading arcs of each path are known to have no detour. They never gain one.
+    settled = [0] * count
 
     def detour(here: int, there: int) -> list[int]:
+        """The fewest free states, one at least, that lead from here to there; or none."""
         usable = free[heads] | ((heads == there) & free[tails])
         graph = sp.csr_array((np.ones(usable.sum()), (tails[usable], heads[usable])), leads.shape)
         before = csgraph.breadth_first_order(graph, here)[1]

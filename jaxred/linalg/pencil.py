@@ -1,4 +1,8 @@
-"""E x' = A x with an E that cannot be folded in: not diagonal, or with nodes of no capacity."""
+"""Helpers for E x' = A x + B u with a symmetric E >= 0 that is not a positive diagonal.
+
+Finite elements give an E that is not diagonal. Circuits give one that is singular, where some nodes
+have no capacity. Neither can be divided into a large sparse A, but both can once it is projected.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,22 +11,27 @@ from scipy.sparse import csgraph
 from jaxred.linalg.direct import factorize
 from jaxred.linalg.shifted import Resolvent
 
-# Beside the largest, a capacity or a pivot this small is what rounding leaves of none.
-_NONE = 1e-13
+# A capacity or a pivot that is this small, relative to its scale, is zero but for rounding.
+_ROUNDING = 1e-13
 
 
 def null_basis(E: sp.csr_array) -> sp.csr_array:
-    """Columns of ones: each node with no capacity, and each group whose capacitors all float."""
+    """A basis of the null space of a capacitance matrix, as n-by-k columns of zeros and ones.
+
+    There is a column for each node with no capacity, and for each group of nodes whose capacitors
+    join only one another, so that raising them all together charges nothing.
+    """
     count, parts = csgraph.connected_components(E, directed=False)
     total, size = (np.bincount(parts, x, count) for x in (E.sum(1), E.diagonal()))
     members = sp.csr_array((np.ones(len(parts)), (np.arange(len(parts)), parts)))
-    return sp.csr_array(members[:, np.flatnonzero(abs(total) <= _NONE * size)])
+    return sp.csr_array(members[:, np.flatnonzero(abs(total) <= _ROUNDING * size)])
 
 
 def is_definite(M: sp.csr_array) -> bool:
     """Whether a symmetric matrix is positive definite, by the signs of its pivots.
 
-    One too large to factorise passes on its diagonal. A projection will still expose it.
+    A matrix that is too large to factorise passes if its diagonal is positive. If it is not
+    definite after all, the compression finds that out from its projections.
     """
     diagonal = M.diagonal()
     if not (diagonal > 0).all():
@@ -32,14 +41,18 @@ def is_definite(M: sp.csr_array) -> bool:
     factors = factorize(M)
     if factors is None or (factors.perm_r != factors.perm_c).any():
         return False
-    return bool((factors.U.diagonal()[factors.perm_c] > 1e3 * _NONE * diagonal).all())
+    return bool((factors.U.diagonal()[factors.perm_c] > 1e3 * _ROUNDING * diagonal).all())
 
 
 def folded(A: np.ndarray, E: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A, B and C of a small pencil with no feedthrough, for a symmetric E >= 0."""
+    """A, B and C with E folded in, for a small dense E x' = A x + B u, y = C x.
+
+    The new states are the eigenvectors of E, scaled to unit capacity. Those of no capacity are
+    removed by a Schur complement. The feedthrough that this could cause is assumed to be zero.
+    """
     symmetric = np.array_equal(A, A.T)
     capacities, U = np.linalg.eigh(E)
-    slow = capacities > _NONE * capacities.max()
+    slow = capacities > _ROUNDING * capacities.max()
     instant, U = U[:, ~slow], U[:, slow] / np.sqrt(capacities[slow])
     # The directions with no capacity follow the others at once, and are eliminated.
     inner = instant.T @ A @ instant

@@ -1,7 +1,9 @@
-"""Rescalings of the nodes under which every orthogonal projection of A is stable.
+"""Changes of the nodes' units under which every orthogonal projection of A is stable.
 
-If v, w > 0 have A v <= 0 and A'w <= 0, each with some strict entry in every strongly connected
-part, then d = sqrt(w / v) gives diag(d) A diag(d)^-1 a negative definite symmetric part.
+The compression projects A onto a Krylov space, which can be unstable for a directed network. But if
+v, w > 0 have A v <= 0 and A'w <= 0, each with some strict entry in every strongly connected part,
+then d = sqrt(w / v) gives diag(d) A diag(d)^-1 a negative definite symmetric part. Such a matrix
+is called *dissipative*, and all its projections are dissipative too.
 """
 
 import numpy as np
@@ -21,7 +23,11 @@ def similar(A: sp.csr_array, scaling: np.ndarray) -> sp.csr_array:
 
 
 def dissipative_scaling(resolvent: Resolvent) -> np.ndarray:
-    """The mildest such scaling: none at all if A is dominant both ways. A must be stable."""
+    """A scaling d that makes a stable Metzler A dissipative, with a geometric mean of 1.
+
+    v is all ones if no row sum of A is positive, and otherwise -A^-1 1. Likewise w, for the
+    columns. So an A that is dominant both ways needs no solve, and keeps its units.
+    """
     A = resolvent.A
     ones = np.ones((A.shape[0], 1))
     dominant = [is_dominant(A), is_dominant(A.T)]
@@ -36,7 +42,7 @@ def dissipative_scaling(resolvent: Resolvent) -> np.ndarray:
 
 
 def port_scaling(resolvent: Resolvent, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
-    """The scaling that undoes the decay of a signal on its way from the inputs to the outputs.
+    """The scaling from v = -A^-1 B 1 and w = -A'^-1 C' 1. It undoes the decay between the ports.
 
     A response far below |B| |C| is lost to rounding in any orthogonal basis, but after this
     scaling it is of that size. It needs every tiny entry of v and w to full relative accuracy,
@@ -52,6 +58,7 @@ def port_scaling(resolvent: Resolvent, B: np.ndarray, C: np.ndarray) -> np.ndarr
 
 
 def _balance(v: np.ndarray, w: np.ndarray) -> np.ndarray | None:
+    """sqrt(w / v) from two n-by-1 columns, or None unless both are positive and finite."""
     if not ((v > 0).all() and (w > 0).all() and np.isfinite(v + w).all()):
         return None
     return (np.sqrt(w) / np.sqrt(v))[:, 0]

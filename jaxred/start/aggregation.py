@@ -1,4 +1,9 @@
-"""The paper's starting model."""
+"""Starting models by aggregation, in which each cluster becomes one state.
+
+With S the n-by-r membership matrix, the paper's start is N^-1 S'A S, N^-1 S'B and C S, where
+N = S'S. The variants here weight the nodes in other ways. A `ModelClass` picks one, and then makes
+the result feasible.
+"""
 
 from typing import NamedTuple
 
@@ -15,16 +20,27 @@ _FAINT = 1e-3
 
 
 class Start(NamedTuple):
-    """A generator for the unshifted system, and what its states stand for."""
+    """The model from which a fit starts, and what its states stand for.
+
+    Attributes:
+        model: a generator for the system as given, with no shift.
+        pattern: masks of the entries that may be nonzero.
+        partition: the state of each node, or None for a user's model that came with no clusters.
+        readout: the r-by-n matrix that takes values at the nodes to values of the states.
+        critical: a mask of the states in parts whose top eigenvalue is held at zero.
+        notes: what the user should be told of how it was made.
+        kept_nodes: for a start made by elimination, the node that each state is.
+        places: where a result must list each state, if not in this order.
+    """
 
     model: Model
     pattern: Model
     partition: Partition | None
-    readout: sp.csr_array | None  # r-by-n: the state of the nodes in the model's units
-    critical: np.ndarray  # the states of the parts whose top eigenvalue is held at zero
+    readout: sp.csr_array | None
+    critical: np.ndarray
     notes: tuple[str, ...] = ()
-    kept_nodes: np.ndarray = np.zeros(0, int)  # of a Kron start
-    places: np.ndarray | None = None  # where a result lists each state, if not in this order
+    kept_nodes: np.ndarray = np.zeros(0, int)
+    places: np.ndarray | None = None
 
 
 def unchecked_start(
@@ -40,7 +56,11 @@ def cluster_readout(system: System, partition: Partition, *, totals: bool) -> sp
 
 
 def aggregate(system: System, partition: Partition) -> Start:
-    """The states are the clusters' averages, which keeps the row sums of A."""
+    """The start whose states are the clusters' averages, weighted by capacity.
+
+    That is R A S, R B and C S, where R takes the averages. It keeps the row sums of A. With a mass
+    matrix E, R is S' over the row sums of S'E S.
+    """
     members, readout = partition.membership(), cluster_readout(system, partition, totals=False)
     gather, masses = readout, np.bincount(partition.states, system.masses)
     if system.E is not None:
@@ -55,16 +75,21 @@ def aggregate(system: System, partition: Partition) -> Start:
     return unchecked_start(Model(A, gather @ system.B, system.C @ members), partition, readout)
 
 
-def _with_positive_edges(A: np.ndarray, masses: np.ndarray, more: np.ndarray) -> np.ndarray:
-    """Negative edges become faint ones, and the row sums are kept. A stays definite."""
-    edges, totals = off_diagonal(A), masses * abs(np.diag(A))
-    rates = np.minimum.outer(totals, totals) / masses[:, None]  # as a conductance, both ways alike
-    edges = np.where(edges < 0, -_FAINT * edges, edges) + _FAINT * rates * (more & (edges == 0))
+def _with_positive_edges(A: np.ndarray, masses: np.ndarray, coupled: np.ndarray) -> np.ndarray:
+    """A Metzler matrix near an aggregated finite-element matrix, with the same row sums.
+
+    Each negative edge becomes a faint positive one, which leaves A negative definite. Each pair in
+    the mask `coupled` that has no edge gets a faint one too.
+    """
+    edges, conductances = off_diagonal(A), masses * abs(np.diag(A))
+    # A new edge has the same conductance in both directions.
+    rates = np.minimum.outer(conductances, conductances) / masses[:, None]
+    edges = np.where(edges < 0, -_FAINT * edges, edges) + _FAINT * rates * (coupled & (edges == 0))
     return np.asarray(edges + np.diag(A.sum(1) - edges.sum(1)))
 
 
 def _coupled_only(system: System, members: sp.csr_array) -> np.ndarray:
-    """The pairs of clusters between which capacitors join nets that no resistor does."""
+    """An r-by-r mask of the clusters between which capacitors join nets that no resistor does."""
     if system.E is None:
         return np.zeros((members.shape[1],) * 2, bool)
     nets, E = strong_components(system.A), system.E.tocoo()
@@ -73,9 +98,10 @@ def _coupled_only(system: System, members: sp.csr_array) -> np.ndarray:
 
 
 def aggregate_totals(system: System, partition: Partition, occupancy: np.ndarray | None) -> Start:
-    """The states are the clusters' totals, which keeps the column sums of A.
+    """The start whose states are the clusters' totals, which keeps the column sums of A.
 
-    A total is spread over the cluster's nodes by their `occupancy`, or else by their capacity.
+    That is S'A P, S'B and C P. The n-by-r matrix P spreads a total over the cluster's nodes, in
+    proportion to their `occupancy`, or else to their capacity.
     """
     gather = cluster_readout(system, partition, totals=True)
     spread = partition.averaging(system.masses if occupancy is None else occupancy).T
@@ -88,7 +114,9 @@ def weighted_aggregate(
 ) -> Model:
     """Aggregation that weights each node by its steady state, and by what the outputs see of it.
 
-    Unlike averages, this is stable, matches the total gain, and ignores the units of the nodes.
+    With V = diag(reached) S and W = diag(seen) S, it is the projection (W'V)^-1 W'A V, (W'V)^-1 W'B
+    and C V. For the weights of `ShiftedSystem.importance` it is stable, matches the sum of the
+    gains, and does not depend on the units of the nodes. Plain averages promise none of that.
     """
     members = partition.membership()
     spread, gather = members * reached[:, None], sp.csr_array(members.T * seen)

@@ -1,27 +1,48 @@
-"""Choosing clusters: from the nodes' responses, or with a graph partitioner."""
+"""Choosing clusters, from how the nodes respond or with a graph partitioner.
+
+Nodes whose responses are alike lose little when they share a state. So there are three steps:
+
+1. `node_responses` solves for the response of every node, at a few rates.
+2. `feature_sets` turns those into a row of features for each node, in several rival ways.
+3. `ward_clusters` groups the rows.
+
+The pipeline then races the starts that the rivals give. Wherever a function takes `ranks`, its
+arrays may hold only this process's share of the nodes.
+"""
 
 import heapq
 import itertools
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from jaxred.errors import import_extra
+from jaxred.linalg.direct import Solve
 from jaxred.linalg.ranks import ALONE, Ranks
 from jaxred.systems.system import System
 
+# The number of rates at which nodes are compared.
 _POINTS = 6
+# The most responses on either side, over all rates and ports. It bounds the time and the memory.
 _FEATURES = 48
+# Ward's method takes quadratic time, so the nodes are first split into this many groups.
 _GROUPS = 512
+# The most inputs, and the most outputs, from which `hop_features` counts steps.
 _LANDMARKS = 4
 
 
+class _Solver(Protocol):
+    """A `Resolvent`, or its counterpart over several processes."""
+
+    def at(self, s: float, solves: int = ..., tolerance: float = ...) -> Solve: ...
+
+
 class Probes(NamedTuple):
-    """Where a loss looks: the real s at which nodes are compared by (sE - A)^-1 B."""
+    """The range of real s over which a loss wants nodes compared, by (sE - A)^-1 B."""
 
     low: float
     high: float
@@ -31,7 +52,7 @@ class Probes(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """One row per node. Each column has length one."""
+    """The responses of the nodes, with a row for each node and columns of length one."""
 
     reached: np.ndarray  # (sI - A)^-1 B at a few real s
     seen: np.ndarray  # (sI - A')^-1 C' at the same s
@@ -39,14 +60,14 @@ class Responses(NamedTuple):
 
 
 def node_responses(
-    resolvent: Any, B: np.ndarray, C: np.ndarray, probes: Probes, ranks: Ranks = ALONE
+    resolvent: _Solver, B: np.ndarray, C: np.ndarray, probes: Probes, ranks: Ranks = ALONE
 ) -> Responses:
     """How the inputs reach each node, and how it reaches the outputs."""
     unit = partial(_unit_columns, ranks)
     most = _FEATURES // _POINTS
 
     def mixed(ports: np.ndarray) -> np.ndarray:
-        """Many ports are added up in groups, to bound the time and the memory."""
+        """The columns at length one, added up in groups if there are too many."""
         ports = unit(ports)
         return np.stack([ports[:, i::most].sum(1) for i in range(min(most, ports.shape[1]))], 1)
 
@@ -62,7 +83,7 @@ def node_responses(
 
 
 def side_by_side(responses: list[Responses]) -> Responses:
-    """Those of several points of a family, as one set in which the ports keep their weight."""
+    """The responses at several points of a family, as one set in which ports keep their weight."""
     reached, seen, ports = zip(*responses, strict=True)
     return Responses(np.hstack(reached), np.hstack(seen), ports[0] * len(responses) ** 0.5)
 
@@ -70,7 +91,12 @@ def side_by_side(responses: list[Responses]) -> Responses:
 def set_apart(
     features: np.ndarray, groups: np.ndarray | None, order: int, ranks: Ranks = ALONE
 ) -> np.ndarray:
-    """With each group of a mask, by node and group, made one cluster, if there are enough."""
+    """Features that give each of some groups of nodes a cluster of its own, such as the terminals.
+
+    The nodes of a group get their mean features, and a further feature that outweighs all the
+    others. `groups` is a mask by node and group. Nothing is changed if `order` leaves no cluster
+    for the rest.
+    """
     if groups is None or order <= groups.shape[1]:
         return features
     if 2 * ranks.sum(groups.sum(0)).max() > ranks.sum(len(groups)):
@@ -83,51 +109,49 @@ def set_apart(
 def feature_sets(
     responses: Responses, relative: bool = False, ranks: Ranks = ALONE
 ) -> Iterator[np.ndarray]:
-    """Four notions of which nodes are alike. None is best on all networks.
+    """Four arrays of features with a row for each node. None is best on all networks.
 
-    All take square roots, so that the nodes next to a port do not take all the clusters.
-    Columns of equal length favour the few nodes that a fast response reaches. For a `relative`
-    loss they have equal peaks, which leaves clusters for the slow paths.
+    All take square roots, so that the nodes next to a port do not take all the clusters. Each
+    column is then scaled to length one, which favours the few nodes that a fast response reaches.
+    For a `relative` loss it is scaled to a peak of one, which leaves clusters for the slow paths.
     """
     reached, seen, ports = responses
-    unit = partial(_peaked_columns if relative else _unit_columns, ranks)
-    plain = unit(_root(np.hstack([reached, seen])))
+    normalized = partial(_peaked_columns if relative else _unit_columns, ranks)
+
+    def features(*columns: np.ndarray) -> np.ndarray:
+        joined = np.hstack(columns)
+        return normalized(np.sign(joined) * np.sqrt(abs(joined)))
+
+    plain = features(reached, seen)
     yield plain
     # This sets the ports apart from their neighbours, and from one another.
-    yield np.hstack([plain, unit(_root(ports))])
+    yield np.hstack([plain, features(ports)])
     # This resolves the paths that carry the signal from the inputs to the outputs.
-    carried = [
-        reached * abs(seen).mean(1, keepdims=True),
-        seen * abs(reached).mean(1, keepdims=True),
-    ]
-    yield np.hstack([plain, *(unit(_root(x)) for x in carried)])
+    mean_reached, mean_seen = (abs(x).mean(1, keepdims=True) for x in (reached, seen))
+    yield np.hstack([plain, features(reached * mean_seen), features(seen * mean_reached)])
     # This alone is the same in any units of the nodes, which cancel in each product.
-    first = reached[:, : reached.shape[1] // _POINTS], seen[:, : seen.shape[1] // _POINTS]
-    yield unit(
-        _root(
-            np.hstack(
-                [reached * _combined(ranks, first[1], first[0]), seen * _combined(ranks, *first)]
-            )
-        )
+    slow_reached, slow_seen = (x[:, : x.shape[1] // _POINTS] for x in (reached, seen))
+    yield features(
+        reached * _combined(ranks, slow_seen, slow_reached),
+        seen * _combined(ranks, slow_reached, slow_seen),
     )
 
 
 def _combined(ranks: Ranks, side: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The sum of the columns, each over what passes between it and the other side's first."""
+    """The sum of the columns of |side| as one column, with weights that no unit of a node changes.
+
+    Each column is divided by its inner product with the first column of |other|.
+    """
     sizes = ranks.sum(abs(side * other[:, :1]).sum(0))
-    return np.asarray(abs(side) @ np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0))[
-        :, None
-    ]
-
-
-def _root(x: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sign(x) * np.sqrt(abs(x)))
+    weights = np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0)
+    return np.asarray(abs(side) @ weights)[:, None]
 
 
 def hop_features(system: System) -> np.ndarray:
-    """Steps from the ports and from the far ends of the network, whatever the weights.
+    """Features from the topology alone: the number of edges from the ports, and from two far ends.
 
-    Where rates span many decades, responses tell nodes apart by speed, and not by place.
+    Where rates span many decades, responses tell nodes apart by speed and not by place, and these
+    help.
     """
     graph = sp.csr_array(abs(system.wiring) + abs(system.wiring.T))
 
@@ -154,11 +178,16 @@ def _peaked_columns(ranks: Ranks, matrix: np.ndarray) -> np.ndarray:
 
 
 def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.ndarray:
-    """Ward's clustering, near-linear in n: split into a few hundred groups, then merge those."""
+    """A label from 0 to order - 1 for each row of features, by Ward's method in near-linear time.
+
+    The rows are first split into a few hundred groups. Then the two groups whose merger adds the
+    least scatter are merged, again and again. For sizes a and b and means x and y, a merger adds
+    |x - y|^2 a b / (a + b).
+    """
     groups = _split(features, min(max(_GROUPS, order), ranks.sum(len(features))), ranks)
     sizes = ranks.sum(np.array([len(group) for group in groups], float))
     means = ranks.sum(np.stack([features[group].sum(0) for group in groups])) / sizes[:, None]
-    owner = np.arange(len(groups))
+    owner = np.arange(len(groups))  # the group that each has been merged into
 
     def costs_from(i: int) -> np.ndarray:
         costs = ((means - means[i]) ** 2).sum(1) * sizes * sizes[i] / (sizes + sizes[i])
@@ -184,9 +213,10 @@ def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.
 
 
 def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:
-    """Halve the most scattered group across its principal axis, until there are `count`."""
+    """The rows of `count` groups, made by halving the most scattered across its principal axis."""
+    # An entry is: minus the scatter, minus the size, a serial number, the members, and their
+    # halves.
     heap: list[tuple[float, int, int, np.ndarray, np.ndarray]] = []
-
     serial = itertools.count()  # it only breaks ties, so that arrays are never compared
 
     def push(members: np.ndarray) -> None:
@@ -195,6 +225,7 @@ def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:
         scatter = ranks.sum(centered.T @ centered)
         above = centered @ np.linalg.eigh(scatter)[1][:, -1] > 0
         if ranks.sum(np.count_nonzero(above)) in (0, size):
+            # The rows are all the same, so they are halved by their order.
             above = ranks.before(len(members)) + np.arange(len(members)) < size // 2
         heapq.heappush(heap, (-scatter.trace(), -size, next(serial), members, above))
 

@@ -1,4 +1,9 @@
-"""The Kron start: keep some nodes and eliminate the rest, by a Schur complement."""
+"""The Kron start: keep some nodes as the states, and eliminate the rest.
+
+With k for the kept nodes and e for the others, the start's A is the Schur complement
+A[k, k] - A[k, e] A[e, e]^-1 A[e, k]. It is Metzler and stable, and has the steady state of the
+system at the kept nodes. Its edges stand for paths through eliminated nodes.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +21,17 @@ from jaxred.systems.system import System
 
 
 def port_nodes(system: System) -> np.ndarray:
-    """Eliminating one of these would create a feedthrough term, whose H2 error is infinite."""
+    """The nodes with an input or an output, which are always kept.
+
+    Eliminating them could create a feedthrough term, whose H2 error is infinite.
+    """
     return np.flatnonzero(system.B[:, : system.terminal_inputs].any(1) | system.C.any(0))
 
 
 def representatives(
     system: System, labels: np.ndarray, importance: np.ndarray, order: int | None
 ) -> np.ndarray:
-    """The port nodes, then the most important node of each cluster that has no port."""
+    """The nodes to keep: the ports, and the most important node of each cluster with no port."""
     ports = port_nodes(system)
     if order is not None and len(ports) > order:
         raise InputError(
@@ -37,7 +45,7 @@ def representatives(
 
 
 def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
-    """States follow the kept nodes in their original order. Its pattern is its own."""
+    """The Kron start that keeps these nodes and the ports, as states in the order of the nodes."""
     system, A = full.system, full.resolvent.A
     if system.E is not None or not system.is_positive:
         raise InputError("a Kron start needs a positive system whose nodes all have a capacity")
@@ -69,7 +77,7 @@ def kron_start(full: ShiftedSystem, nodes: np.ndarray) -> Start:
 def kept_start(
     system: System, A: np.ndarray, B: np.ndarray, kept: np.ndarray, owner: np.ndarray
 ) -> Start:
-    """One whose states are some of the nodes. `owner` lists every node under one of those."""
+    """A start whose states are the nodes `kept`. Each node is listed under its state in `owner`."""
     names, readout = node_names(system), sp.eye_array(system.nodes, format="csr")[kept]
     partition = Partition(owner, tuple(names[i] for i in kept))
     start = unchecked_start(Model(A, B, system.C[:, kept]), partition, readout)

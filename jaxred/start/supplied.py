@@ -1,17 +1,35 @@
-"""A starting model that the user brings."""
+"""The checks on a starting model that the user brings."""
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.systems.model import Model, pattern_of, signs_of, violation
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
+from jaxred.typing import MatrixLike
 
 
-def checked_model(full: ShiftedSystem, supplied: Any, pattern: Model | None) -> Model:
-    """The model as a generator, if it has the right signs, and the zeros of any pattern given."""
-    if not all(hasattr(supplied, name) for name in "ABC"):
+@runtime_checkable
+class _HasMatrices(Protocol):
+    """A `Model`, a `System`, or a model of another library."""
+
+    @property
+    def A(self) -> MatrixLike: ...
+
+    @property
+    def B(self) -> MatrixLike: ...
+
+    @property
+    def C(self) -> MatrixLike: ...
+
+
+def checked_model(full: ShiftedSystem, supplied: object, pattern: Model | None) -> Model:
+    """A user's native model as a generator, if it can start a fit of this system.
+
+    It must have the system's ports, the right signs, and the zeros of any pattern that is given.
+    """
+    if not isinstance(supplied, _HasMatrices):
         if not (isinstance(supplied, tuple) and len(supplied) == 3):
             raise InputError(f'start must be "kron", a Model or a Result, not {supplied!r:.60}')
         supplied = Model(*supplied)

@@ -1,4 +1,11 @@
-"""Balanced truncation of a dense system: the last step of the compression."""
+"""Balanced truncation of a dense system, which is the last step of the compression.
+
+A Krylov space is usually much larger than the transfer function needs. This keeps only the
+directions that are both reached by the inputs and seen by the outputs, by the square-root method:
+with factors P = R R' and Q = S S' of the two Gramians, and the singular value decomposition
+S'R = U diag(h) Z', it projects onto the leading columns of R Z along those of S U. The h are the
+Hankel singular values.
+"""
 
 from collections.abc import Callable
 
@@ -11,18 +18,20 @@ SMALLEST_SIZE = 64
 
 
 def padded_size(order: int) -> int:
-    """Surrogates come in a few sizes, so that a new system seldom needs a new compilation."""
+    """The next power of two. With few sizes of surrogate, a new system seldom needs compiling."""
     return max(SMALLEST_SIZE, 1 << (order - 1).bit_length())
 
 
 def _real_factor(factor: np.ndarray) -> np.ndarray:
+    """A real square R with R R' = L L^H, for a complex factor L of a real Gramian."""
     return np.transpose(np.linalg.qr(np.vstack([factor.real.T, factor.imag.T]), mode="r"))
 
 
 def truncations(system: Model) -> Callable[[int, float], tuple[Model, float]]:
-    """Maps an order and a noise level to that truncation and its absolute H2 error.
+    """A function from an order and a noise level to that truncation and its absolute H2 error.
 
-    Hankel values below the noise level, relative to the largest, are dropped as well.
+    The Gramians are found once, here. Hankel values below the noise level, relative to the largest,
+    are dropped too, so the truncation may have fewer states than were asked for.
     """
     T, U = complex_schur(system.A)
     form = Model(T, U.conj().T @ system.B, system.C @ U)
@@ -45,7 +54,10 @@ def truncations(system: Model) -> Callable[[int, float], tuple[Model, float]]:
 
 
 def truncate(system: Model, allowance: float) -> tuple[Model, float]:
-    """The smallest padded size within an absolute H2 `allowance`, and the error it leaves."""
+    """The truncation to the smallest padded size whose absolute H2 error is within `allowance`.
+
+    It is returned with that error. If none is good enough, the system is returned as it is.
+    """
     size = SMALLEST_SIZE
     if len(system.A) > size:
         at = truncations(system)

@@ -1,9 +1,16 @@
-"""Choose a route, grow it until it settles, and estimate the error that is left."""
+"""The compression of a large sparse system into a `Surrogate`, which is small and dense.
+
+A fit needs only the transfer function, so it works on the surrogate and never on the network. The
+*route* says how the surrogate was made. A small system is taken whole. A larger one is projected
+onto a polynomial Krylov space, or onto a rational one if that converges too slowly. The space grows
+until the projection stops changing, and balanced truncation then shrinks the result.
+
+Unlike a reduced model, a surrogate is not positive, and its states mean nothing.
+"""
 
 from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,15 +26,18 @@ from jaxred.surrogate.krylov import Arnoldi, Lanczos, Rational, Space, seeds_bot
 from jaxred.surrogate.norms import complex_schur, gramian_factor, h2_distance, h2_norm, triangular
 from jaxred.systems.model import Model, dual, permuted
 from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
+from jaxred.typing import Sparse
 
+# The relative H2 error of a surrogate by default, and the least that rounding lets it have.
 TOLERANCE = 1e-7
 FINEST_TOLERANCE = 1e-12
-_DENSE_NODES = 256
+# A system of at most this many nodes is its own surrogate.
+DENSE_NODES = 256
 # Outputs that see less than this share of the steady state call for another scaling of the nodes.
 FAINT = 1e-5
 # A model fitted to a surrogate this far off would say nothing about the full system.
 _USELESS = 0.1
-# A dear factorisation is used again for as long as two growths gain this factor.
+# A costly factorisation is used again for as long as two growths gain this factor.
 _RAPID = 20
 # A polynomial gains about a digit in as many products as the square root of the stiffness.
 _DIGITS = 7
@@ -44,13 +54,14 @@ class Surrogate:
 
     @staticmethod
     def of_native(native: Model, time: Time) -> "Surrogate":
-        """For one that is asked about again and again: the latest few keep their Schur forms."""
+        """The surrogate of a native model. The latest few are cached, with their Schur forms."""
         A, B, C = (np.asarray(x, float) for x in native)
         step = float(time.step) if time.discrete else None
         return _remembered(step, len(A), A.tobytes(), B.tobytes(), C.tobytes())
 
     @cached_property
     def native(self) -> Model:
+        """The surrogate as users would write it: with A, and not A - I, in discrete time."""
         return self.time.native(self.model)
 
     @cached_property
@@ -60,16 +71,17 @@ class Surrogate:
 
     @cached_property
     def norm(self) -> float:
+        """The H2 norm."""
         return h2_norm(self.form)
 
     def relative_error(self, model: Model) -> float:
-        """Of a native model, with no grid."""
+        """|G - Gr| / |G| in H2, for a native model Gr. It is inf if that is not stable."""
         if not all(np.isfinite(matrix).all() for matrix in model):
             return np.inf
         return h2_distance(self.form, triangular(self.time.equivalent(model))) / self.norm
 
     def likely_order(self, error: float) -> int:
-        """The order at which balanced truncation comes near this relative error."""
+        """The least order at which balanced truncation is within thrice this relative error."""
         at = truncations(self.time.equivalent(self.native))
         orders = range(1, len(self.model.A))
         return 1 + bisect(orders, False, key=lambda r: at(r, 1e-12)[1] <= 3 * error * self.norm)
@@ -77,6 +89,7 @@ class Surrogate:
 
 @lru_cache(8)
 def _remembered(step: float | None, order: int, A: bytes, B: bytes, C: bytes) -> Surrogate:
+    """Arrays cannot be the keys of a cache, so this takes their bytes."""
     time = CONTINUOUS if step is None else Discrete(step)
     shapes = (order, order), (order, -1), (-1, order)
     native = Model(*(np.frombuffer(x).reshape(s) for x, s in zip((A, B, C), shapes, strict=True)))
@@ -94,10 +107,25 @@ def check_connected(wiring: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.nd
 
 
 class Compression:
-    """The compression of a stable positive system. It can be asked for more accuracy later."""
+    """The compression of one stable system. It keeps its space, and can be asked for more accuracy.
+
+    Args:
+        resolvent: solves with the n-by-n generator A, and with any mass matrix.
+        B, C: the ports.
+        capacities: those that were folded into A, if any. Their roots may make it symmetric.
+        time: in which the H2 error is measured.
+
+    Attributes:
+        system: what is projected. Its nodes are scaled to make A dissipative, and it is transposed
+            if that leaves fewer inputs.
+        best, error, route: the best projection so far, its estimated error, and its space's name.
+        stuck: whether more vectors cannot be had, or would not help.
+    """
 
     time: Time = CONTINUOUS
-    dense, wrong_signs, route = False, False, "dense"
+    dense = False  # whether the system is small enough to take whole
+    wrong_signs = False  # whether A is not Metzler, as for finite elements
+    route = "dense"
 
     def __init__(
         self,
@@ -115,31 +143,32 @@ class Compression:
             capacities = None if capacities is None else capacities[active]
             resolvent = Resolvent(A, resolvent.solver, None if E is None else E[active][:, active])
         self.resolvent, self.ports = resolvent, (B, C)
-        self.dense = A.shape[0] <= _DENSE_NODES and resolvent.solver is None
+        self.dense = A.shape[0] <= DENSE_NODES and resolvent.solver is None
         metzler = is_metzler(A)
         self.wrong_signs = not metzler
-        # The scaling for a faint response needs every sign to be right.
-        self.scaled_by_ports = E is not None or not metzler or min(B.min(), C.min()) < 0
+        # `port_scaling` is tried at most once, and only if every sign is right.
+        self.keeps_scaling = E is not None or not metzler or min(B.min(), C.min()) < 0
         scaling = np.ones(len(B)) if capacities is None else np.sqrt(capacities)
         if E is not None:
             symmetric = is_symmetric(A, 1e-9)
+        elif not metzler:
+            symmetric = True  # such a system is admitted only if it is
         else:
-            symmetric = not metzler or is_symmetric(
-                A if capacities is None else similar(A, scaling)
-            )
+            symmetric = is_symmetric(A if capacities is None else similar(A, scaling))
         self._begin(scaling if symmetric else dissipative_scaling(resolvent), symmetric)
 
     def _equivalent(self, generator: Model) -> Model:
         return self.time.equivalent(self.time.native(generator))
 
     def _form(self, generator: Model) -> Model:
+        """The triangular system that has the same H2 norm and distances as this generator."""
         return triangular(self._equivalent(generator))
 
     def _begin(self, scaling: np.ndarray, symmetric: bool) -> None:
-        """Start from nothing, with the nodes scaled."""
+        """Forget any space so far, and begin again with the nodes scaled by these factors."""
         B, C = self.ports
         if self.dense and not symmetric:
-            scaling = 2 ** np.round(np.log2(scaling))  # which rounds no entry
+            scaling = 2 ** np.round(np.log2(scaling))  # powers of two round no entry
         self.scaling, self.symmetric = scaling, symmetric
         self.system = Model(self._similar(scaling), B * scaling[:, None], C / scaling)
         # The space grows by one vector per input, so the side with fewer ports is taken.
@@ -150,40 +179,45 @@ class Compression:
         self.best: Model | None = None
         self.error, self.stuck = np.inf, False
 
-    def _similar(self, scaling: np.ndarray) -> Any:
+    def _similar(self, scaling: np.ndarray) -> Sparse:
+        """A in the scaled nodes. The PETSc backend overrides this and the next."""
         return similar(self.resolvent.A, scaling) if (scaling != 1).any() else self.resolvent.A
 
-    def _transposed(self, A: Any) -> Any:
+    def _transposed(self, A: Sparse) -> Sparse:
         return sp.csr_array(A.T)
 
     def _rescaled_if_faint(self, projection: Model) -> bool:
-        """Begin again if the outputs see so little of the state that rounding would hide it."""
-        if self.scaled_by_ports or self.resolvent.kind(2) == "multigrid":
+        """Scale by the ports, if the outputs see so little that rounding would hide it.
+
+        Returns:
+            Whether the nodes were scaled anew, in which case the space must be built again.
+        """
+        if self.keeps_scaling or self.resolvent.kind(2) == "multigrid":
             return False
         steady = np.linalg.solve(-projection.A, projection.B.sum(1))
         bound = np.linalg.norm(self.system.C.sum(0)) * np.linalg.norm(steady)
         if projection.C.sum(0) @ steady > FAINT * bound:
             return False
-        self.scaled_by_ports = True
+        self.keeps_scaling = True
         scaling = port_scaling(self.resolvent, *self.ports)
         if scaling is not None:
             self._begin(scaling, symmetric=False)
         return scaling is not None
 
     def _whole(self) -> Model:
+        """The system itself as a dense one, with any mass matrix folded in."""
         (A, B, C), E = self.system, self.resolvent.E
         if E is None:
             return Model(A.toarray(), B, C)
-        return Model(
-            *folded((A + A.T).toarray() / 2 if self.symmetric else A.toarray(), E.toarray(), B, C)
-        )
+        dense = (A + A.T).toarray() / 2 if self.symmetric else A.toarray()
+        return Model(*folded(dense, E.toarray(), B, C))
 
     def refine(self, tolerance: float) -> Surrogate:
         """The surrogate at a relative H2 `tolerance`, or the best that can be had."""
         if self.dense:
             self._rescaled_if_faint(self._whole())
             self.best, self.error = self._whole(), 0.0
-        # NumPy and SciPy each bring a pool of BLAS threads, and the two fight over the cores.
+        # NumPy and SciPy each bring a pool of BLAS threads, and two pools slow each other down.
         with threadpool_limits(1, "blas"):
             while self.error > tolerance and not self.stuck:
                 self._advance(tolerance)
@@ -208,7 +242,7 @@ class Compression:
         return Surrogate(model, error, self.route, self.time)
 
     def _rounding(self) -> float:
-        """What rounding alone does to the transfer function, seen by changing how it falls."""
+        """The relative H2 error from rounding alone, estimated by reordering the states."""
         assert self.best is not None
         A, rng = self.best.A, np.random.default_rng(0)
         # A projection is itself rounded, so its last digits are disturbed too.
@@ -218,6 +252,7 @@ class Compression:
         return min(h2_distance(form, moved) / h2_norm(form), 1.0)
 
     def _advance(self, tolerance: float) -> None:
+        """Grow the space once, keep its projection if it is the best, and choose how to go on."""
         if self.space is None:
             polynomial = Lanczos if seeds_both_sides(self.system, self.symmetric) else Arnoldi
             solving = self.resolvent.solver or self.resolvent.E is not None
@@ -262,11 +297,15 @@ class Compression:
 
     def _switch(self, space: Space) -> None:
         self.space = space
-        self.history: list[tuple[int, float]] = []
-        self.previous: Model | None = None
+        self.history: list[tuple[int, float]] = []  # the size and the estimate after each growth
+        self.previous: Model | None = None  # the last projection, as a triangular system
 
     def _estimate(self, space: Space, projection: Model) -> float:
-        """The relative change since the last projection, which is far less accurate."""
+        """The error of a projection, taken to be its relative distance from the one before.
+
+        That is really the error of the one before, which is far less accurate, so it errs on the
+        safe side.
+        """
         form, previous = self._form(projection), self.previous
         self.previous = form
         norm = h2_norm(form)
@@ -280,7 +319,7 @@ class Compression:
         return max(change, _escaping(projection, space.frontier)) if change < 1e-2 else change
 
     def _budget(self, space: Space) -> float:
-        """In units of one basis vector: what a few factorisations and their solves would cost."""
+        """About what the rational route would cost, in vectors of a polynomial space."""
         if self.resolvent.kind(24) != "lu":
             return space.capacity / 2
         return min(
@@ -295,11 +334,12 @@ class Compression:
         (size_before, before), (size, now) = self.history[-3], self.history[-1]
         if not now < min(before, 0.1):
             return size > budget / 2
+        # The vectors still needed, if the error goes on falling at its recent rate.
         remaining = (size - size_before) * np.log(now / tolerance) / np.log(before / now)
         return bool(size > budget / 4 and (remaining > budget or size > 2 * budget))
 
     def _degree(self) -> float:
-        """About how many products the inputs need. Smooth ones on a fine mesh need many."""
+        """About how many products are needed. Smooth inputs on a fine mesh need many."""
         (A, B, _), ranks = self.system, self.resolvent.ranks
         ratios = ranks.norms(B) / (ranks.norms(A @ B) + 1e-300)
         return float(_DIGITS * np.sqrt(ranks.max(abs(A.diagonal()).max()) * ratios.min()))

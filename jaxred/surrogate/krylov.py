@@ -1,6 +1,14 @@
-"""Krylov spaces of a dissipative matrix. Every projection onto one of them is stable.
+"""Krylov spaces, onto which the compression projects a large dissipative system.
 
-A process may hold only some of the nodes, so every sum over them goes through `Ranks`.
+For orthonormal rows V, the projection V A V', V B, C V' is stable, and matches the transfer
+function near the points that built the space. There are three spaces, behind the protocol `Space`:
+
+* `Lanczos` takes only products with a symmetric A, and stores no basis.
+* `Arnoldi` takes only products with any A.
+* `Rational` takes solves with sI - A. Those cost more, but a stiff system needs far fewer.
+
+Vectors are the rows of an array, and a *block* is those added in one step, one for each port. A
+process may hold only some of the nodes, so every sum over the nodes goes through `Ranks`.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -16,37 +24,44 @@ from jaxred.linalg.ranks import ALONE, Ranks
 from jaxred.linalg.shifted import Resolvent
 from jaxred.systems.model import Model
 
+# The most memory for a stored basis, and the most vectors that dense algebra handles in seconds.
 BASIS_BYTES = 3 * 2**30
 LARGEST_ORDER = 2_400
 # The fastest mode of a mesh is within about this factor of what the diagonals suggest.
 _MASS_SPREAD = 3
+# With more outputs than this for each input, a space begins from the inputs alone.
 _MOST_SEEDED_OUTPUTS = 5
 # From this many entries on, a pass over the basis takes far longer than starting threads.
 _LARGE_BASIS = 10_000_000
 
 
 class Space(Protocol):
-    """A growing subspace."""
+    """A subspace of the nodes that can be grown, and onto which the system can be projected."""
 
-    name: str
-    exhausted: bool  # it is invariant, so its projection is exact
-    capacity: int
+    name: str  # of the route, as a result reports it
+    exhausted: bool  # whether it is invariant, so that its projection is exact
+    capacity: int  # the most vectors that it may have
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of vectors."""
 
     def grow(self) -> None:
         """Grow by enough that the change in the projection measures the error before it."""
 
-    def project(self) -> Model: ...
+    def project(self) -> Model:
+        """The small dense system."""
 
     @property
     def frontier(self) -> int:
-        """How many of the last states are coupled to the rest of the network, if that is known."""
+        """How many of the last states are coupled to the rest of the network; 0 if not known."""
 
 
 def orthonormalize(ranks: Ranks, block: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Orthonormal rows spanning those of `block`, less what is rounding beside `scales`."""
+    """Orthonormal rows that span those of `block`, which is overwritten, by Gram-Schmidt twice.
+
+    A row is dropped if what is left of it is mere rounding, beside its entry in `scales`.
+    """
     rows: list[np.ndarray] = []
     for row, scale in zip(block, scales, strict=True):
         for _ in range(2 if rows else 0):
@@ -60,6 +75,7 @@ def orthonormalize(ranks: Ranks, block: np.ndarray, scales: np.ndarray) -> np.nd
 
 
 def _apply(A: sp.csr_array, block: np.ndarray) -> np.ndarray:
+    """A times each row of `block`."""
     product = np.empty_like(block)
 
     def multiply(i: int) -> None:
@@ -99,14 +115,18 @@ def _remove_span(ranks: Ranks, block: np.ndarray, basis: np.ndarray) -> np.ndarr
 
 
 def seeds_both_sides(system: Model, symmetric: bool) -> bool:
-    """That doubles the order of the accuracy, which is worth it unless the outputs are many."""
+    """Whether a space should begin from the outputs as well as the inputs.
+
+    For a symmetric A that matches twice as many moments, which pays unless the outputs are many.
+    """
     return symmetric and len(system.C) <= _MOST_SEEDED_OUTPUTS * system.B.shape[1]
 
 
 class Lanczos:
-    """Block Lanczos from B and C', for symmetric A. It keeps two blocks, not the basis.
+    """Block Lanczos from B and C', for a symmetric A. The projection is block tridiagonal.
 
-    Orthogonality decays, which only delays convergence: the moments are still matched.
+    It keeps only the last two blocks of the basis. So orthogonality decays, but that only delays
+    convergence, since the moments of the transfer function are still matched.
     """
 
     name = "polynomial Krylov"
@@ -116,9 +136,10 @@ class Lanczos:
         self.A, self.ranks = system.A, ranks
         ports = np.ascontiguousarray(np.vstack([system.B.T, system.C]))
         self.block = orthonormalize(ranks, ports.copy(), ranks.norms(ports.T))
-        self.ports = ranks.sum(self.block @ ports.T)
+        self.ports = ranks.sum(self.block @ ports.T)  # [B, C'] in the first block
         self.inputs = system.B.shape[1]
         self.previous = self.block[:0]
+        # The blocks of the projection that lie on its diagonal, and those just below.
         self.diagonal: list[np.ndarray] = []
         self.couplings: list[np.ndarray] = []
         self.exhausted = False
@@ -173,6 +194,7 @@ class _StoredSpace:
 
     @property
     def block(self) -> np.ndarray:
+        """The vectors that were added last."""
         return self.basis[self.newest : self.size]
 
     def _extend(self, block: np.ndarray) -> np.ndarray:
@@ -186,6 +208,8 @@ class _StoredSpace:
         weights = _remove_span(ranks, block, known)
         new = orthonormalize(ranks, block.copy(), scales)
         if self.size and len(new):
+            # A second pass removes the rounding of the first. A unit vector that keeps under a
+            # thousandth of its length was nothing but rounding, and is dropped.
             _remove_span(ranks, new, known)
             new = orthonormalize(ranks, new, np.full(len(new), 1e9))
         self.exhausted = len(new) == 0
@@ -194,23 +218,25 @@ class _StoredSpace:
         return np.hstack([weights, ranks.sum(block @ new.T)])
 
     def _can_extend(self) -> bool:
+        """Whether another block can be added. If it would not fit, the space counts as full."""
         if self.size + len(self.block) > self.capacity:
             self.capacity = self.size
         return not self.exhausted and self.size < self.capacity
 
     def _with_ports(self, A: np.ndarray) -> Model:
+        """The projected A, with B and C projected onto as many vectors."""
         V = self.basis[: len(A)]
         return Model(A, self.ranks.sum(V @ self.system.B), self.ranks.sum(self.system.C @ V.T))
 
 
 class Arnoldi(_StoredSpace):
-    """Block Arnoldi from B."""
+    """Block Arnoldi from B. The coefficients of Gram-Schmidt are the projection of A."""
 
     name = "polynomial Krylov"
 
     def __init__(self, system: Model, ranks: Ranks) -> None:
         super().__init__(system, system.B.T, ranks)
-        self.columns: list[np.ndarray] = []
+        self.columns: list[np.ndarray] = []  # A times each block, in the basis
 
     @property
     def frontier(self) -> int:
@@ -228,7 +254,17 @@ class Arnoldi(_StoredSpace):
 
 
 class Rational(_StoredSpace):
-    """Block rational Krylov with real points, each placed where the space is weakest."""
+    """Block rational Krylov: each block is (sE - A)^-1 E times the last, for a real s >= 0.
+
+    Each new point s goes where the residual of the space so far is largest.
+
+    Args:
+        system: the resolvent's matrix and its ports, in scaled nodes and perhaps transposed.
+        symmetric: whether `system.A` is.
+        resolvent: solves with the matrix as it was before that.
+        scaling: the factor by which each node was scaled.
+        transposed: whether the system was transposed.
+    """
 
     frontier = 0
 
@@ -240,30 +276,27 @@ class Rational(_StoredSpace):
         scaling: np.ndarray,
         transposed: bool,
     ) -> None:
-        """`system.A` is the resolvent's matrix, scaled by `scaling` and perhaps transposed."""
         self.symmetric = symmetric
         self.resolvent, self.E = resolvent, resolvent.E
         self.transposed = transposed
         self.scaling = (1 / scaling if transposed else scaling)[:, None]
-        self.points: list[float] = []
-        self.projected = self.mass = np.zeros((0, 0))
+        self.points: list[float] = []  # the s of each block
+        self.projected = self.mass = np.zeros((0, 0))  # V A V' and V E V', as far as they are known
         rates, both = abs(system.A.diagonal()), seeds_both_sides(system, symmetric)
         seeds = np.vstack([system.B.T, system.C]) if both else system.B.T
-        self.first: Solve | None = None
+        self.first: Solve | None = None  # the solve at s = 0, if it has been set up already
         if self.E is not None:
-            # B is a load, and no state. The space begins with what it gives at rest.
+            # With a mass matrix, B is a load and not a state. So the seed is its steady state.
             self.first = resolvent.at(0.0, 24)
             seeds = self._solved(self.first, seeds)
-            rates = (
-                _MASS_SPREAD
-                * rates[self.E.diagonal() > 0]
-                / self.E.diagonal()[self.E.diagonal() > 0]
-            )
+            masses = self.E.diagonal()
+            rates = _MASS_SPREAD * rates[masses > 0] / masses[masses > 0]
         super().__init__(system, seeds, resolvent.ranks)
         self.width, self.fastest = len(self.block), 2 * self.ranks.max(rates.max())
         # A factorisation costs as much as dozens of solves, so each point is used repeatedly.
         self.repeats = int(np.clip(24 // self.width, 3, 12))
-        self.staying = False  # at the last point, where factorising is dear
+        # Where factorising is costly, `Compression` sets this to go on with the last point.
+        self.staying = False
         self.name = f"rational Krylov ({resolvent.kind(4 * self.repeats)})"
 
     def grow(self) -> None:
@@ -283,26 +316,30 @@ class Rational(_StoredSpace):
                 return
 
     def _solved(self, solve: Solve, block: np.ndarray) -> np.ndarray:
+        """The solve applied to each row of a block, in the scaled nodes."""
         return np.ascontiguousarray(
             (self.scaling * solve(block.T / self.scaling, self.transposed)).T
         )
 
     def _use(self, point: float) -> None:
+        """Add `repeats` blocks at this point."""
         if not self._can_extend():
             return
         solve, self.first = self.first or self.resolvent.at(point, 4 * self.repeats), None
         for _ in range(self.repeats):
             if not self._can_extend():
                 return
-            self._extend(
-                self._solved(solve, self.block if self.E is None else _apply(self.E, self.block))
-            )
+            loads = self.block if self.E is None else _apply(self.E, self.block)
+            self._extend(self._solved(solve, loads))
             self.points.append(point)
         if self.exhausted:
             self._resume()
 
     def _resume(self) -> None:
-        """Carry on from the residual: a point far from the slow poles can stall by rounding."""
+        """Try to extend a space that seems invariant, from random mixtures of its vectors.
+
+        At a point far from the slow poles, the new directions can be lost to rounding.
+        """
         V = self.basis[: self.size]
         probes = np.random.default_rng(0).standard_normal((self.width, self.size)) @ V
         if self.E is not None:
@@ -311,13 +348,14 @@ class Rational(_StoredSpace):
             self._extend(_apply(self.system.A, probes) if self.E is None else probes)
 
     def _next_point(self) -> float:
+        """The frequency at which the residual adds most to the H2 error; at first, zero."""
         if not self.points:
             return 0.0
         fast = self.fastest
         poles = np.linalg.eigvals(self.project().A)
         slow = max(abs(poles).min(), 1e-15 * fast)
         # The residual at s is proportional to prod |s - point| / prod |s - pole|, after
-        # Druskin and Simoncini. It is measured on the imaginary axis, where the error lives.
+        # Druskin and Simoncini. The H2 error is an integral over the imaginary axis, so look there.
         grid = np.geomspace(slow / 2, fast, 200)
         axis = 1j * grid[:, None]
         used = self.size / self.width - 1
@@ -335,7 +373,7 @@ class Rational(_StoredSpace):
         return Model(*folded(A, self.mass, B, C))
 
     def _extended(self, known: np.ndarray, A: sp.csr_array, symmetric: bool) -> np.ndarray:
-        """V A V', of which a leading block is known."""
+        """V A V' for the whole basis V, given its leading block `known`."""
         done, V = len(known), self.basis[: self.size]
         H = np.pad(known, (0, self.size - done))
         for first in range(done, self.size, 16):

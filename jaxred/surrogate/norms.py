@@ -1,7 +1,11 @@
 """H2 norms of dense systems as sums of squares, with no frequency grid.
 
-The textbook trace formula cancels, so it cannot resolve a relative error below about 1e-7.
-Hammarling's method finds a square root of the Gramian instead, which keeps every digit.
+The H2 norm is the root of trace(C P C'), where A P + P A' + B B' = 0. For the difference of two
+systems that trace cancels, and cannot resolve a relative error below about 1e-7. Hammarling's
+method finds a factor L of P = L L^H directly, and the norm of C L keeps those digits.
+
+The method needs a *triangular* system, whose A is complex and upper triangular. `triangular` makes
+one of any model in continuous time.
 """
 
 import numpy as np
@@ -14,13 +18,17 @@ _STIFF = 1e6
 
 
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """T and U with A = U T U^H and T upper triangular."""
+    """The Schur form: a unitary U and an upper triangular T with A = U T U^H.
+
+    A plain decomposition finds each eigenvalue to the rounding of the largest. So a stiff A is
+    decomposed through its resolvent, which has the same Schur vectors.
+    """
     T, U = _plain_schur(A, symmetric := np.array_equal(A, A.T))
     poles = np.diag(T)
     fast = abs(poles).max()
     if not (_STIFF * abs(poles).min() < fast and poles.real.max() < 1e-12 * fast):
         return T, U
-    # The resolvent at a rate in the middle spreads only by the square root, at either end.
+    # At the geometric mean of the rates, each end loses only the square root of their spread.
     rate = np.sqrt(fast * max(abs(poles).min(), 1e-16 * fast))
     resolvent = _accurate_resolvent(A, rate)
     T, U = _plain_schur((resolvent + resolvent.T) / 2 if symmetric else resolvent, symmetric)
@@ -35,29 +43,35 @@ def _plain_schur(A: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray
 
 
 def _accurate_resolvent(A: np.ndarray, s: float) -> np.ndarray:
-    """(sI - A)^-1, after a Newton step whose residual is free of cancellation."""
+    """R = (sI - A)^-1, improved by a Newton step whose residual I - (sI - A) R does not cancel."""
     identity = np.eye(len(A))
     R = np.linalg.inv(s * identity - A)
-    # With 21 bits each, on one scale for each row and each column, the large product is exact.
+    # A R is split into the product of the leading bits, which is exact, and a small remainder.
     A_high, R_high = _leading_bits(A, 1), _leading_bits(R, 0)
     product = A_high @ R_high + (A_high @ (R - R_high) + (A - A_high) @ R)
     return np.asarray(R + R @ (identity - s * R + product))
 
 
 def _leading_bits(matrix: np.ndarray, axis: int) -> np.ndarray:
+    """The entries rounded to 21 bits of the largest along an axis, so that products sum exactly."""
     unit = np.ldexp(1.0, np.frexp(abs(matrix).max(axis, keepdims=True))[1] - 21)
     return np.asarray(np.round(matrix / unit) * unit)
 
 
 def triangular(model: Model) -> Model:
-    """An equivalent complex system with an upper triangular A."""
+    """A complex system with the same transfer function and an upper triangular A."""
     _, (scale, _) = la.matrix_balance(model.A, permute=False, separate=True)
     T, U = complex_schur(model.A * (scale / scale[:, None]))
     return Model(T, U.conj().T @ (model.B / scale[:, None]), (model.C * scale) @ U)
 
 
 def gramian_factor(T: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """L with T L L^H + L L^H T^H + B B^H = 0, for a stable upper triangular T."""
+    """The upper triangular L with T L L^H + L L^H T^H + B B^H = 0, by Hammarling's method.
+
+    T is n-by-n, stable and upper triangular, and B is n-by-m. The columns of L are found from the
+    last to the first. Each takes one triangular solve, and leaves the same equation on one state
+    fewer, with B changed by a matrix of rank one.
+    """
     n = len(T)
     poles = np.diag(T).copy()
     work = np.array(T, complex, order="F")

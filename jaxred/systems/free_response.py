@@ -1,4 +1,8 @@
-"""Initial states as further inputs: an impulse on one of those starts the system in that state."""
+"""Initial states as further inputs.
+
+The free response C exp(At) x0 is the impulse response of an input whose column of B is x0. So
+whatever reduces inputs reduces initial states too, once they are added to B.
+"""
 
 import copy
 
@@ -8,12 +12,19 @@ from jaxred.systems.system import System
 
 
 def signed_parts(x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Nonnegative columns, and the matrix that makes x0 of them."""
+    """Split columns of any sign into nonnegative `parts`, with x0 = parts @ mixing.
+
+    Returns:
+        `parts`, which holds the positive and the negative part of each column unless it is zero;
+        and `mixing`, whose entries are 1, -1 and 0.
+    """
     parts, identity = np.maximum(np.hstack([x0, -x0]), 0), np.eye(x0.shape[1])
-    return parts[:, parts.any(0)], np.vstack([identity, -identity])[parts.any(0)]
+    nonzero = parts.any(0)
+    return parts[:, nonzero], np.vstack([identity, -identity])[nonzero]
 
 
 def with_inputs_for(system: System, states: np.ndarray) -> System:
+    """A copy of the system with no x0, and with one more input for each column of `states`."""
     result, count = copy.copy(system), states.shape[1]
     result.B = np.hstack([system.B, states if system.E is None else system.E @ states])
     result.D, result.x0 = np.pad(system.D, ((0, 0), (0, count))), None

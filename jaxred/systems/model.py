@@ -1,35 +1,54 @@
-"""The reduced model, and checks on matrices small enough to be dense."""
+"""The reduced model, and operations on matrices that are small enough to be dense.
 
-from typing import Any, NamedTuple
+Two terms recur. A model's *pattern* is a `Model` of masks, true where an entry may be nonzero. Its
+*block matrix* is [[A, B], [C, 0]], which lets one formula cover the entries of all three.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxred.arrays import inverse, namespace
 from jaxred.linalg.graph import strong_components
-from jaxred.typing import Scalar
+from jaxred.typing import AnyArray, PyTree, Scalar
 
 
 class Model(NamedTuple):
-    """x' = A x + B u, y = C x. A pytree that checks nothing, since gradients are Models too."""
+    """The matrices of x' = A x + B u, y = C x, with r states, m inputs and p outputs.
 
-    A: Any
-    B: Any
-    C: Any
+    In discrete time the first equation is x[k+1] = A x[k] + B u[k]. This is a named tuple and a
+    pytree. It checks nothing, since gradients, masks and batches of models are `Model`s too.
+
+    Attributes:
+        A: r-by-r. A[i, j] is the influence of state j on state i.
+        B: r-by-m.
+        C: p-by-r.
+
+    Example:
+        >>> model = jaxred.Model(np.array([[-2.0]]), np.array([[1.0]]), np.array([[4.0]]))
+        >>> print(f"{jaxred.h2_norm(model):.3f}")
+        2.000
+    """
+
+    A: PyTree
+    B: PyTree
+    C: PyTree
 
 
 def as_numpy(model: Model) -> Model:
     return Model(*(np.array(matrix) for matrix in model))
 
 
-def as_block(model: Model) -> Any:
-    """[[A, B], [C, 0]], with any leading axes."""
+def as_block(model: Model) -> AnyArray:
+    """The (r + p)-by-(r + m) block matrix [[A, B], [C, 0]]. Any leading axes are kept."""
     A, B, C = model
     xp = namespace(*model)
     corner = xp.zeros((*C.shape[:-1], B.shape[-1]))
     return xp.concatenate([xp.concatenate([A, B], -1), xp.concatenate([C, corner], -1)], -2)
 
 
-def from_block(matrix: Any, r: int) -> Model:
+def from_block(matrix: AnyArray, r: int) -> Model:
+    """The inverse of `as_block`, for a model of r states."""
     return Model(matrix[..., :r, :r], matrix[..., :r, r:], matrix[..., r:, :r])
 
 
@@ -43,7 +62,10 @@ def pattern_of(model: Model) -> Model:
 
 
 def signs_of(model: Model) -> Model:
-    """The sign that each entry keeps. Only the ports of a finite-element model can be negative."""
+    """1 or -1 for each entry: the sign that a fit keeps. It is 1 for all of A and for zeros.
+
+    Only the ports of a finite-element model can be negative.
+    """
     return Model(np.ones_like(model.A), *(np.where(x < 0, -1.0, 1.0) for x in model[1:]))
 
 
@@ -53,12 +75,12 @@ def shift_model(model: Model, shift: Scalar) -> Model:
 
 
 def gain_of(generator: Model) -> np.ndarray:
-    """The outputs at the steady state, for each input."""
+    """The steady-state gain -C A^-1 B: the outputs at rest, for a unit of each input."""
     return np.asarray(generator.C @ np.linalg.solve(-generator.A, generator.B))
 
 
 def dual(model: Model) -> Model:
-    """The model with the transposed transfer function."""
+    """The model A', C', B', whose transfer function is the transpose."""
     return Model(model.A.T, model.C.T, model.B.T)
 
 
@@ -69,16 +91,20 @@ def permuted(model: Model, order: np.ndarray) -> Model:
     )
 
 
-def rescale(model: Model, units: Any) -> Model:
-    """The same transfer function, with state i multiplied by units[i]."""
+def rescale(model: Model, units: AnyArray) -> Model:
+    """The same transfer function, with state i multiplied by units[i].
+
+    With U = diag(units), that is U A U^-1, U B and C U^-1.
+    """
     column = units[:, None]
     return Model(model.A * (column / units), model.B * column, model.C / units)
 
 
 def part_roots(A: np.ndarray) -> np.ndarray:
-    """For each state, the largest eigenvalue of its strongly connected part.
+    """For each state, the top eigenvalue of its strongly connected part of a Metzler matrix.
 
-    Taken part by part, since the eigenvalues of a long cascade as a whole are ill-conditioned.
+    The top eigenvalue, or Perron root, is the one with the largest real part. It is found part by
+    part, since the eigenvalues of a long cascade as a whole are ill-conditioned.
     """
     parts = strong_components(A)
     roots = np.empty(len(A))
@@ -89,27 +115,31 @@ def part_roots(A: np.ndarray) -> np.ndarray:
 
 
 def _top_root(A: np.ndarray) -> float:
+    """The largest real part of an eigenvalue, with its digits even if A is stiff."""
     values = np.linalg.eigvals(A)
-    top = values[values.real.argmax()]
-    if len(A) == 1 or abs(top) > 1e-6 * abs(values).max():
+    top, fastest = values[values.real.argmax()], abs(values).max()
+    if len(A) == 1 or abs(top) > 1e-6 * fastest:
         return float(top.real)
-    # Beside the fast rates this one has lost its digits, but it is the largest of the inverse.
+    # An eigenvalue far below the fastest has lost digits. In the inverse it is among the largest.
     inverted = inverse(A)
     if not np.isfinite(inverted).all():
         return max(float(top.real), 0.0)
-    slow = np.linalg.eigvals(inverted)
-    slow = 1 / slow[abs(slow) > 1e-8 * abs(slow).max()]
-    return float(
-        max(slow.real.max(), top.real if top.real > 1e-12 * abs(values).max() else -np.inf)
-    )
+    reciprocals = np.linalg.eigvals(inverted)
+    slow = 1 / reciprocals[abs(reciprocals) > 1e-8 * abs(reciprocals).max()]
+    clearly_positive = top.real > 1e-12 * fastest
+    return float(max(slow.real.max(), top.real if clearly_positive else -np.inf))
 
 
 def is_stable(A: np.ndarray) -> bool:
+    """Whether a generator is finite, and all its eigenvalues have a negative real part."""
     return bool(np.isfinite(A).all() and part_roots(A).max() < 0)
 
 
 def is_clearly_stable(A: np.ndarray) -> bool:
-    """Whether v = -A^-1 1 shows A v < 0 beyond rounding, as a check elsewhere would ask."""
+    """Whether v = -A^-1 1 is positive and has A v < 0 beyond rounding, for a Metzler A.
+
+    This is stricter than `is_stable`. A model that passes will pass other programs' tests too.
+    """
     try:
         v = np.linalg.solve(-A, np.ones(len(A)))
     except np.linalg.LinAlgError:
@@ -118,7 +148,10 @@ def is_clearly_stable(A: np.ndarray) -> bool:
 
 
 def violation(model: Model, pattern: Model, signs: Model | None = None) -> float:
-    """The largest entry of a wrong sign or outside the pattern, relative to its matrix."""
+    """The largest entry that has a wrong sign or is outside the pattern, relative to its matrix.
+
+    The right sign is plus, unless `signs` says otherwise. The diagonal of A may have any.
+    """
     if not all(np.isfinite(matrix).all() for matrix in model):
         return np.inf
     if signs is not None:

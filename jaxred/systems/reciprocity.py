@@ -1,4 +1,7 @@
-"""Whether a system is a network of conductances."""
+"""The test of whether a system is reciprocal: a network of conductances and capacities.
+
+That means E x' = -K x + B u with a symmetric K. The structure "reciprocal" admits only these.
+"""
 
 import copy
 
@@ -14,7 +17,10 @@ from jaxred.systems.system import System
 
 
 def with_capacities(system: System) -> System:
-    """The system, with the capacities that make it symmetric if they were folded in unsaid."""
+    """The system with capacities for which K is symmetric, or an error that names an edge at fault.
+
+    A user may give A = -E^-1 K with no E. The capacities are then recovered from A.
+    """
     K = unfolded(system)
     if is_symmetric(K, SYMMETRY):
         return system
@@ -28,6 +34,7 @@ def with_capacities(system: System) -> System:
                 "A is symmetric once its rows are scaled; those scales are taken as capacities.",
             )
             return result
+    # The message names the edge that is least symmetric, and among equals the heaviest.
     sizes = abs(K[excess.row, excess.col]) + abs(K[excess.col, excess.row])
     worst = (excess.data / sizes + 1e-3 * excess.data / excess.data.max()).argmax()
     i, j = excess.row[worst], excess.col[worst]
@@ -40,7 +47,7 @@ def with_capacities(system: System) -> System:
 
 
 def _along_a_tree(A: sp.csr_array) -> np.ndarray:
-    """The c with c[i] A[i, j] = c[j] A[j, i] on a spanning forest."""
+    """Capacities c with c[i] A[i, j] = c[j] A[j, i] on the edges of a spanning forest."""
     n = A.shape[0]
     roots = np.unique(csgraph.connected_components(A)[1], return_index=True)[1]
     parents = csgraph.dijkstra(

@@ -1,4 +1,9 @@
-"""A validated system, with the shift that makes it stable."""
+"""The stable system that is reduced, and what is known of it.
+
+The H2 norm exists only for a stable system. So a semi-stable or growing one is reduced as
+A - shift I, and the model is shifted back afterwards. `analyze` tests the stability and settles the
+shift. It gives a `ShiftedSystem`, which most of the host's code takes under the name `full`.
+"""
 
 import copy
 from collections.abc import Callable
@@ -17,7 +22,7 @@ from jaxred.linalg.graph import (
     is_symmetric,
     strong_components,
 )
-from jaxred.linalg.shifted import Resolvent, ShiftedSolver, shifted
+from jaxred.linalg.shifted import Resolvent, SolverChoice, shifted
 from jaxred.linalg.stability import Stability, classify, growth_rate, is_dominant
 from jaxred.systems.finite_elements import SYMMETRY, symmetric_stability, unfolded
 from jaxred.systems.model import Model, shift_model
@@ -29,12 +34,20 @@ from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time
 
 @dataclass(frozen=True)
 class ShiftedSystem:
-    """What is reduced is the stable matrix A - shift I. The A of `system` is a generator."""
+    """A checked system, with the shift that makes it stable. Each solve is done once, on first use.
+
+    Attributes:
+        system: the system before the shift. Its A is a generator, even in discrete time.
+        stability: that of the system before the shift.
+        shift: what is subtracted from the diagonal of A. It is usually zero.
+        solver: how to solve with the system, as in `Resolvent`.
+        given_time: whether the user's system is in continuous or in discrete time.
+    """
 
     system: System
     stability: Stability
     shift: float
-    solver: ShiftedSolver | str | None
+    solver: SolverChoice
     given_time: Time = CONTINUOUS
 
     @property
@@ -43,14 +56,16 @@ class ShiftedSystem:
         return self.given_time.shifted(self.shift)
 
     def to_problem(self, generator: Model) -> Model:
-        """From a generator for the system as given, to a model that methods work on."""
+        """From a generator for the system as given to what methods fit: a shifted, native model."""
         return self.time.native(shift_model(generator, self.shift))
 
     def from_problem(self, model: Model) -> Model:
+        """The inverse of `to_problem`."""
         return shift_model(self.time.generator(model), -self.shift)
 
     @cached_property
     def resolvent(self) -> Resolvent:
+        """Solves with the shifted matrix, which is stable."""
         A, E = self.system.A, self.system.E
         return Resolvent(-shifted(A, self.shift, E) if self.shift else A, self.solver, E)
 
@@ -61,18 +76,19 @@ class ShiftedSystem:
 
     @cached_property
     def least_shift(self) -> float:
-        """One that hides nothing of the step responses, unless the system needs more."""
+        """A shift at which step responses can be compared, because it hides no slow transient."""
         if self.stability.kind != "semi-stable":
             return self.resting_shift
         return settling_shift(self.system, self.solver, self.shift)
 
     @cached_property
     def own_ports(self) -> np.ndarray:
+        """A p-by-m mask of the outputs that measure the very place where an input acts."""
         own = own_ports(self.system.loads, self.system.C)
         return own & (np.arange(own.shape[1]) < self.system.terminal_inputs)
 
     def rest(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
-        """The steady state under the constant forcing `rhs`."""
+        """The steady state -A^-1 rhs under constant forcing. A is shifted only if it must be."""
         resolvent = (
             self.resolvent
             if self.resting_shift == self.shift
@@ -88,7 +104,7 @@ class ShiftedSystem:
         return future
 
     def begin_steady_state(self) -> None:
-        """Begin to solve for it on another thread."""
+        """Begin to solve for `steady_state` on another thread, so that it is ready when needed."""
         _ = self._steady_state
 
     @property
@@ -98,11 +114,15 @@ class ShiftedSystem:
 
     @cached_property
     def steady_outputs(self) -> np.ndarray:
+        """Where the outputs settle when every input is 1, without D."""
         return np.asarray(self.system.C @ self.steady_state)
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether no row or column sum is positive, once the rows are weighted by capacity."""
+        """Whether plain cluster averages are sure to give a stable model.
+
+        That holds if E A is symmetric, or if none of its row sums and column sums is positive.
+        """
         A = unfolded(self.system)
         return (
             self.system.E is not None
@@ -112,14 +132,18 @@ class ShiftedSystem:
 
     @cached_property
     def importance(self) -> tuple[np.ndarray, np.ndarray]:
-        """How strongly the inputs reach each node, and how strongly it reaches the outputs."""
+        """How strongly the inputs reach each node, and how strongly it reaches the outputs.
+
+        These are -A^-1 |B| 1 and -A'^-1 |C'| 1 for the shifted A, with zeros raised to be positive.
+        """
         solve = self.resolvent.at(0.0, solves=2, tolerance=1e-9)
         sides = []
         for ports, transpose in ((self.system.B, False), (self.system.C.T, True)):
             found = np.maximum(solve(abs(ports).sum(1, keepdims=True), transpose)[:, 0], 0)
             if not found.all():
-                # A node that is not reached must weigh something, in case all its cluster is so.
-                # A faint input at every node does that, and keeps what it weights stable.
+                # These weight the averages over clusters, and no node of a cluster may be reached.
+                # So the response to a faint input at every node is added. Since A times it is
+                # negative, the weighted average of A stays stable.
                 everywhere = abs(solve(abs(self.resolvent.A.diagonal())[:, None], transpose)[:, 0])
                 found += 1e-3 * (found / everywhere)[found > 0].min() * everywhere
             sides.append(found)
@@ -127,22 +151,23 @@ class ShiftedSystem:
 
     @cached_property
     def growth_rate(self) -> float:
-        """The largest eigenvalue of the generator, for a system that is not stable."""
+        """The top eigenvalue of the generator if the system grows, and otherwise zero."""
         return 0.0 if self.stability.kind != "growing" else growth_rate(self.system.A, self.solver)
 
     @cached_property
     def gain(self) -> np.ndarray:
-        """G(0), without D."""
+        """The p-by-m steady-state gain -C A^-1 B. It is exactly zero where no path leads."""
         A, B = self.system.A, self.system.B
         return self.system.C @ (self.rest(B, 1e-13) * reach(A, B))
 
 
 def reach(A: sp.csr_array, B: np.ndarray) -> np.ndarray:
-    """Where the response to each column of B can be nonzero. Elsewhere a solve leaves noise."""
+    """An n-by-m mask of the nodes that each column of B reaches. Elsewhere a solve leaves noise."""
     return np.stack([downstream(A, column != 0) for column in B.T], axis=1)
 
 
 def as_generator(system: System) -> System:
+    """The system with A - I in place of A if it is in discrete time, and otherwise itself."""
     if not system.dt:
         return system
     result = copy.copy(system)
@@ -150,13 +175,14 @@ def as_generator(system: System) -> System:
     return result
 
 
-def stability_of(generator: System, solver: ShiftedSolver | str | None = None) -> Stability:
+def stability_of(generator: System, solver: SolverChoice = None) -> Stability:
+    """The stability of a system whose A is Metzler, or is symmetric as for finite elements."""
     A = generator.A
     return classify(A, solver) if is_metzler(A) else symmetric_stability(unfolded(generator))
 
 
 def stabilising_shift(system: System, least: float) -> float:
-    """A shift that makes a system stable, and is no further than it must be above `least`."""
+    """`least` plus a little more than the growth rate, if any. It is zero if `least` is."""
     generator = as_generator(system)
     growing = least and stability_of(generator).kind == "growing"
     return least + (1.02 * growth_rate(generator.A) if growing else 0.0)
@@ -165,12 +191,22 @@ def stabilising_shift(system: System, least: float) -> float:
 def analyze(
     system: System,
     shift: float | None = None,
-    solver: ShiftedSolver | str | None = None,
+    solver: SolverChoice = None,
     *,
     every_node: bool = False,
     admit: Callable[[System], System] = lambda system: system,
 ) -> ShiftedSystem:
-    """Check the stability of a system whose signs have passed, and settle the shift."""
+    """Test the stability of a system whose signs have been checked, and settle its shift.
+
+    Args:
+        system: in continuous or discrete time.
+        shift: the user's, which must make the system stable. By default it is zero for a stable
+            system and small for a semi-stable one, and a growing one is refused.
+        solver: as in `Resolvent`.
+        every_node: whether nodes count even if they lie on no path from an input to an output. If
+            they do not, those among them that never settle are given a leak.
+        admit: a check of the generator that may also mend it, such as `ModelClass.admit`.
+    """
     system = admit(as_generator(system))
     stability = stability_of(system, solver)
     if stability.kind == "growing" and system.E is not None:
@@ -184,10 +220,7 @@ def analyze(
     if shift is None:
         shift = 0.0 if stability.kind == "stable" else default_shift(system, solver)
     full = ShiftedSystem(system, stability, float(shift), solver, time)
-    certain = stability.kind == "stable" or (
-        shift and (system.E is not None or not is_metzler(system.A))
-    )
-    if not certain and (not shift or classify(full.resolvent.A, solver).kind != "stable"):
+    if not _is_stable_once_shifted(full):
         raise InputError(
             f"the system is {stability.kind}, and a shift of {shift:g} does not make it stable. "
             + shift_advice(system.A, solver)
@@ -195,24 +228,33 @@ def analyze(
     return full
 
 
-def _without_idle_modes(
-    system: System, stability: Stability, solver: ShiftedSolver | str | None
-) -> tuple[System, Stability]:
-    """With a leak at the nodes that play no part in the response, if it is they that linger.
+def _is_stable_once_shifted(full: ShiftedSystem) -> bool:
+    if full.stability.kind == "stable" or not full.shift:
+        return full.stability.kind == "stable"
+    if full.system.E is not None or not is_metzler(full.system.A):
+        return True  # finite elements do not grow, so any shift will do
+    return classify(full.resolvent.A, full.solver).kind == "stable"
 
-    Otherwise their clusters would have to linger too, and could not follow the response.
+
+def _without_idle_modes(
+    system: System, stability: Stability, solver: SolverChoice
+) -> tuple[System, Stability]:
+    """Add a leak at the nodes that never settle but play no part in the response.
+
+    The transfer function stays the same. Without the leak, the clusters of those nodes would have
+    to keep an eigenvalue of zero, and could not follow the response.
     """
     A, idle = system.A, ~between_ports(system.wiring, system.B, system.C)
     lingering = idle if stability.kind == "growing" else idle & stability.critical
     if idle.all() or not lingering.any():
         return system, stability
     rates, parts, entries = abs(A.diagonal()[~idle]), strong_components(A), A.tocoo()
-    inner = np.bincount(
-        entries.row, entries.data * (parts[entries.row] == parts[entries.col]), len(idle)
-    )
+    # A leak above the row's sum within its own part makes that part dominant, and so stable.
+    within_part = parts[entries.row] == parts[entries.col]
+    row_sums = np.bincount(entries.row, entries.data * within_part, len(idle))
     slow = 1e-2 * (np.median(rates[rates > 0]) if rates.any() else abs(A).max() or 1.0)
     damped = copy.copy(system)
-    damped.A = sp.csr_array(A - sp.diags_array(lingering * (np.maximum(inner, 0) + slow)))
+    damped.A = sp.csr_array(A - sp.diags_array(lingering * (np.maximum(row_sums, 0) + slow)))
     found = classify(damped.A, solver)
     if found.kind == stability.kind == "growing":
         return system, stability

@@ -1,24 +1,31 @@
-"""The shift that makes a semi-stable or growing system stable."""
+"""Choosing the shift that makes a semi-stable or growing system stable.
+
+Reducing A - shift I weights the impulse response by exp(-shift t). So a shift hides whatever
+happens after a time of about 1 / shift, and each function here looks for one that hides nothing of
+interest, but is no smaller than that needs.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
 from jaxred.linalg.graph import between_ports
-from jaxred.linalg.shifted import Resolvent, ShiftedSolver
+from jaxred.linalg.shifted import Resolvent, SolverChoice
 from jaxred.linalg.stability import growth_rate
 from jaxred.systems.system import System
 
-# Of the median rate. Below the last, the shifted matrix could not be told from a singular one.
+# The shifts to try, as fractions of the median rate. Below the last, the shifted matrix could not
+# be told from a singular one.
 _FRACTIONS = 10.0 ** -np.arange(2, 10)
-# This is about the shift times the slowest time constant, so the horizon is 50 of those.
+# The response has settled if a tenfold smaller shift changes G by less than this share. That change
+# is about the shift times the slowest time constant.
 _SETTLED = 0.2
 # Many inputs are added up in so many groups, to bound the time.
 _GROUPS = 8
 
 
-def sufficient_shift(A: sp.csr_array, solver: ShiftedSolver | str | None = None) -> float:
-    """Just past the growth rate. A model may grow as fast as the shift, so more would mislead."""
+def sufficient_shift(A: sp.csr_array, solver: SolverChoice = None) -> float:
+    """A shift just past the growth rate. A larger one would let the model grow too fast."""
     rate, rates = growth_rate(A, solver), abs(A.diagonal())
     if rate:
         return 1.05 * rate
@@ -26,7 +33,8 @@ def sufficient_shift(A: sp.csr_array, solver: ShiftedSolver | str | None = None)
     return 1e-3 * float(rates[rates > 0].min() if rates.any() else abs(A).max() or 1)
 
 
-def shift_advice(A: sp.csr_array, solver: ShiftedSolver | str | None) -> str:
+def shift_advice(A: sp.csr_array, solver: SolverChoice) -> str:
+    """The sentence of an error message that says which shift to give."""
     return (
         "Give --shift ALPHA (shift=), just above its growth rate, to reduce A - ALPHA I and shift "
         f"the model back; {sufficient_shift(A, solver):.3g} is enough"
@@ -34,13 +42,14 @@ def shift_advice(A: sp.csr_array, solver: ShiftedSolver | str | None) -> str:
 
 
 def _median_rate(system: System) -> float:
+    """The median of the nodes' own rates |A[i, i]|, among those that have one."""
     rates = abs(system.A.diagonal())
     if system.E is not None:
         rates = np.divide(rates, system.masses, np.zeros(system.nodes), where=system.masses > 0)
     return float(np.median(rates[rates > 0])) if rates.any() else 0.0
 
 
-def default_shift(system: System, solver: ShiftedSolver | str | None) -> float:
+def default_shift(system: System, solver: SolverChoice) -> float:
     """For a semi-stable system: a shift small enough that it cuts off no part of the transient.
 
     A fixed share of the nodes' own rates would not do: on a wide network it discounts the
@@ -69,8 +78,11 @@ def _has_settled(system: System, resolvent: Resolvent, shift: float) -> bool:
     return level or abs(means[-1]) < 1e-3 * means[0]
 
 
-def settling_shift(system: System, solver: ShiftedSolver | str | None, most: float) -> float:
-    """For a semi-stable system: a shift that hides nothing between any two ports, however weak."""
+def settling_shift(system: System, solver: SolverChoice, most: float) -> float:
+    """For a semi-stable system: a shift, at most `most`, that hides nothing between any two ports.
+
+    `default_shift` looks at the sum of all responses, and so may cut off a weak and slow one.
+    """
     resolvent, m = Resolvent(system.A, solver, system.E), system.B.shape[1]
     B = np.stack([abs(system.B[:, k::_GROUPS]).sum(1) for k in range(min(m, _GROUPS))], axis=1)
 

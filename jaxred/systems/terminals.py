@@ -1,8 +1,9 @@
-"""Ports as the terminals of a circuit.
+"""Ports as the terminals of a circuit, for reciprocal models and their netlists.
 
 An output is an input's *own* if it is the potential of the very place where that input acts. The
-*terminals* are the inputs, and then the outputs that are no input's own, which are the sensors.
+*terminals* are the inputs, and then the outputs that are no input's own, which are the *sensors*.
 A model is a *plain circuit* if each terminal is one node of a network of resistors and capacitors.
+The *loads* are the columns of B before they are divided by the capacities.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ class PlainCircuit(NamedTuple):
 
 
 def own_ports(loads: np.ndarray, C: np.ndarray, ranks: Ranks = ALONE) -> np.ndarray:
-    """A mask, by output and input: where the output is the potential of the input's own place."""
+    """A p-by-m mask of the outputs that are an input's own: C's row is parallel to the load."""
     loads, C = (x / (ranks.max(abs(x).max(0)) + 1e-300) for x in (loads, C.T))
     return np.asarray(
         ranks.sum(C.T @ loads) > (1 - 1e-9) * np.outer(ranks.norms(C), ranks.norms(loads))
@@ -34,9 +35,10 @@ def own_ports(loads: np.ndarray, C: np.ndarray, ranks: Ranks = ALONE) -> np.ndar
 def terminal_nodes(
     loads: np.ndarray, C: np.ndarray, own: np.ndarray, ranks: Ranks = ALONE
 ) -> np.ndarray | None:
-    """A mask, by node and terminal, that gives each terminal nodes of its own; None if none does.
+    """A mask, by node and terminal, that gives each terminal nodes of its own.
 
-    A sensor may lie inside a source: where terminals overlap, the smaller has the node.
+    A sensor may lie inside a source, so where terminals overlap, the smaller has the node. The
+    result is None if that leaves a terminal with no node, or if a port has a negative entry.
     """
     weights = np.hstack([loads, C[~own.any(1)].T])
     covers = weights != 0
@@ -51,7 +53,7 @@ def terminal_nodes(
 def as_plain_circuit(
     model: Model, capacities: np.ndarray, own: np.ndarray, D: np.ndarray
 ) -> PlainCircuit | str:
-    """A reciprocal model as a plain circuit, or the reason why it is none."""
+    """A reciprocal model as a plain circuit, or else the reason why it is none, as a clause."""
     inflows, C = capacities[:, None] * model.B, model.C
     places = np.hstack([inflows, C[~own.any(1)].T]) != 0
     if (places.sum(0) != 1).any() or ((C != 0).sum(1) != 1).any():

@@ -1,18 +1,25 @@
-"""Continuous or discrete time.
+"""Continuous and discrete time behind one interface, `Time`, so that one code serves both.
 
-The host works on generators: A itself in continuous time, and A - I in discrete time. Both are
-Metzler, both are stable when their top eigenvalue is negative, and both have the same steady
-states. So starts, shifts and tests of stability serve both. A *native* model is one as users
-write it, and that is what losses and methods see.
+A model has up to three forms:
+
+* The *native* form is as users write it. Losses and methods see this one.
+* The *generator* is A itself in continuous time, and A - I in discrete time. In both it is Metzler,
+  is stable when its top eigenvalue is negative, and gives the steady state -A^-1 B. So starts,
+  shifts and tests of stability all work on generators.
+* The *equivalent* is a model in continuous time that has the same H2 inner products. Norms and
+  frequency grids are computed on it.
+
+`Continuous` defines the interface, and in it the three forms are the same.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from jaxred.arrays import inverse, namespace
 from jaxred.systems.model import Model
 from jaxred.trees import Module
+from jaxred.typing import PyTree, Scalar
 
 
 class Continuous(Module):
@@ -32,8 +39,11 @@ class Continuous(Module):
     def generator(self, native: Model) -> Model:
         return native
 
-    def lowered(self, A: np.ndarray, rates: Any) -> np.ndarray:
-        """A positive generator in which an eigenvalue that equalled `rates` has moved to zero."""
+    def lowered(self, A: np.ndarray, rates: float | np.ndarray) -> np.ndarray:
+        """A generator in which an eigenvalue that equalled `rates` has moved to zero.
+
+        `rates` is one number, or one for each row. The native model stays positive.
+        """
         return A - rates * np.eye(len(A))
 
     def equivalent(self, native: Model) -> Model:
@@ -43,8 +53,8 @@ class Continuous(Module):
     def from_equivalent(self, model: Model) -> Model:
         return model
 
-    def points(self, frequencies: Any) -> tuple[Any, Any]:
-        """Where G is sampled for these frequencies of the equivalent, and G over its response."""
+    def points(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each frequency w, a point z and a factor k with G(z) = k G_equivalent(iw)."""
         return 1j * frequencies, np.ones(len(frequencies))
 
 
@@ -52,10 +62,10 @@ class Discrete(Continuous):
     """x[k+1] = A x[k] + B u[k]. A shift divides A by 1 + shift, and so keeps it nonnegative."""
 
     discrete: ClassVar[bool] = True
-    step: Any = 1.0
+    step: PyTree = 1.0  # 1 / (1 + shift), as a number that may be traced
 
     @property
-    def fastest(self) -> Any:  # type: ignore[override]
+    def fastest(self) -> Scalar:  # type: ignore[override]
         return 1 / self.step
 
     def shifted(self, shift: float) -> "Discrete":
@@ -71,11 +81,14 @@ class Discrete(Continuous):
     def generator(self, native: Model) -> Model:
         return native._replace(A=(native.A - np.eye(len(native.A))) / self.step)
 
-    def lowered(self, A: np.ndarray, rates: Any) -> np.ndarray:
+    def lowered(self, A: np.ndarray, rates: float | np.ndarray) -> np.ndarray:
         return super().lowered(A, rates) / (1 + np.reshape(rates, (-1, 1)))
 
     def equivalent(self, native: Model) -> Model:
-        """By the bilinear map z = (2 + s) / (2 - s)."""
+        """By the bilinear map z = (2 + s) / (2 - s), which takes the unit circle to the axis.
+
+        With M = (I + A) / 2, the equivalent is M^-1 (A - I), M^-1 B and C.
+        """
         xp, identity = namespace(*native), np.eye(len(native.A))
         solved = inverse((identity + native.A) / 2) @ xp.hstack([native.A - identity, native.B])
         A = solved[:, : len(identity)]
@@ -87,7 +100,7 @@ class Discrete(Continuous):
         mean = np.linalg.inv(identity - model.A / 2)
         return Model(2 * mean - identity, mean @ model.B, model.C)
 
-    def points(self, frequencies: Any) -> tuple[Any, Any]:
+    def points(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (2 + 1j * frequencies) / (2 - 1j * frequencies), 1 - 0.5j * frequencies
 
 

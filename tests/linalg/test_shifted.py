@@ -81,7 +81,7 @@ def test_weights_over_many_decades_are_solved_on_their_heaviest_tree():
     M = sp.csr_array(sp.diags_array((W + W.T).sum(1) + 1e-3) - W - W.T)
     solve, rhs = IterativeSolve(M, 10, 1e-11), rng.random((n, 1))
     assert_close(M @ solve(rhs), rhs, 1e-7)
-    assert solve.ladder[0][0] == "tree"
+    assert solve.stages[0].build.__name__ == "_spanning_tree"
 
 
 def test_factors_are_dropped_on_the_thread_that_made_them(monkeypatch):

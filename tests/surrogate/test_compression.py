@@ -125,7 +125,7 @@ def test_a_dear_factorisation_is_used_again_and_the_estimate_still_holds(monkeyp
     monkeypatch.setattr(direct, "factorize", lambda M: made.append(M) or factorize(M))
     counts = []
     for fill in (np.inf, 0):
-        monkeypatch.setattr(shifted, "_DEAR_FILL", fill)
+        monkeypatch.setattr(shifted, "_COSTLY_FILL", fill)
         made.clear()
         surrogate = Compression(Resolvent(system.A, "lu"), system.B, system.C, None).refine(1e-7)
         assert frequency_error(system, surrogate.model, step=0.5) < 1e-7

@@ -64,7 +64,7 @@ def test_the_discrete_weight_gives_the_norm_and_a_floor(system):
     roots = np.sqrt(comb(2 * k, k) / 4.0**k)
     hankel = (pulses[k[:, None] + k] * np.outer(roots, roots)[..., None, None]).swapaxes(1, 2)
     values = la.svdvals(hankel.reshape(800, 800))
-    found = floor.tails(floor._by_steps(model), floor._by_steps(dual(model)))
+    found = floor.tails(floor._discrete_factor(model), floor._discrete_factor(dual(model)))
     assert found[0] == pytest.approx(la.norm(pulses), rel=1e-9)
     assert found[3] == pytest.approx(la.norm(values[3:]), rel=1e-6)
     a, b, c = truncated(model, 3, dt=1)
