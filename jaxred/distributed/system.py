@@ -133,7 +133,8 @@ def _from_lowest(
     if terms.keys() != ranges.keys():
         raise InputError("terms and ranges must name the same parameters")
     slopes = []
-    for name, (low, high) in ranges.items():
+    for name, ends in ranges.items():
+        low, high = ends.factors
         if (term := _own_rows(job, terms[name])).shape != rows.shape:
             raise InputError(f"the term of {name} must have the shape and the layout of A")
         rows = sp.csr_array(rows + low * term)
@@ -156,6 +157,8 @@ def _variables(job: Job, source: PathLike) -> dict[str, Any]:
 def _own_share(job: Job, system: System | ParametricSystem) -> dict[str, Any]:
     """The same, from a system that every process has read whole."""
     if isinstance(system, ParametricSystem):
+        if system.faces.names:
+            raise InputError("the PETSc backend takes no faces")
         found, share = _own_share(job, system.constant), job.share(system.nodes)
         masses = system.constant.masses[:, None]
         terms = {

@@ -1,8 +1,9 @@
-"""A second place to descend from, for responses that are delayed pulses: long chains of states.
+"""Another place to descend from, for responses that are delayed pulses: long chains of states.
 
 A positive model can sharpen a pulse only by passing it through many states in turn: with k states,
 the variance of its time is at least 1/k of the squared mean (Aldous and Shepp). Aggregation sends
-the pulse along the shortest way, and descent seldom finds the detours that would lengthen it.
+the pulse along the shortest way, and descent seldom finds the detours that would lengthen it. So
+this lays a long path through the pattern for each pulse, and makes every other edge weak.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,14 @@ class _Pulse(NamedTuple):
 
 
 def cascade(chart: Chart, grid: Grid, system: Model, pattern: Model) -> np.ndarray | None:
-    """Coordinates with a chain for each strong response of `system` that is a pulse, if any is."""
+    """Coordinates with a chain for each strong response that is a pulse, or None if none is.
+
+    Args:
+        chart: whose coordinates are wanted.
+        grid: gives the energy of the response from each input to each output.
+        system: the surrogate, as a generator.
+        pattern: masks of the entries that the chains may use.
+    """
     energy = (abs(grid.weights[:, None, None] * grid.response) ** 2).sum(0)
     if chart.transposed:
         energy, system, pattern = energy.T, dual(system), dual(pattern)
@@ -50,7 +58,7 @@ def cascade(chart: Chart, grid: Grid, system: Model, pattern: Model) -> np.ndarr
 
 
 def _coordinates(chart: Chart, chains: list[tuple[_Pulse, list[int]]]) -> np.ndarray:
-    """Each chain has equal rates, and about the area and the mean of its pulse."""
+    """Coordinates in which each chain has equal rates, and about its pulse's area and mean."""
     weights, r = chart.weights, len(chart.units)
     p, m = len(weights.divisors) - r, weights.width - r
     rates = np.full(r + p, max(len(path) / pulse.mean for pulse, path in chains))
@@ -71,7 +79,11 @@ def _coordinates(chart: Chart, chains: list[tuple[_Pulse, list[int]]]) -> np.nda
 
 
 def _strong_pulses(system: Model, energy: np.ndarray) -> list[_Pulse]:
-    """The strongest responses, no two with a port in common, that are sharper than one state's."""
+    """The strongest responses, no two with a port in common, that are sharper than one state's.
+
+    The integral of t^k g(t) is k! C (-A)^-(k+1) B. Those for k = 0, 1 and 2 give the area, the mean
+    and the variance.
+    """
     states, moments = system.B, []
     for _ in range(3):
         states = np.linalg.solve(-system.A, states)

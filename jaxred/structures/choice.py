@@ -1,14 +1,15 @@
-"""The classes of models by name."""
+"""Choosing the `ModelClass` for a system, from the options and from what the system is."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from jaxred.errors import InputError, check_choice
+from jaxred.linalg.shifted import SolverChoice
 from jaxred.structures.conserving import Conserving, is_flow
 from jaxred.structures.custom import Custom
 from jaxred.structures.laplacian import Laplacian
 from jaxred.structures.model_class import ModelClass
 from jaxred.structures.positive import Positive
-from jaxred.structures.protocol import as_structure
+from jaxred.structures.protocol import Structure, as_structure
 from jaxred.structures.reciprocal import Reciprocal
 from jaxred.structures.stochastic import Stochastic
 from jaxred.systems.shifted_system import analyze
@@ -22,15 +23,39 @@ MODEL_CLASSES: dict[str, type[ModelClass]] = {
 }
 
 
+class _Options(Protocol):
+    """The options of `reduce` that bear on the class of models."""
+
+    @property
+    def structure(self) -> str | Structure | None: ...
+
+    @property
+    def keep_edges(self) -> float | None: ...
+
+    @property
+    def match_gain(self) -> bool | None: ...
+
+    @property
+    def track_states(self) -> bool | float | None: ...
+
+    @property
+    def shift(self) -> float | None: ...
+
+    @property
+    def solver(self) -> SolverChoice: ...
+
+
 def is_chain(system: System) -> bool:
-    """Whether it was read as a Markov chain, or is a transition matrix."""
+    """Whether a system was read as a Markov chain, or is in discrete time with unit column sums."""
     if system.structure is not None:
         return system.structure == "stochastic"
     return bool(system.dt and (abs(system.A.sum(0) - 1) < 1e-12).all())
 
 
-def class_named(structure: Any, options: Any) -> tuple[type[ModelClass], dict[str, Any]]:
-    """The class of a name or of a user's structure, and the arguments that the options give it."""
+def class_named(
+    structure: str | Structure | None, options: _Options
+) -> tuple[type[ModelClass], dict[str, Any]]:
+    """The class for a name or for a user's structure, and its arguments besides the system."""
     demands = {
         "keep_edges": float(options.keep_edges or 0),
         "match_gain": bool(options.match_gain),
@@ -44,12 +69,15 @@ def class_named(structure: Any, options: Any) -> tuple[type[ModelClass], dict[st
     return MODEL_CLASSES[structure], demands
 
 
-def model_class_for(system: System, options: Any, *, every_node: bool = False) -> ModelClass:
-    """Check a positive system, and give the class that its models will belong to."""
+def model_class_for(system: System, options: _Options, *, every_node: bool = False) -> ModelClass:
+    """Check a positive system, settle its shift, and give the class of its models.
+
+    The structure is that of the options, or else the one that the system implies. `every_node` is
+    as in `analyze`.
+    """
     implied = "stochastic" if is_chain(system) else system.structure
-    kind, demands = class_named(
-        implied if options.structure is None else options.structure, options
-    )
+    structure = implied if options.structure is None else options.structure
+    kind, demands = class_named(structure, options)
     if kind is Positive and demands["tracked"] and is_flow(system):
         kind = Conserving
     every_node |= kind.sees_every_node or demands["tracked"]

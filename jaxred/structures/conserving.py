@@ -1,4 +1,9 @@
-"""A flow network whose states are to be totals: what enters and what leaks are both held."""
+"""The class of models for a flow network whose states are tracked as the clusters' totals.
+
+It is chosen, with no flag, when `track_states` meets a system for which `is_flow` holds. What
+enters each cluster and what leaks from it are held, so only the flows between clusters and the
+outputs are fitted, and no mass is made or lost on the way.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,13 +24,15 @@ from jaxred.trees import replace
 
 
 def is_flow(system: System) -> bool:
-    """Whether its states are amounts, of which no node makes any."""
+    """Whether a system's states are amounts that no node creates: no column sum is positive."""
     plain = system.capacities is None and system.E is None
     return plain and system.is_positive and is_dominant(as_generator(system).A.T)
 
 
 @dataclass(frozen=True)
 class Conserving(Laplacian):
+    """A flow Laplacian with fixed leaks. It holds the gain, if asked, and no long-run value."""
+
     name: ClassVar[str | None] = None
 
     @classmethod
@@ -37,7 +44,7 @@ class Conserving(Laplacian):
         return "flow"
 
     def leaks(self, start: Start) -> np.ndarray:
-        """Those of the start, where each node counts by how much it holds."""
+        """Minus the column sums of the start, in which each node counts by how much it holds."""
         A = start.model.A
         return np.where(-A.sum(0) > -1e-13 * np.diag(A), -A.sum(0), 0.0)
 

@@ -1,4 +1,8 @@
-"""A user's structure, as `reduce` takes it: the start is ours, and the rest is theirs."""
+"""The `ModelClass` that lets `reduce` take a user's `Structure`.
+
+jaxred makes the start from clusters as usual. The structure then decides all that is feasible, and
+the fitted model is delivered as it is.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -25,7 +29,7 @@ class Custom(ModelClass):
             )
 
     def settle(self, start: Start) -> Start:
-        """The nearest model that the structure has, so that it is feasible to fall back on."""
+        """The start moved to the structure's nearest model, since a fit may fall back on it."""
         import jax
 
         start = Positive(self.full).settle(start)

@@ -1,9 +1,15 @@
-"""Equalities that a fit holds: the steady-state gain, or a Laplacian's long-run value."""
+"""Equalities that a fit holds: the steady-state gain, or a Laplacian's long-run value.
+
+No choice of coordinates makes these hold by themselves. So a method takes its step `along` the set
+on which they hold, and then calls `restore` to return to it. Those functions serve any structure
+that has `equalities`. The classes are those of the built-in charts, with their derivatives written
+out so that they run on NumPy.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,53 +17,62 @@ from jaxred.arrays import inverse, namespace, svd, while_loop
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.trees import Module
-from jaxred.typing import AnyArray
+from jaxred.typing import AnyArray, ArrayT, Flag, Scalar
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-Vector = TypeVar("Vector", bound=AnyArray)
 # A mismatch below this counts as none.
 _SETTLED = 1e-10
+# The first few Newton steps aim for rounding, which they nearly always reach.
+_ROUNDING, _AMBITIOUS_STEPS = 1e-13, 4
 
 
 class Equality(Module):
-    """A p-by-m function of the model with A + offset I, to be held at `target` where nonzero."""
+    """A p-by-m function of a generator, which is held at `target` wherever that is not zero.
 
-    target: Any
-    offset: Any
+    Attributes:
+        target: the system's value.
+        offset: the shift, which is added back to the diagonal of A before the function is taken.
+    """
 
-    def value(self, model: Model) -> Float[Array, "p m"]:
+    target: AnyArray
+    offset: Scalar
+
+    def value(self, model: Model) -> AnyArray:
         raise NotImplementedError
 
-    def value_slopes(self, model: Model) -> Float[Array, "p m r+p r+m"]:
-        """The derivative of each entry in the block matrix."""
+    def value_slopes(self, model: Model) -> AnyArray:
+        """The derivative of each entry in the block matrix, with the shape (p, m, r + p, r + m)."""
         raise NotImplementedError
 
-    def _ratios(self, model: Model) -> Array:
+    def _ratios(self, model: Model) -> AnyArray:
         xp, enforced = namespace(model.A), self.target != 0
         return xp.where(enforced, self.value(model) / xp.where(enforced, self.target, 1), 1)
 
-    def mismatch(self, model: Model) -> Float[Array, " p*m"]:
-        """Logarithms suit a positive model. With ports of both signs a ratio can pass zero."""
-        xp, ratios = namespace(model.A), self._ratios(model)
-        return xp.where(_has_signs(model), ratios - 1, xp.log(abs(ratios))).ravel()
+    def mismatch(self, model: Model) -> AnyArray:
+        """log(value / target), as a vector of p m entries.
 
-    def slopes(self, model: Model) -> Float[Array, "p*m r+p r+m"]:
+        With ports of both signs the ratio can pass through zero, so it is then value / target - 1.
+        """
+        xp, ratios = namespace(model.A), self._ratios(model)
+        return xp.where(_has_negative_ports(model), ratios - 1, xp.log(abs(ratios))).ravel()
+
+    def slopes(self, model: Model) -> AnyArray:
+        """The derivative of `mismatch` in the block matrix, with the shape (p m, r + p, r + m)."""
         xp, enforced = namespace(model.A), self.target != 0
-        sizes = self.target * xp.where(_has_signs(model), 1, self._ratios(model))
-        slopes = (
-            self.value_slopes(model) * (enforced / xp.where(enforced, sizes, 1))[..., None, None]
-        )
+        sizes = self.target * xp.where(_has_negative_ports(model), 1, self._ratios(model))
+        factors = enforced / xp.where(enforced, sizes, 1)
+        slopes = self.value_slopes(model) * factors[..., None, None]
         return slopes.reshape(-1, *slopes.shape[2:])
 
 
-def _has_signs(model: Model) -> Any:
+def _has_negative_ports(model: Model) -> Flag:
     return (model.B < 0).any() | (model.C < 0).any()
 
 
-def _outer(left: Array, right: Array, direct: tuple[float, float]) -> Array:
-    """For each output and input, [left, I]' [right; I]', with each identity scaled."""
+def _outer(left: AnyArray, right: AnyArray, direct: tuple[float, float]) -> AnyArray:
+    """The slopes of left dA right + a dC right + b left dB, where (a, b) is `direct`.
+
+    `left` is p-by-r, `right` is r-by-m, and the result is shaped like `Equality.value_slopes`.
+    """
     xp = namespace(left)
     left = xp.concatenate([left, direct[0] * xp.eye(len(left))], axis=1)
     right = xp.concatenate([right, direct[1] * xp.eye(right.shape[1])])
@@ -65,82 +80,103 @@ def _outer(left: Array, right: Array, direct: tuple[float, float]) -> Array:
 
 
 class Gain(Equality):
-    def _inverse(self, model: Model) -> Array:
+    """The steady-state gain C G B, where G = -A^-1."""
+
+    def _inverse(self, model: Model) -> AnyArray:
         return inverse(-model.A - self.offset * np.eye(len(model.A)))
 
-    def value(self, model: Model) -> Array:
+    def value(self, model: Model) -> AnyArray:
         return model.C @ self._inverse(model) @ model.B
 
-    def value_slopes(self, model: Model) -> Array:
+    def value_slopes(self, model: Model) -> AnyArray:
         G = self._inverse(model)
         return _outer(model.C @ G, G @ model.B, (1, 1))
 
 
 class LongRun(Equality):
-    """The limit of C exp(At) B, for zero row sums. A leak at each pin makes A regular."""
+    """The limit of C exp(At) B, for an A with zero row sums.
 
-    pins: Any
+    A is singular, but G = (diag(pins) - A)^-1 exists. In its terms exp(At) tends to G diag(w) G,
+    where w is `pins` over the row sums of G.
+    """
 
-    def _grounded(self, model: Model) -> tuple[Array, Array, Array]:
-        """G, its row sums, and the w for which exp(At) tends to G diag(w) G."""
+    pins: AnyArray
+
+    def _grounded(self, model: Model) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """G, its row sums, and w."""
         xp = namespace(model.A)
         G = inverse(xp.diag(self.pins - self.offset) - model.A)
         totals = G.sum(1)
         return G, totals, self.pins / xp.where(self.pins > 0, totals, 1)
 
-    def value(self, model: Model) -> Array:
+    def value(self, model: Model) -> AnyArray:
         G, _, w = self._grounded(model)
         return (model.C @ G * w) @ (G @ model.B)
 
-    def value_slopes(self, model: Model) -> Array:
+    def value_slopes(self, model: Model) -> AnyArray:
         xp, (G, totals, w) = namespace(model.A), self._grounded(model)
         seen, reached = model.C @ G, G @ model.B
+        # The product rule, for the left factor C G and then the right factor G B.
         slopes = _outer(seen, G * w @ reached, (1, 0)) + _outer(seen * w @ G, reached, (0, 1))
-        # The totals in w move too.
+        # And for w, since the row sums of G depend on A.
         through = (seen * w / xp.where(self.pins > 0, totals, 1))[:, None] * reached.T @ G
         p, m = self.target.shape
         return slopes - xp.pad(through[..., None] * totals, ((0, 0), (0, 0), (0, p), (0, m)))
 
 
-def _normal_svd(structure: Structure, coordinates: AnyArray) -> tuple[Array, Array, Array]:
-    """The SVD of the equalities' Jacobian, without the directions that are rounding."""
+def _normal_svd(structure: Structure, coordinates: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The SVD U, s, V' of the equalities' Jacobian, with zeros for rows of V' that are rounding."""
     xp, normals = namespace(coordinates), structure.normals(coordinates)
     U, s, Vt = svd(xp.where(xp.isfinite(normals), normals, 0))
     return U, s, Vt * (s > 1e-9 * s[0])[:, None]
 
 
-def normal_basis(structure: Structure, coordinates: AnyArray) -> Array | None:
-    """Orthonormal rows across the set on which the equalities hold; None if there are none."""
+def normal_basis(structure: Structure, coordinates: AnyArray) -> AnyArray | None:
+    """Orthonormal rows normal to the set where the equalities hold, or None if there are none."""
     if structure.equalities(coordinates) is None:
         return None
     return _normal_svd(structure, coordinates)[2]
 
 
-def along(normals: AnyArray | None) -> Callable[[Vector], Vector]:
-    """The projection of a last axis onto the directions that keep the equalities."""
-    return (
-        (lambda x: x) if normals is None else lambda x: cast(Vector, x - (x @ normals.T) @ normals)
-    )
+def along(normals: AnyArray | None) -> Callable[[ArrayT], ArrayT]:
+    """The map x -> x - x N'N on a last axis, which leaves the part that keeps the equalities."""
+
+    def tangent(x: ArrayT) -> ArrayT:
+        return x if normals is None else cast(ArrayT, x - (x @ normals.T) @ normals)
+
+    return tangent
 
 
-def restore(structure: Structure, coordinates: Vector, steps: int) -> tuple[Vector, Any]:
-    """Return to the equalities by Newton steps of least length, and say whether that worked."""
+class _Restoring(NamedTuple):
+    coordinates: AnyArray
+    mismatch: AnyArray
+    steps: AnyArray
+
+
+def restore(structure: Structure, coordinates: ArrayT, steps: int) -> tuple[ArrayT, Flag]:
+    """Return to the set on which the equalities hold, by at most so many Newton steps.
+
+    With the mismatch e and its Jacobian J, each step is -J'(J J' + 0.01 |e|^2 I)^-1 e, shortened so
+    that no coordinate moves by more than 1. The damping matters while e is large: a full step could
+    then make an edge so small that it never recovers.
+
+    Returns:
+        The coordinates, and whether the equalities hold there.
+    """
     xp, mismatch = namespace(coordinates), structure.equalities(coordinates)
     if mismatch is None:
         return coordinates, xp.asarray(True)
 
-    def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        coordinates, mismatch, count = state
-        U, s, Vt = _normal_svd(structure, coordinates)
-        # Damped while far away, where a bare Newton step would kill edges for good.
-        damped = s / (s**2 + 0.01 * mismatch @ mismatch + 1e-300)
-        step = (damped * (mismatch @ U)) @ Vt
-        coordinates = structure.project(coordinates - step / xp.maximum(1, abs(step).max()))
-        return coordinates, structure.equalities(coordinates), count + 1
+    def newton(state: _Restoring) -> _Restoring:
+        U, s, Vt = _normal_svd(structure, state.coordinates)
+        damped = s / (s**2 + 0.01 * state.mismatch @ state.mismatch + 1e-300)
+        step = (damped * (state.mismatch @ U)) @ Vt
+        moved = structure.project(state.coordinates - step / xp.maximum(1, abs(step).max()))
+        return _Restoring(moved, cast(AnyArray, structure.equalities(moved)), state.steps + 1)
 
-    def unsettled(state: tuple[Any, ...]) -> Any:
-        size, count = abs(state[1]).max(), state[2]
-        return (count < steps) & (size > xp.where(count < 4, 1e-13, _SETTLED))
+    def unsettled(state: _Restoring) -> Flag:
+        tolerance = xp.where(state.steps < _AMBITIOUS_STEPS, _ROUNDING, _SETTLED)
+        return (state.steps < steps) & (xp.abs(state.mismatch).max() > tolerance)
 
-    coordinates, left, _ = while_loop(unsettled, newton, (coordinates, mismatch, xp.asarray(0)))
-    return coordinates, abs(left).max() <= _SETTLED
+    last = while_loop(unsettled, newton, _Restoring(coordinates, mismatch, xp.asarray(0)))
+    return cast(ArrayT, last.coordinates), xp.abs(last.mismatch).max() <= _SETTLED

@@ -1,4 +1,8 @@
-"""Zero row sums or zero column sums, with the long-run value held."""
+"""The class of Laplacian models: A has zero row sums (consensus) or zero column sums (flow).
+
+A Laplacian's impulse response tends to a constant, the long-run value, and the model must have the
+system's. A chart holds row sums, so for a flow it is a chart of the dual model.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -46,10 +50,11 @@ class Laplacian(Positive):
 
     @cached_property
     def kind(self) -> str:
+        """Whether the system is of the kind "consensus" or "flow"."""
         return as_laplacian_system(self.full.system, self.kinds)[1]
 
     def features(self, features: np.ndarray) -> np.ndarray:
-        """Nodes that the flow ends in, or that lead the consensus, set the long-run value."""
+        """With one more, which keeps the closed parts apart, since they set the long-run value."""
         closed = self.full.stability.critical[:, None]
         mixed = closed.any() and not closed.all()
         return np.hstack([features, 2 * np.linalg.norm(features) * closed]) if mixed else features
@@ -62,6 +67,7 @@ class Laplacian(Positive):
         return self.settle(aggregate_totals(full.system, partition, occupancy))
 
     def leaks(self, start: Start) -> np.ndarray:
+        """The fixed leak of each state. A Laplacian has none, but `Conserving` has."""
         return np.zeros(len(start.model.A))
 
     def settle(self, start: Start) -> Start:
@@ -101,7 +107,7 @@ class Laplacian(Positive):
         return self.with_alternatives(chart, start, scales)
 
     def held(self, start: Start, pins: np.ndarray) -> Equality | None:
-        """The equality, in the chart's orientation."""
+        """The equality that holds the long-run value, in the chart's orientation."""
         target = self.long_run_value.T if self.kind == "flow" else self.long_run_value
         # Rows and columns too faint to matter are raised as a whole, which keeps the rank.
         for axis in (0, 1):
@@ -110,20 +116,22 @@ class Laplacian(Positive):
         return LongRun(target, np.float64(self.full.shift), pins)
 
     def second_start(self, start: Start) -> Start | None:
-        """A cluster that hides a closed part of the network is closed off too.
+        """The start without the edges that lead out of a cluster which contains a closed part.
 
-        Its other nodes give it ways out, and then nothing stays in it for good, however faint the
-        fit makes them.
+        The cluster's other nodes give it those edges. While it has any, however faint, nothing
+        stays in it for good, and so the long-run value cannot be right. For consensus, read "into"
+        for "out of".
         """
         if start.partition is None or self.tracked or self.keep_edges:
             return None
         system, states, flow = self.full.system, start.partition.states, self.kind == "flow"
         closed, parts = self.full.stability.critical, strong_components(system.A)
-        # A port elsewhere in the cluster needs those ways out.
+        # A cluster with a port outside its closed part needs its edges, and so is left alone.
         busy = states[(system.B.any(1) | system.C.any(0)) & ~closed]
-        hiding = closed & ~np.isin(parts, parts[closed & np.isin(states, busy)])
+        hidden = closed & ~np.isin(parts, parts[closed & np.isin(states, busy)])
         shape = len(start.model.A), system.nodes
-        holds = sp.csr_array((np.ones(hiding.sum()), (states[hiding], parts[hiding])), shape)
+        holds = sp.csr_array((np.ones(hidden.sum()), (states[hidden], parts[hidden])), shape)
+        # Edges stay between clusters that share a closed part.
         together = (holds @ holds.T).toarray() > 0
         cut = together.diagonal() & ~together
         cut = (cut if flow else cut.T) & start.pattern.A
@@ -150,7 +158,7 @@ class Laplacian(Positive):
         return Reading(self.totals) if totals else super().reading(start, model, False)
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
-        """Zero sums leave one common factor. It is set so that agreement reads the same."""
+        """Zero sums leave one common factor free. It gives C the system's sum, or for a flow, B."""
         system = self.full.system
         ratio = model.C.sum() / system.C.sum()
         if self.kind == "flow":

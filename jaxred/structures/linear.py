@@ -1,4 +1,8 @@
-"""A chart in the weights themselves. In logarithms, a weight of zero has no slope."""
+"""A chart whose coordinates are the weights themselves, and not their logarithms.
+
+In logarithms a weight of zero has no slope, so an edge that a fit has dropped always looks optimal.
+`check_optimality` works in these coordinates, where it can see whether that edge should come back.
+"""
 
 from typing import Any
 
@@ -8,58 +12,70 @@ from jaxred.arrays import namespace
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.trees import replace
+from jaxred.typing import AnyArray
 
 
 class InWeights(Structure):
+    """The models of a chart, by how far each weight is above its floor."""
+
     chart: Any
 
     @property
-    def typical(self) -> Any:
+    def typical(self) -> AnyArray:
         return self.chart.typical
 
     @property
-    def units(self) -> Any:
+    def units(self) -> AnyArray:
         return self.chart.units
 
-    def units_of(self, model: Model) -> Any:
+    def units_of(self, model: Model) -> AnyArray:
         return self.chart.units_of(model)
 
-    def _raised(self, logarithms: Any) -> Any:
+    def _exponentiated(self, logarithms: AnyArray) -> AnyArray:
         return namespace(logarithms).exp(logarithms) * self.chart.weights.moves
 
-    def _at(self, values: Any) -> tuple[Any, Any]:
+    def _at(self, values: AnyArray) -> tuple[Structure, AnyArray]:
+        """A chart with its floors raised by these values, and coordinates that add nothing."""
         weights = self.chart.weights
         raised = replace(weights, floor=weights.floor + weights.moves * values)
         return replace(self.chart, weights=raised), namespace(values).full(len(values), -np.inf)
 
-    def encode(self, model: Model) -> Any:
-        return self._raised(self.chart.encode(model))
+    def encode(self, model: Model) -> AnyArray:
+        return self._exponentiated(self.chart.encode(model))
 
-    def decode(self, coordinates: Any) -> Model:
+    def decode(self, coordinates: AnyArray) -> Model:
         chart, nothing = self._at(coordinates)
         return Model(*chart.decode(nothing))
 
-    def equalities(self, coordinates: Any) -> Any:
+    def equalities(self, coordinates: AnyArray) -> AnyArray | None:
         chart, nothing = self._at(coordinates)
         return chart.equalities(nothing)
 
-    def project(self, coordinates: Any) -> Any:
+    def project(self, coordinates: AnyArray) -> AnyArray:
         xp = namespace(coordinates)
-        return self._raised(self.chart.project(xp.log(xp.maximum(coordinates, 1e-300))))
+        return self._exponentiated(self.chart.project(xp.log(xp.maximum(coordinates, 1e-300))))
 
     def names(self) -> list[str | None]:
-        """Of each weight; None for one that cannot move."""
+        """The name of each weight, such as "A[0, 1]" or "leak[2]", or None if it cannot move."""
         chart, r = self.chart, len(self.chart.units)
 
-        def name(i: int, j: int, divides: bool) -> str:
+        def name(i: int, j: int, drains: float, moves: float) -> str | None:
+            if not moves:
+                return None
             i, j = (j, i) if chart.transposed else (i, j)
             if max(i, j) >= r:
                 return f"B[{i}, {j - r}]" if j >= r else f"C[{i - r}, {j}]"
-            return f"A[{i}, {j}]" if i != j else f"{'capacity' if divides else 'leak'}[{i}]"
+            return f"A[{i}, {j}]" if i != j else f"{'leak' if drains else 'capacity'}[{i}]"
 
         weights = chart.weights
-        columns = (
-            np.asarray(x).tolist()
-            for x in (weights.row, weights.column, weights.drains == 0, weights.moves)
-        )
-        return [name(*x) if moves else None for *x, moves in zip(*columns, strict=True)]
+        roles = weights.row, weights.column, weights.drains, weights.moves
+        return list(map(name, *(np.asarray(role).tolist() for role in roles)))
+
+
+def in_weights(structure: Structure) -> tuple[Structure, list[str | None]]:
+    """The same feasible set in any units that it allows, with weights for its first coordinates.
+
+    Returns:
+        That structure, and the name of each weight. A structure that is no chart has none.
+    """
+    return structure.in_any_units().in_weights()

@@ -1,6 +1,14 @@
-"""A class of models, such as RC networks: the host's work for it, before a fit and after.
+"""`ModelClass`: the host's work for one kind of model, before a fit and after it.
 
-Here models are generators for the system as given, in NumPy.
+The pipeline calls it in this order:
+
+1. `admit` checks the system.
+2. `aggregate`, `own_starts` or `adopt` gives a `Start`, which `settle` has made feasible.
+3. `structure` builds the feasible set, and a method fits the model.
+4. `repaired`, `pruned` and `in_cluster_units` make the model that is delivered.
+5. `invariant` checks that model, and `reading` describes it.
+
+Every model here is a generator for the system as given, with no shift, and holds NumPy's arrays.
 """
 
 from collections.abc import Callable
@@ -35,30 +43,41 @@ class Scales(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """How a delivered model can be read. The fields are as in a `Result`."""
+    """How to read a delivered model. Each field becomes that of the `Result`."""
 
-    states: str
+    states: str  # what the states stand for, such as "averages"
     capacities: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
 
 class Invariant(NamedTuple):
-    """A matrix that the model must share with the system."""
+    """A p-by-m matrix that the model must share with the system, such as the steady-state gain."""
 
     name: str
-    wanted: np.ndarray
-    of: Callable[[Model], np.ndarray]
+    wanted: np.ndarray  # the system's value
+    of: Callable[[Model], np.ndarray]  # gives a model's value
 
 
 @dataclass(frozen=True)
 class ModelClass:
+    """The models of one kind for one system. A subclass must define `settle` and `structure`.
+
+    Attributes:
+        full: the system.
+        keep_edges: the share of its starting weight below which no edge may fall.
+        match_gain: whether the model must have the system's steady-state gain.
+        tracked: whether the states are to follow their clusters.
+        enforced: False once a fit has failed to hold the invariant, since trying again would only
+            cost accuracy.
+    """
+
     full: ShiftedSystem
     keep_edges: float = 0.0
     match_gain: bool = False
-    tracked: bool = False  # whether the states are to follow their clusters
-    # False once a fit has failed to hold the invariant, which then only costs accuracy.
+    tracked: bool = False
     enforced: bool = True
 
+    # What a result reports as its structure. None is the default one.
     name: ClassVar[str | None] = None
     # Whether nodes count even if they lie on no path from an input to an output.
     sees_every_node: ClassVar[bool] = False
@@ -67,11 +86,11 @@ class ModelClass:
 
     @classmethod
     def admit(cls, system: System) -> System:
-        """Refuse a system that cannot have this structure, and mend its rounding."""
+        """Refuse a system that cannot have this structure, or return it with rounding mended."""
         return system
 
     def features(self, features: np.ndarray) -> np.ndarray:
-        """What clusters are chosen by, with whatever this class needs kept apart."""
+        """The features that clusters are chosen by, with more for nodes that must stay apart."""
         return features
 
     def own_starts(self, order: int) -> list[Start]:
@@ -79,14 +98,18 @@ class ModelClass:
         return []
 
     def aggregate(self, partition: Partition) -> Start:
+        """The feasible start that has these clusters for its states."""
         return self.settle(aggregate(self.full.system, partition))
 
     def settle(self, start: Start) -> Start:
-        """Make a start of our own feasible."""
+        """Make feasible a start that jaxred has built, which may be unstable or of another form."""
         raise NotImplementedError
 
     def adopt(self, model: Model, like: Start | None) -> Start:
-        """A start from the user's model, with the clusters and the pattern of `like` if given."""
+        """A start from the user's model, which is refused if it is not feasible.
+
+        It takes the clusters and the pattern of `like`, if that is given.
+        """
         full, top = self.full, part_roots(model.A).max()
         if not top < (0.0 if full.stability.kind == "stable" else full.shift):
             shown = top + full.given_time.discrete
@@ -94,7 +117,14 @@ class ModelClass:
         return unchecked_start(model) if like is None else like._replace(model=model, notes=())
 
     def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
-        """The feasible set of the shifted problem. A resumed run begins away from its start."""
+        """The feasible set, as shifted and native models.
+
+        Args:
+            start: fixes the pattern, the units of the states and the floors on edges.
+            begin: the model at which the descent begins. It is the start's, unless a run is
+                resumed.
+            scales: what is known of the problem.
+        """
         raise NotImplementedError
 
     def repaired(self, start: Start, model: Model) -> Model:
@@ -102,22 +132,24 @@ class ModelClass:
         return model
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
+        """The model with its states rescaled, so that they compare with their clusters."""
         return model
 
     def pruned(self, start: Start, model: Model, edges: np.ndarray) -> Model | None:
-        """The model without the edges of a mask; None if this structure must keep them."""
+        """The model without the edges in an r-by-r mask, or None if it must keep them."""
         return None
 
     @property
     def invariant(self) -> Invariant | None:
+        """What the model must share with the system exactly, if anything."""
         return Invariant("steady-state gain", self.full.gain, gain_of) if self.match_gain else None
 
     def second_start(self, start: Start) -> Start | None:
-        """One from which the invariant may be held, after a fit from this one could not hold it."""
+        """Another start to try, after a fit from this one could not hold the invariant."""
         return None
 
     def reading(self, start: Start, model: Model, rescaled: bool) -> Reading:
-        """`rescaled` says whether the model is `in_cluster_units`."""
+        """How to read the delivered model. `rescaled` says whether it is `in_cluster_units`."""
         return Reading("averages" if self.tracked else "unrelated")
 
 

@@ -1,4 +1,8 @@
-"""The default structure: positive, in pattern, and as stable as the system."""
+"""The default class of models: positive, in the start's pattern, and as stable as the system.
+
+The other built-in classes derive from this one. Besides the chart, it makes the `alternatives`:
+other places to descend from, for the kinds of system on which the clusters' start misleads.
+"""
 
 from dataclasses import dataclass
 
@@ -36,7 +40,11 @@ _TOO_FAST = 100
 @dataclass(frozen=True)
 class Positive(ModelClass):
     def settle(self, start: Start) -> Start:
-        """Lower the diagonal until the model is as stable as the system."""
+        """Lower the diagonal of A until the start is as stable as the system.
+
+        For a semi-stable system, the parts that hold its critical nodes get a top eigenvalue of
+        exactly zero. The other parts are lowered by the paper's alpha, if any of them is unstable.
+        """
         full, A, critical, notes = self.full, start.model.A, start.critical, start.notes
         roots = part_roots(A)
         scale = abs(np.diag(A)).max() or abs(full.system.A.diagonal()).max() or full.shift
@@ -48,7 +56,8 @@ class Positive(ModelClass):
             critical &= ~_feeds_critical(A, parts, critical)
         excess = roots[~critical].max(initial=-np.inf) - ceiling
         alpha = 0.0
-        # Each entry is raised by its own rounding, since a slow mode may be far below the fastest.
+        # The test allows for the rounding of each entry. A margin relative to the fastest rate
+        # would reject a stable slow mode.
         if part_roots(A + 1e-14 * abs(A))[~critical].max(initial=-np.inf) >= ceiling:
             # The top eigenvalue is mirrored, so that the margin follows the system's own scale.
             alpha = excess + max(excess, 1e-3 * scale)
@@ -72,15 +81,19 @@ class Positive(ModelClass):
     def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
         full, pattern, critical = self.full, start.pattern, start.critical
         model = shift_model(start.model, full.shift)
+        # Floors on the edges depend on the units, so those are then fixed by the steady state.
         floored = self.keep_edges > 0 and not critical.any()
         steady = self.steady_units(start) if floored else np.zeros(len(critical))
         tied, parts = steady > 0, strong_components(pattern.A)
+        # An edge into a critical part from outside must not drain, or that part would leak. Nor
+        # does one drain into a tied state from one that no input reaches, and that rests at zero.
         counted = off_diagonal(pattern.A) & (~critical[:, None] | (parts[:, None] == parts))
         counted &= ~tied[:, None] | tied
         # The delivered model, shifted back, may be no less stable than the system.
         kept = 0.0 if full.stability.kind == "growing" else full.shift
         slack = -part_roots(model.A)[~critical].max(initial=-np.inf) - kept
         free = ~critical & ~tied
+        # A least leak keeps every pole where the grid can see it, and leaves the start feasible.
         base = kept + min(scales.slowest, slack / 2) * free
         rows = Rows(counted, base, free, tied, pinned_rates(start.model.A, critical))
         units = np.where(tied, steady, row_scaling(rows, model))
@@ -97,7 +110,7 @@ class Positive(ModelClass):
         return self.with_alternatives(chart, start, scales)
 
     def with_alternatives(self, chart: Chart, start: Start, scales: Scales) -> Chart:
-        """With other places to descend from, for when the start misleads."""
+        """The chart with other places to descend from, for when the start misleads."""
         if self.tracked:
             return chart  # they would all take the states away from their clusters
         surrogate, pattern = scales.surrogate.model, start.pattern
@@ -115,14 +128,14 @@ class Positive(ModelClass):
         makers.append(lambda: self._slowed(chart, start, scales))
         rows = [] if scales.resumed else [x for make in makers if (x := make()) is not None]
         # Where it will be compiled, the chart keeps one shape whatever was found.
-        rows += [chart.typical * np.nan] * (len(makers) - len(rows)) * scales.padded
+        rows += [np.full(len(chart.typical), np.nan)] * (len(makers) - len(rows)) * scales.padded
         return replace(chart, others=np.array(rows) if rows else None)
 
     def _slowed(self, chart: Chart, start: Start, scales: Scales) -> np.ndarray | None:
-        """The start, with no edge far faster than the response.
+        """The start with no edge far faster than the response, or None if it has no such edge.
 
-        Such an edge makes one state of two, and is too strong for descent to feel. If even its
-        slowest mode is that fast, descent feels nothing, and all its rates are lowered.
+        Such an edge makes two states act as one, and the loss hardly depends on its weight, so
+        descent does not lower it. If even the slowest mode is that fast, all the rates are lowered.
         """
         if self.full.time.discrete:
             return None
@@ -137,7 +150,10 @@ class Positive(ModelClass):
         return np.where(edges, np.minimum(coordinates, top), coordinates)
 
     def _weighted(self, start: Start) -> Model | None:
-        """None where plain averages are a sound projection already, or the start is no average."""
+        """The start by `weighted_aggregate`, as a problem's model.
+
+        It is None where plain averages are a stable projection already, or the start is no average.
+        """
         full = self.full
         if start.partition is None or len(start.kept_nodes) or full.is_balanced:
             return None
@@ -147,28 +163,31 @@ class Positive(ModelClass):
         return full.to_problem(model) if stable else None
 
     def layout(self, model: Model, rows: Rows, scales: Scales) -> Layout:
-        """For a start in the chart's units and orientation."""
+        """The layout for a shifted start that is in the chart's units and orientation."""
         time = self.full.time
         floors = table(model, self.keep_edges * off_diagonal(model.A), 0, 0)
         typical = typical_sizes(model, scales.fastest, time)
         return Layout(rows, time, typical, as_block(signs_of(model)), floors, padded=scales.padded)
 
     def gain_equality(self, model: Model) -> Equality | None:
+        """The equality that holds the gain if `match_gain` asks for it, for a shifted start."""
         if not (self.match_gain and self.enforced):
             return None
         gain = self.full.gain
-        # Where clusters join an input to an output that it never reaches, the link must fade.
+        # Clusters may join an input to an output that it never reaches. Logarithms cannot make that
+        # gain zero, so it is held at a value that is too small to matter.
         reached = [abs(model.C) @ downstream(model.A, b != 0) for b in model.B.T]
         faintest = 1e-11 * abs(gain).max() * (np.stack(reached, axis=1) > 0)
         return Gain(np.where(abs(gain) > faintest, gain, faintest), np.float64(self.full.shift))
 
     def _convex(self, start: Start, begin: Model) -> SignsAndZeros:
+        """The convex sets. The paper's box is around the start, if a resumed run is still in it."""
         origin, A = (shift_model(x, self.full.shift).A for x in (start.model, begin))
         center = origin if inside_box(A, origin, start.pattern.A) else A
         return SignsAndZeros(center, perron_data(center), signs_of(start.model), self.full.time)
 
     def repaired(self, start: Start, model: Model) -> Model:
-        """Put the top eigenvalue where the system has it."""
+        """After a fit with a shift, make the model as stable as the system again."""
         kind, top = self.full.stability.kind, part_roots(model.A).max()
         if not self.full.shift or kind == "growing" or (kind == "stable" and top < 0):
             return model
@@ -213,11 +232,15 @@ class Positive(ModelClass):
 
 
 def _settled(model: Model, shift: float) -> np.ndarray:
+    """Where the states of a generator settle when every input is 1; exactly zero if unreached."""
     A, B, _ = shift_model(model, shift)
     return np.linalg.solve(-A, B.sum(1)) * downstream(A, B.any(1))
 
 
 def _feeds_critical(A: np.ndarray, parts: np.ndarray, critical: np.ndarray) -> np.ndarray:
-    """Critical parts upstream of another. Holding both at zero would make the model grow."""
+    """A mask of the states upstream of a critical part, from outside it.
+
+    If one of those were critical too, the model would grow.
+    """
     feeding = ((A != 0) & (parts[:, None] != parts))[critical].any(0)
     return upstream(A, feeding)

@@ -1,45 +1,50 @@
-"""What a method may ask of the feasible set. Only `encode` and `decode` are required."""
+"""`Structure`: the feasible models, as a method sees them.
+
+A method moves a vector of coordinates freely, and `decode` turns any such vector into a feasible
+model. So constraints on signs, zeros and stability never reach the method.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from jaxred.errors import InputError
 from jaxred.systems.model import Model, as_block
 from jaxred.trees import Foreign, Module
-from jaxred.typing import AnyArray
+from jaxred.typing import AnyArray, Count, Flag
 
 if TYPE_CHECKING:
-    from jaxred.losses.linearization import Frame
+    from jaxred.losses.linearization import Combine, Frame
     from jaxred.structures.convex import SignsAndZeros
-
-    Coordinates = AnyArray
 
 
 class _Shortcuts(Module):
-    """What a structure may add to help the methods. The defaults do without, or use autodiff."""
+    """What the built-in structures add to help the methods. This is not public.
+
+    Every default is valid for any structure: it does without the help, or uses autodiff.
+    """
 
     name: ClassVar[str] = "custom"
 
     def alternatives(self) -> AnyArray | None:
-        """More places to descend from, if the start may mislead. Last rows of NaN are ignored."""
+        """More coordinates to descend from, one to a row. Rows of NaN at the end are ignored."""
         return None
 
     def convex(self) -> SignsAndZeros | None:
-        """For methods that project: the set, if only signs, zeros and stability define it."""
+        """The set for methods that project, if only signs, zeros and stability define it."""
         return None
 
     def output_coordinates(self) -> AnyArray | None:
         """A mask of the coordinates to which adding log(k) multiplies C by k, if there are such."""
         return None
 
-    def in_any_units(self) -> Any:
+    def in_any_units(self) -> Structure:
         """The same set, with every scaling of the states that it allows."""
-        return self
+        return cast(Structure, self)
 
-    def in_weights(self) -> tuple[Any, list[str | None]]:
+    def in_weights(self) -> tuple[Structure, list[str | None]]:
         """The same set, whose first coordinates are weights that may be zero; and their names."""
-        return self, []
+        return cast(Structure, self), []
 
     def within(self, pattern: Model) -> Structure:
         """The same kind of structure, on another pattern."""
@@ -48,55 +53,110 @@ class _Shortcuts(Module):
             "Give prepare a start with the zeros that you want"
         )
 
-    def frame(self: Any, coordinates: Coordinates) -> Frame:
-        return _ByAutodiff(self, coordinates)
+    def frame(self, coordinates: AnyArray) -> Frame:
+        """The derivatives of `decode` at these coordinates."""
+        return _ByAutodiff(cast(Structure, self), coordinates)
 
-    def normals(self: Any, coordinates: Coordinates) -> AnyArray:
-        """The Jacobian of `equalities`."""
+    def normals(self, coordinates: AnyArray) -> AnyArray:
+        """The Jacobian of `equalities`, with a row for each."""
         import jax
 
-        return jax.jacrev(self.equalities)(coordinates)
+        return jax.jacrev(cast(Structure, self).equalities)(coordinates)
 
 
 class Structure(_Shortcuts):
     """The feasible models, as the image of a vector of coordinates.
 
+    Subclass it and define `encode` and `decode`. The methods `project`, `equalities`, `contains`
+    and `disturb` are optional. All of them may be traced, so write them with `jax.numpy`.
+
     A change of 1 in a coordinate should be a large but sensible one, as it is for a logarithm.
+
+    Attributes:
+        kicks: how many kinds of restart `disturb` knows.
+
+    Example:
+        Models that differ from a given one only in the speed of each state:
+
+        >>> import jax.numpy as jnp
+        >>> class Speeds(jaxred.Structure):
+        ...     base: jaxred.Model
+        ...
+        ...     def encode(self, model):
+        ...         return jnp.log(jnp.diag(model.A) / jnp.diag(self.base.A))
+        ...
+        ...     def decode(self, coordinates):
+        ...         speeds = jnp.exp(coordinates)[:, None]
+        ...         return self.base._replace(A=speeds * self.base.A, B=speeds * self.base.B)
+        >>> base = jaxred.Model(-np.eye(2), np.ones((2, 1)), np.ones((1, 2)))
+        >>> print(Speeds(base).decode(jnp.log(jnp.array([1.0, 3.0]))).B[:, 0].round(3))
+        [1. 3.]
     """
 
-    # How many kinds of restart `disturb` knows.
     kicks: ClassVar[int] = 2
 
-    def encode(self, model: Model) -> Coordinates:
-        """The coordinates of this model, or of a feasible one near it."""
+    def encode(self, model: Model) -> AnyArray:
+        """The vector of coordinates of a model, or of a feasible one near it.
+
+        Args:
+            model: in the shapes of the problem's start.
+        """
         raise InputError(f"{type(self).__name__} must define encode and decode")
 
-    def decode(self, coordinates: Coordinates) -> Model:
-        """A feasible model. One coordinate may set several entries."""
+    def decode(self, coordinates: AnyArray) -> Model:
+        """The feasible model at some coordinates. One coordinate may set several entries.
+
+        Args:
+            coordinates: any vector that `project` can return.
+        """
         raise InputError(f"{type(self).__name__} must define encode and decode")
 
-    def project(self, coordinates: Coordinates) -> Coordinates:
-        """The nearest coordinates that `decode` may be given."""
+    def project(self, coordinates: AnyArray) -> AnyArray:
+        """The nearest coordinates that `decode` may be given. By default it may be given any.
+
+        Args:
+            coordinates: where a step of a method has landed.
+        """
         return coordinates
 
-    def equalities(self, coordinates: Coordinates) -> AnyArray | None:
-        """Relative mismatches that a method must hold at zero, if there are any."""
+    def equalities(self, coordinates: AnyArray) -> AnyArray | None:
+        """A vector of relative mismatches that a method must hold at zero, or None.
+
+        Args:
+            coordinates: where to measure them.
+        """
         return None
 
-    def contains(self, model: Model) -> Any:
-        """Whether a model that is stable and in the pattern is feasible."""
+    def contains(self, model: Model) -> Flag:
+        """Whether a model is feasible. The default says that it is.
+
+        Args:
+            model: one that is already known to be stable and in the problem's pattern.
+        """
         return True
 
-    def disturb(self, best: Coordinates, origin: Coordinates, kick: Any, uniform: AnyArray) -> Any:
-        """A place to restart from. `uniform` has three random numbers for each coordinate."""
+    def disturb(self, best: AnyArray, origin: AnyArray, kick: Count, uniform: AnyArray) -> AnyArray:
+        """Coordinates from which to restart a descent that has stalled.
+
+        By default each coordinate moves at random by up to 1.5: from `best` for the kick 0, and
+        from `origin` for the kick 1.
+
+        Args:
+            best: the coordinates of the best model so far.
+            origin: those of the start.
+            kick: which kind of restart to make, from 0 to `kicks` - 1.
+            uniform: random numbers between 0 and 1, three for each coordinate.
+        """
         base = best + (kick == 1) * (origin - best)
         return base + 3 * (uniform[: len(best)] - 0.5)
 
 
 class _ByAutodiff:
+    """The `Frame` of any structure, by differentiating its `decode`."""
+
     rank_one = False
 
-    def __init__(self, structure: Structure, coordinates: Coordinates) -> None:
+    def __init__(self, structure: Structure, coordinates: AnyArray) -> None:
         self.block = lambda x: as_block(Model(*structure.decode(x)))
         self.at, self.size = coordinates, len(coordinates)
 
@@ -116,7 +176,7 @@ class _ByAutodiff:
         back = jax.vjp(self.block, self.at)[1]
         return jax.numpy.vectorize(lambda x: back(x)[0], signature="(i,j)->(k)")(matrices)
 
-    def columns(self, left: AnyArray, right: AnyArray, combine: Any) -> AnyArray:
+    def columns(self, left: AnyArray, right: AnyArray, combine: Combine) -> AnyArray:
         raise NotImplementedError
 
 
@@ -124,7 +184,8 @@ class _ForeignStructure(Foreign, Structure):
     pass
 
 
-def as_structure(structure: Any) -> Structure:
+def as_structure(structure: object) -> Structure:
+    """A `Structure`, from any object that has the methods `encode` and `decode`."""
     if isinstance(structure, Structure):
         return structure
     if isinstance(structure, type) or not all(hasattr(structure, x) for x in ("encode", "decode")):

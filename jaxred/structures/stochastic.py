@@ -1,4 +1,4 @@
-"""A Markov chain reduces to a chain: its states hold probabilities that sum to one."""
+"""The class of models for a Markov chain: smaller chains, whose probabilities sum to one."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -17,7 +17,7 @@ from jaxred.trees import replace
 
 @dataclass(frozen=True)
 class Stochastic(Laplacian):
-    """A flow Laplacian in which each input also brings in exactly the probability that it did."""
+    """A flow Laplacian in which each column of B also keeps its sum, the initial probability."""
 
     name: ClassVar[str | None] = "stochastic"
     kinds: ClassVar[tuple[str, ...]] = ("flow",)
