@@ -54,7 +54,7 @@ def test_factorisations_are_shared_by_both_equations_and_by_conjugates():
 def test_lu_takes_over_when_an_iteration_fails(monkeypatch):
     A = jaxred.example("heat:8").A
     monkeypatch.setattr(Resolvent, "kind", lambda *_: "multigrid")
-    monkeypatch.setattr(IterativeSolve, "_accurate", lambda *_: False)
+    monkeypatch.setattr(IterativeSolve, "_is_accurate", lambda *_: False)
     assert_close(-A @ Resolvent(A).at(0.0)(np.eye(64, 1)), np.eye(64, 1), 1e-12)
     with pytest.raises(jaxred.InputError, match="did not converge"):
         Resolvent(A, "multigrid").at(0.0)(np.eye(64, 1))
