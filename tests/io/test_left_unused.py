@@ -160,6 +160,15 @@ def test_initial_states_in_any_shape_with_one_meaning(save, x0, tmp_path):
     assert_close(jaxred.read_system(save(tmp_path, SYSTEM | {"x0": x0})).x0, STATES.T, 0)
 
 
+@pytest.mark.parametrize("save", [as_mat, as_npz, as_struct])
+@pytest.mark.parametrize("variables", [SYSTEM, FAMILY])
+def test_the_names_of_the_ports_are_read(save, variables, tmp_path):
+    names = {"input_names": "chip 1", "output_names": np.array(["caf\u00e9"])}
+    system = jaxred.read_system(save(tmp_path, variables | names))
+    point = system.at(h=1) if variables is FAMILY else system
+    assert (point.input_names, point.output_names) == (("chip 1",), ("caf\u00e9",))
+
+
 def test_initial_states_of_a_folder_and_of_a_graph(tmp_path):
     assert_close(jaxred.read_system(as_folder(tmp_path, SYSTEM | {"x0": STATES})).x0, STATES.T, 0)
     graph = as_mat(tmp_path, {"W": np.eye(5, k=1), "X0": sp.csc_array(STATES)})
@@ -206,6 +215,16 @@ def test_a_transition_matrix_in_per_cent_is_no_graph(text, tmp_path):
     side = "columns" if text.startswith("90,20") else "rows"
     system = read(tmp_path, "p.csv", text, chain=side, **ports)
     assert_close(system.A.T, [[0.9, 0.1, 0], [0.2, 0.5, 0.3], [0, 0.4, 0.6]], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("first", "message"),
+    [("a,50,10,0", r"sum to 100.*number 0 .* 60"), ("d,90,10,0", r"line 2: 'd' names a row.*'a'")],
+)
+def test_a_slip_in_a_named_matrix_is_pointed_at(first, message, tmp_path):
+    text = f",a,b,c\n{first}\nb,20,50,30\nc,0,40,60\n"
+    with pytest.raises(jaxred.InputError, match=message):
+        read(tmp_path, "p.csv", text, chain="rows", inputs="b", outputs="c")
 
 
 def test_signs_of_per_cent_leave_no_doubt(tmp_path):

@@ -64,6 +64,7 @@ def write(folder, files):
         ({f"{k}.gz": gzip.compress(x.replace("e", "D").encode()) for k, x in ABAQUS.items()}, ""),
         (CALCULIX, "job.sti"),
         (CALCULIX, "job.mas"),
+        ({k.replace("sti", "STI"): x for k, x in CALCULIX.items()}, "job.STI"),
         ({k.replace("sti", "con").replace("mas", "sph"): x for k, x in CALCULIX.items()}, ""),
     ],
 )

@@ -91,6 +91,8 @@ def as_chain(parts: Parts, side: str | None, account: Account) -> Parts:
     side = side or "rows"
     if side not in fitting:
         sums = _by_rows(M, side).sum(1)
+        if discrete and round(np.median(sums)) == 100:
+            total, in_words = 100, "100"
         k = abs(sums - total).argmax()
         raise InputError(
             f"this is no {kind} by {side}: they must sum to {in_words}, with no negative entry off "

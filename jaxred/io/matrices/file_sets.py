@@ -117,15 +117,18 @@ def _abaqus_sets(files: dict[str, Path]) -> list[tuple[str, FileSet]]:
 
 
 def _calculix_sets(files: dict[str, Path]) -> list[tuple[str, FileSet]]:
-    sets = []
+    jobs: dict[str, dict[str, Path]] = {}  # the files of each job, by their endings
     for name, file in files.items():
         job, suffix = os.path.splitext(name)
+        jobs.setdefault(job, {})[suffix.lower()] = file
+    sets = []
+    for job, own in jobs.items():
         for stiffness, mass in _CALCULIX_PAIRS:
-            others = {"M": files.get(job + mass), UNKNOWNS: files.get(f"{job}.dof")}
-            present = {key: other for key, other in others.items() if other}
-            # Other programs use the ending .con too.
-            if suffix == stiffness and (present or suffix == ".sti"):
-                sets.append((job, {"K": file, **present}))
+            endings = {"K": stiffness, "M": mass, UNKNOWNS: ".dof"}
+            found = {key: own[ending] for key, ending in endings.items() if ending in own}
+            # Other programs use the ending .con too, so such a file alone is no set.
+            if "K" in found and (len(found) > 1 or stiffness == ".sti"):
+                sets.append((job, found))
     return sets
 
 

@@ -58,7 +58,8 @@ def read_market(path: Path, data: bytes) -> Matrix:
 
 
 def _banner(line: str) -> _Banner:
-    _, kind, layout, field, symmetry = line.lstrip("% ").split()
+    words = line.lstrip("% ").split()
+    _, kind, layout, field, symmetry = words if len(words) == 5 else [""] * 5
     known = layout in ("array", "coordinate") and field in _FIELDS and symmetry in _SYMMETRIES
     if kind != "matrix" or not known or (layout, field) == ("array", "pattern"):
         raise ValueError(f"{line[:80]!r} is no banner that the format has")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxred.errors import InputError
+from jaxred.errors import InputError, listing
 from jaxred.io.options import ReadOptions
 from jaxred.io.text.numbers import is_number, rough_values
 from jaxred.io.text.tables import MOST_TITLES, TOTALS, Table, plain
@@ -35,6 +35,7 @@ def square_table(table: Table) -> dict[str, np.ndarray] | None:
     # An edge list is long and narrow, which is quick to see.
     if not certain and len(table.rows) > len(table.rows[0]) + 1:
         return None
+    _refuse_unlike_names(table)
     body = _body(table.rows, certain)
     size, cells = len(body.rows), [cell or "0" for row in body.rows for cell in row]
     is_square = all(len(row) == size for row in body.rows)
@@ -92,6 +93,20 @@ def _trim_at(table: Table, at: int, side: int) -> bool:
     table.rows = [["", *(names[heading] for heading in headings)]]
     table.rows += [[row[j] for j in (side, *columns)] for row in body.values()]
     return True
+
+
+def _refuse_unlike_names(table: Table) -> None:
+    """Stop at a square matrix of which a few names differ between the top and the side."""
+    (_, *top), *rows = table.rows
+    side = [row[0] for row in rows]
+    is_square = len(top) == len(side) >= _EDGE_COLUMNS and not all(map(is_number, top))
+    odd = [i for i, name in enumerate(side) if name not in top]
+    if is_square and 0 < len(odd) < len(side) / 2:
+        raise table.error(
+            odd[0] + 1,
+            f"{side[odd[0]][:40]!r} names a row of the matrix and no column. The columns without a "
+            f"row are {listing([name for name in top if name not in side])}",
+        )
 
 
 def _body(rows: list[list[str]], certain: bool) -> _Body:
