@@ -77,9 +77,9 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "ambiguous text files (a COLUMN is a header, or a number from 1)"
     ).add_argument
-    add("--source", metavar="COLUMN")
-    add("--target", metavar="COLUMN")
-    add("--weight", metavar="COLUMN", help="or an edge attribute, or none")
+    add("--source", metavar="COLUMN", help="where each edge starts, or the times of a curve")
+    add("--target", metavar="COLUMN", help="where each edge ends, or the values of a curve")
+    add("--weight", metavar="COLUMN", help="the rate of each edge; or an edge attribute, or none")
     add(
         "--invert-weights",
         action=argparse.BooleanOptionalAction,
@@ -108,6 +108,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    """Add -o, and the flags that say how a netlist or C code is written."""
     add = parser.add_argument
     add(
         "-o",

@@ -1,4 +1,4 @@
-"""From flags to the arguments of the library."""
+"""What the commands share on their way in: the flags become a system and keyword arguments."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import platformdirs
@@ -25,6 +25,9 @@ from jaxred.pipeline.result import Result
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
+# Arguments for a function of the library. argparse gives their values no types.
+Keywords: TypeAlias = dict[str, Any]
+
 _PALM_FLAGS = ("step", "constraints", "c", "c1", "c2", "epsilon", "gamma")
 _SHARED_FLAGS = (
     "order",
@@ -38,19 +41,19 @@ _SHARED_FLAGS = (
 )
 
 
-def given(args: Namespace, *names: str) -> dict[str, Any]:
-    """The values of those of these flags that are on the command line."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+def given(args: Namespace, *names: str) -> Keywords:
+    """The values of those of these flags that the command has, and that the user has given."""
+    flags = vars(args)
+    return {name: flags[name] for name in names if flags.get(name) is not None}
 
 
-def palm_settings(args: Namespace) -> dict[str, Any]:
+def palm_settings(args: Namespace) -> Keywords:
     return given(args, *_PALM_FLAGS)
 
 
 def account_of(args: Namespace, *, needs_ports: bool = True) -> Account:
     """The account for reading the system's file, with the flags that say how."""
-    # A command that takes no clusters has no --cluster-attribute.
-    options = ReadOptions(**given(args, *(name for name in OPTION_NAMES if name in args)))
+    options = ReadOptions(**given(args, *OPTION_NAMES))
     return Account(Path(args.system), options, needs_ports=needs_ports)
 
 
@@ -66,14 +69,14 @@ def input_files(args: Namespace) -> list[Path]:
 
 
 def read_full_system(args: Namespace) -> AnySystem:
-    """The system. It says how it read the file."""
+    """Read the system, and tell the user how its file was understood."""
     system = read_with_account(account_of(args))
     for note in system.notes:
         tell(note)
     return system
 
 
-def read_problem(args: Namespace) -> tuple[Any, dict[str, Any]]:
+def read_problem(args: Namespace) -> tuple[AnySystem, Keywords]:
     """The system, and the arguments that `prepare` and `reduce` share."""
     system, options = read_full_system(args), given(args, *_SHARED_FLAGS)
     if args.clusters is not None:
@@ -97,7 +100,7 @@ def _read_clusters(args: Namespace, system: System) -> np.ndarray:
     return labels
 
 
-def read_distributed(args: Namespace) -> tuple[DistributedSystem, dict[str, Any]]:
+def read_distributed(args: Namespace) -> tuple[DistributedSystem, Keywords]:
     """As `read_problem`, for the PETSc backend. Its files leave nothing open to choose."""
     if unusable := given(args, *OPTION_NAMES, "cluster_column", "node_column", "start"):
         raise InputError(f"{flag_of(next(iter(unusable)))} does not apply to --backend petsc")
@@ -105,6 +108,7 @@ def read_distributed(args: Namespace) -> tuple[DistributedSystem, dict[str, Any]
 
 
 def _read_start(path: str) -> Result | System | ParametricSystem:
+    """The model of --start, which is a saved result or any file of a system."""
     try:
         return load(path)
     except NotAResultError:

@@ -4,7 +4,7 @@ import contextlib
 import copy
 from argparse import Namespace
 from collections.abc import Set
-from typing import Any, TypeAlias
+from typing import TypedDict
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -21,7 +21,7 @@ from jaxred.systems.finite_elements import (
 )
 from jaxred.systems.laplacians import as_laplacian_system
 from jaxred.systems.names import node_names
-from jaxred.systems.parameters import describe_point
+from jaxred.systems.parameters import Ranges, describe_point
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import as_generator, stability_of
@@ -30,9 +30,30 @@ from jaxred.systems.system import System
 from jaxred.systems.terminals import own_ports
 from jaxred.text import shell_command
 
-# The rows of the table, under the keys that they have in the JSON.
-Description: TypeAlias = dict[str, Any]
 _SUGGESTED_ORDER = 16
+
+
+class Description(TypedDict, total=False):
+    """The rows of the table, under the keys that they have in the JSON. None prints no row."""
+
+    kind: str
+    nodes: int
+    arcs: int
+    inputs: int | None
+    outputs: int | None
+    clusters: int | None
+    E: str | None
+    dt: float | None
+    symmetric: bool
+    weak_components: int
+    strong_components: int
+    positive: bool
+    stability: str | None
+    laplacian: str | None  # the dynamics, "flow" or "consensus", if A is minus a Laplacian
+    problem: str | None  # why `reduce` would refuse the system
+    parameters: Ranges
+    parameters_without_range: list[str]
+    next: str | None
 
 
 def run(args: Namespace) -> int:
@@ -50,7 +71,7 @@ def run(args: Namespace) -> int:
         found["parameters_without_range"] = account.parameters
     found["next"] = _next_command(args, system, found, missing)
     if args.json:
-        console.say_json(found | {"notes": notes})
+        console.say_json({**found, "notes": notes})
     else:
         rows = {_heading(key): value for key, value in found.items() if value is not None}
         console.say_table([(heading, _in_words(value)) for heading, value in rows.items()])
@@ -77,7 +98,7 @@ def _in_words(value: object) -> str:
 
 
 def _describe_family(family: ParametricSystem, missing: Set[str]) -> tuple[System, Description]:
-    """By its first corner that cannot be reduced, or else by its last."""
+    """Describe the first corner of the ranges that cannot be reduced, or else the last corner."""
     for corner in family.corners():
         system = family.point(corner)
         found = _describe(system, missing)
@@ -105,6 +126,7 @@ def _mass(system: System) -> str | None:
 
 
 def _describe(system: System, missing: Set[str]) -> Description:
+    """Describe one system. `missing` has "inputs" or "outputs" if a node stands in for them."""
     A, wiring = system.A, system.wiring
     found: Description = {
         "kind": _kind(system),

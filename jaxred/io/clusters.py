@@ -53,13 +53,17 @@ def read_clusters(
     node_column: Column | None = None,
     encoding: str | None = None,
 ) -> np.ndarray:
-    """One label per node of `system`, in its order. It warns of labels that look alike.
+    """Read one cluster label for each node of a system. It warns of labels that look alike.
 
     Args:
-        path: a table, or a matrix file.
-        system: whose nodes the file labels.
-        column, node_column: of the labels and of the nodes, by header or by number from 1.
+        path: a table, or a matrix file with a variable `clusters` or a single array.
+        system: the system whose nodes the file labels.
+        column: of the labels, by its header or by its number from 1.
+        node_column: of the names of the nodes, likewise.
         encoding: of a table, if it is neither Unicode nor Windows-1252.
+
+    Returns:
+        The labels in the order of the system's nodes, as integers if all are, and else as text.
     """
     account = Account(Path(path), ReadOptions(encoding=encoding))
     labels = read_cluster_file(account, system, column, node_column)
@@ -109,7 +113,10 @@ def _ids(table: Table, column: int) -> list[str]:
 
 
 def _find_node_column(table: Table, system: System, asked: Column | None) -> _NodeColumn | None:
-    """The column that names most nodes, if it names half of them. This takes the header too."""
+    """The column that names most nodes, if it names at least half. It also takes the header.
+
+    The nodes of a bare matrix may be numbered from 0 or from 1, whichever names more of them.
+    """
     if table.width == 1 and asked is None:
         return None
     numberings = [positions(node_names(system))]
@@ -137,7 +144,7 @@ def _find_node_column(table: Table, system: System, asked: Column | None) -> _No
 
 
 def _take_header_above(table: Table, first_node: int) -> None:
-    """The header is a row above that of the first node, or else a comment."""
+    """Take the header, which is a row above that of the first node, or else the last comment."""
     above = [i for i, row in enumerate(table.rows[: min(first_node, 30)]) if len(row) > 1]
     named = [i for i in above if any(map(_is_heading, table.rows[i]))]
     headers = named or [i for i in above if len(table.rows[i]) >= table.width]
@@ -160,6 +167,7 @@ def _join_words(table: Table, first: int) -> None:
 
 
 def _label_column(table: Table, asked: Column | None, node_column: int | None) -> int:
+    """The column of the labels: the one asked for, the only one left, or one headed as such."""
     if asked is not None:
         return table.find(asked, "--cluster-column")
     header = table.header or []
@@ -210,7 +218,7 @@ def _by_id(
 
 
 def _in_order(table: Table, asked: Column | None, names: tuple[str, ...]) -> list[str]:
-    """With no column of ids, row i belongs to node i."""
+    """The label of each node from a table with no column of ids, whose row i belongs to node i."""
     if asked is None:
         _join_words(table, 0)
     path, rows, n = table.account.path, table.rows, len(names)

@@ -54,7 +54,7 @@ class _Linear(NamedTuple):
 
 
 def _copied(system: Linear) -> _Linear:
-    """The matrices of a `System` stay sparse."""
+    """The matrices and names of a system, a result or a model. Those of a `System` stay sparse."""
     if isinstance(system, ParametricSystem):
         raise InputError("this takes one point of a parametric system, as from its method at")
     if isinstance(system, Result):
@@ -71,7 +71,7 @@ def _copied(system: Linear) -> _Linear:
 
 
 def _dense(system: Linear) -> _Linear:
-    """With a dense A, and with E folded in."""
+    """The same with a dense A and with E folded in, for the libraries that know no E."""
     copy = _copied(system)
     if not isinstance(system, System):
         return copy
@@ -91,7 +91,7 @@ def _check_state_space(system: object) -> None:
 
 
 def to_scipy(system: Linear) -> "scipy.signal.StateSpace":
-    """A `scipy.signal.StateSpace`.
+    """Convert to a dense `scipy.signal.StateSpace`, with any E folded in.
 
     Args:
         system: a `System`, a `Result`, or a `Model` in continuous time.
@@ -103,10 +103,10 @@ def to_scipy(system: Linear) -> "scipy.signal.StateSpace":
 
 
 def from_scipy(system: StateSpace) -> System:
-    """A `System` from SciPy.
+    """Convert a state-space model of SciPy, in continuous or discrete time, to a `System`.
 
     Args:
-        system: a `scipy.signal.StateSpace`.
+        system: a `scipy.signal.StateSpace`. A transfer function has no nodes, and is refused.
     """
     _check_state_space(system)
     return System(system.A, system.B, system.C, system.D, dt=system.dt)
@@ -189,7 +189,8 @@ def from_pymor(
     """A `System` from a pyMOR `LTIModel`, with its initial state.
 
     Args:
-        model: if its A is affine in some parameters, the result is a `ParametricSystem`.
+        model: the `LTIModel`. If its A is affine in some parameters, or in their reciprocals, the
+            result is a `ParametricSystem`.
         ranges: of those, as a dict, a `ParameterSpace`, or one pair (low, high) for all of them.
             The components of a parameter `k` of several are `k_0`, `k_1` and so on, and share its
             range unless they have their own.

@@ -70,6 +70,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _chunks(stream: IO[bytes] | gzip.GzipFile, what: str) -> Iterator[bytes]:
+    """The stream in pieces, with a refusal as soon as their total passes the limit."""
     size = 0
     while chunk := stream.read(2**24):
         size += len(chunk)
@@ -95,7 +96,7 @@ def suffix_of(path: Path) -> str:
 
 
 def in_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
-    """Text in an encoding that the user has named, in one that `decode` knows."""
+    """Convert text from the encoding that the user has named, if any, so that `decode` reads it."""
     try:
         return data if encoding is None else data.decode(encoding).encode()
     except (LookupError, ValueError) as error:
@@ -142,7 +143,13 @@ def scratch_folder(parent: Path) -> Path:
 
 
 def check_destination(path: Path, protected: Iterable[Path] = (), *, folder: bool = False) -> None:
-    """Refuse, before any work is done, a place that cannot or must not be written."""
+    """Refuse, before any work is done, a place that cannot or must not be written.
+
+    Args:
+        path: where the output is to go.
+        protected: files that are in use, and must not be replaced.
+        folder: whether the output is a folder.
+    """
     with _writing(path):
         for source in protected:
             same = path.exists() and os.path.exists(source) and path.samefile(source)

@@ -1,20 +1,22 @@
 """The choices that settle how a file is read."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from jaxred.systems.names import Nodes
+from jaxred.systems.parameters import GivenRanges
 
 # A column of a table, by its header or by its number from 1.
 Column: TypeAlias = str | int
 # The value of one field of `ReadOptions`, whichever that is.
-Option: TypeAlias = Any
+Option: TypeAlias = str | float | bool | Nodes | GivenRanges | Mapping[str, float] | None
 
 
-@dataclasses.dataclass(frozen=True)
-class ReadOptions:
-    """Each field is an argument of `read_system` and a flag. None means that the file decides."""
+class ReadOptions(NamedTuple):
+    """The user's choices for one reading. None means that the file decides.
+
+    Each field is an argument of `read_system`, which describes it, and a flag of the command line.
+    """
 
     inputs: Nodes | None = None
     outputs: Nodes | None = None
@@ -44,12 +46,12 @@ class ReadOptions:
     mass: str | None = None
     mirror: bool | None = None
     subcircuit: str | None = None
-    ranges: Mapping[str, Sequence[float]] | None = None
+    ranges: GivenRanges | None = None
     at: Mapping[str, float] | None = None
 
     def given(self) -> list[str]:
         """The names of the choices that the user has made."""
-        return [name for name in OPTION_NAMES if getattr(self, name) is not None]
+        return [name for name, value in self._asdict().items() if value is not None]
 
     @property
     def asks_for_a_graph(self) -> bool:
@@ -57,7 +59,7 @@ class ReadOptions:
         return bool(self.invert_weights) or (self.dynamics, self.leak, self.directed) != (None,) * 3
 
 
-OPTION_NAMES = tuple(field.name for field in dataclasses.fields(ReadOptions))
+OPTION_NAMES = ReadOptions._fields
 
 
 def flag_of(name: str) -> str:

@@ -38,10 +38,10 @@ class Parts(NamedTuple):
 
 
 def with_ports(parts: Parts, account: Account, labels: Mapping[str, list[int]] = {}) -> Parts:
-    """With the ports that the user has named in the place of the file's, where they are given.
+    """The parts with the ports of --inputs and --outputs, or with the file's where none are given.
 
-    `labels` name sets of nodes. By default the label "init" is the input, and the others are the
-    outputs.
+    `labels` name sets of nodes, as a PRISM file has them. By default the label "init" is the input,
+    and the others are the outputs.
     """
     for role in ROLES:
         own = [name for name in labels if (name == "init") == (role == "inputs")]
@@ -59,7 +59,10 @@ def with_ports_at(
     wanted: Nodes | None,
     labels: Mapping[str, list[int]] = {},
 ) -> Parts:
-    """With its inputs or its outputs at the `wanted` nodes. None keeps those of the file."""
+    """The parts with their inputs or their outputs at the `wanted` nodes.
+
+    None keeps those of the file. If they replace the file's own, its D no longer applies.
+    """
     letter, own = ("B", parts.B) if role == "inputs" else ("C", parts.C)
     if wanted is None and own is not None:
         return parts
@@ -76,12 +79,12 @@ def with_ports_at(
 
 
 def system_of(parts: Parts, account: Account) -> System:
-    """The system of parts that have their ports."""
+    """The `System` of parts that have their ports, `completed`."""
     return completed(System(**parts._asdict()), account)
 
 
 def completed(system: System, account: Account) -> System:
-    """The system with any instant response moved into D. The account hears of its x0."""
+    """The system with any instant response moved into D. A note says if it has an x0."""
     if system.x0 is not None:
         account.say("Read the initial state x0, so a fit covers its free response too.")
     return system if account.missing_ports else with_feedthrough(system)

@@ -52,6 +52,7 @@ def ports_at(
 
 
 def _stand_in(account: Account, role: Role, names: tuple[str, ...]) -> Ports:
+    """The first node in the place of missing ports, if the account allows that; else a refusal."""
     if account.needs_ports:
         raise InputError(
             f"the {role} ({'B' if role == 'inputs' else 'C'}) are missing. Name the ports with "

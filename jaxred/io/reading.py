@@ -4,13 +4,12 @@ To add a format of text, write a function from the file's bytes and its `Account
 give it a row in `_TEXT_FORMATS`.
 """
 
-import dataclasses
 import os
 import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -49,6 +48,8 @@ FORMATS = ("edges", "matrix", "spice", "prism", "step")
 
 
 class _TextFormat(NamedTuple):
+    """A format of text: its reader, and how a file is recognised as having it."""
+
     read: Callable[[bytes, Account], AnySystem]
     name: str | None  # what --format calls it
     suffixes: tuple[str, ...]
@@ -56,6 +57,7 @@ class _TextFormat(NamedTuple):
 
 
 def _read_xml(data: bytes, account: Account) -> AnySystem:
+    """Read GraphML or GEXF. A file that `save` wrote holds its model in an attribute."""
     if account.options.encoding:
         # XML names its own encoding, which no longer holds once the text has been converted.
         data = re.sub(rb"\A<\?xml.*?>", b"", data)
@@ -63,13 +65,13 @@ def _read_xml(data: bytes, account: Account) -> AnySystem:
     if "jaxred" not in graph.data:
         return graph_system(graph, account)
     with reading(account.path, "a result saved by jaxred"):
-        saved = from_json(graph.data["jaxred"])
+        saved = from_json(str(graph.data["jaxred"]))
     account.say("Read a saved model.")
     return variables_system(model_variables(saved), account, saved=True)
 
 
 def _read_table(data: bytes, account: Account) -> AnySystem:
-    """A curve, a square matrix or an edge list."""
+    """Read delimited text, which is a curve, a square matrix or an edge list."""
     table = read_table(data, account)
     account.take("format")
     if account.options.format == "step":
@@ -106,31 +108,68 @@ def read_system(
     leak: float | None = None,
     negate: bool = False,
     **options: Option,
-) -> Any:
-    """Read a system or a graph from a file, a folder, or an example's name such as "heat:100".
+) -> AnySystem:
+    """Read a system, a graph, a netlist, a Markov chain or a measured curve.
+
+    If the file can be read in two ways, or holds something that could change the answer and would
+    be left out, this raises an `InputError` that names the argument which decides. So does an
+    argument that would have no effect.
 
     Args:
-        path: any format of the manual, gzipped or not; "-" is standard input.
-        inputs, outputs: the nodes of the ports, for a graph or a file without B or C.
+        path: a file or a folder in any format of the manual, gzipped or not; "-" for standard
+            input; or the name of an example, such as "heat:100".
+        inputs: the nodes that are driven, for a graph or in the place of a file's B.
+        outputs: the nodes that are measured, for a graph or in the place of a file's C.
         dynamics: "flow" (the default) or "consensus", for a graph.
         leak: the rate at which every node of a graph loses its content.
         negate: take -A, for a Laplacian or an admittance matrix.
-        options: what an ambiguous file leaves open, named like the flags: `format`, `directed`,
-            `source`, `target`, `weight`, `invert_weights`, `header`, `delimiter`, `decimal`,
-            `comments`, `cluster_attribute`, `chain`, `dt`, `encoding`, `subcircuit`, `struct`,
-            `mass`, `mirror`, `cooling`. `ranges={"h": (500, 5e4)}` and `at={"h": 3000}` are for
-            parameters. `ignore=["M"]` names things in the file that are no part of the system.
+        **options: any of the keywords below, each named like its flag.
+
+    Keyword Args:
+        format (str): "edges", "matrix", "spice", "prism" or "step", for text.
+        encoding (str): of text that is neither Unicode nor Windows-1252.
+        ignore (str | list[str]): things that a refusal has named, and are no part of the system.
+        source (str | int): the column in which each edge starts, or of a curve's times. A column
+            goes by its header, or by its number from 1.
+        target (str | int): the column in which each edge ends, or of a curve's values.
+        header (bool): whether the first row is a header, or the first line of a netlist a title.
+        delimiter (str): what separates the cells: a character, "tab" or "space".
+        decimal (str): the decimal mark, "." or ",".
+        comments (str): what starts a comment line, or "none".
+        cooling (bool): whether the file is a curve of cooling down.
+        directed (bool): whether each edge is an arc, or goes both ways.
+        weight (str | int): the column or the attribute of the edges' rates, or "none".
+        invert_weights (bool): whether the rates are the reciprocals of those numbers.
+        cluster_attribute (str): the node attribute that holds the clusters.
+        chain (str): "rows" or "columns", for the side of a Markov chain's matrix that holds the
+            moves out of each state; or "no" if the matrix is no chain.
+        dt (float): the sampling time of a matrix in discrete time; 0 is continuous time.
+        struct (str): the struct of a MAT file that holds the system.
+        mass (str): the variable that holds the mass matrix E.
+        mirror (bool): whether a triangular A is one half of a symmetric matrix.
+        subcircuit (str): the subcircuit of a netlist.
+        ranges (dict): the lowest and highest value of parameters, as in `{"h": (500, 5e4)}`.
+        at (dict): one value for parameters, as in `{"h": 3000}`.
 
     Returns:
         A `System`, or a `ParametricSystem` if some parameter is left open. Its `notes` say how
         the file was read.
+
+    Examples:
+        >>> import jaxred
+        >>> jaxred.read_system("heat:4", outputs=[0, 5, 15])
+        System(nodes=16, inputs=2, outputs=3)
     """
     options |= {"inputs": inputs, "outputs": outputs, "dynamics": dynamics, "leak": leak}
-    return read_with_account(Account(Path(path), ReadOptions(negate=negate or None, **options)))
+    chosen = ReadOptions(negate=negate or None, **options)  # type: ignore[arg-type]
+    return read_with_account(Account(Path(path), chosen))
 
 
 def read_with_account(account: Account) -> AnySystem:
-    """The system at the account's path, with the account's notes before its own."""
+    """Read the system at the account's path, and refuse any option that had no effect.
+
+    The account's notes are put before those that the system has of its own.
+    """
     options = account.options
     if options.format is not None:
         check_choice("--format", options.format, FORMATS)
@@ -139,7 +178,7 @@ def read_with_account(account: Account) -> AnySystem:
     if options.dt is not None:
         check_number("--dt (dt=)", options.dt, 0, np.inf, closed=True)
     if options.cooling and options.format is None:
-        account.options = dataclasses.replace(options, format="step")
+        account.options = options._replace(format="step")
     system = _read(account)
     account.close()
     noted = system.constant if isinstance(system, ParametricSystem) else system
@@ -148,6 +187,7 @@ def read_with_account(account: Account) -> AnySystem:
 
 
 def _read(account: Account) -> AnySystem:
+    """Try in turn an example, a set of files, the binary formats, and then text."""
     path = account.path
     if is_example(str(path)):
         return example_system(str(path), account)
@@ -170,7 +210,7 @@ def _read(account: Account) -> AnySystem:
 
 
 def _read_files(files: dict[str, Path], account: Account) -> AnySystem:
-    """A matrix in each file."""
+    """Read a set with one matrix in each file, which may be a folder that `save` wrote."""
     variables, folder = read_file_set(files, account), next(iter(files.values())).parent
     if not os.path.exists(folder / MANIFEST) or files.get("A") != folder / "A.mtx":
         return variables_system(variables, account)

@@ -1,4 +1,9 @@
-"""Systems with a mass matrix. Their signs may be wrong, but the physics is still diffusion."""
+"""Systems E x' = A x + B u with a mass matrix E, as finite elements and circuits give them.
+
+Such a system may have entries of the wrong sign though it describes diffusion. It is recognised by
+symmetry instead: A and E are symmetric, -A is positive definite and E is semidefinite. This module
+checks that, and cuts off the nodes that a boundary condition holds at zero.
+"""
 
 import copy
 
@@ -13,9 +18,10 @@ from jaxred.systems.feedthrough import instant_directions
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
 
+# The relative difference up to which a matrix counts as symmetric.
 # Assembly adds up an entry and its mirror image in different orders, and files round them.
 SYMMETRY = 1e-9
-# Of the mean mass and leak: too little to move the average of a cluster.
+# A held node keeps this share of the mean mass and leak, too little to move a cluster's average.
 _FAINT = 1e-6
 # A diagonal entry that is this many times the rest of its row is a penalty. Its node then stays
 # within the reciprocal share of its neighbours' values, which is below any error that is reported.
@@ -34,7 +40,11 @@ def is_symmetric_with_mass(system: System) -> bool:
 
 
 def check_pencil(system: System) -> None:
-    """Refuse an E that is no mass matrix, or that leaves part of the response instant."""
+    """Refuse an E that is no mass matrix, or with which an input reaches an output at once.
+
+    The directions that have no capacity, which `null_basis` finds, are given a little for the test
+    of definiteness, so that only some other defect of E can fail it.
+    """
     E = system.E
     assert E is not None
     if E.nnz > np.count_nonzero(E.diagonal()):
@@ -58,7 +68,12 @@ def check_pencil(system: System) -> None:
 
 
 def symmetric_stability(A: sp.csr_array) -> Stability:
-    """For a symmetric A of any signs. The test for a Metzler matrix would not apply."""
+    """Whether a symmetric A of any signs is stable or semi-stable. Any other is refused.
+
+    It is stable if -A is positive definite. It is semi-stable if its rows sum to zero, as for an
+    insulated body, and a small shift makes -A definite. The test for Metzler matrices needs their
+    signs, and so does not apply.
+    """
     scale = abs(A).sum(1)
     insulated = bool((abs(A.sum(1)) <= SYMMETRY * scale).all())
     if not is_definite(sp.csr_array(sp.diags_array(1e-8 * scale * insulated) - A)):
@@ -109,8 +124,11 @@ def _with_replaced_rows(system: System, K: sp.csr_array) -> np.ndarray:
 
 
 def _with_penalties(system: System, K: sp.csr_array) -> np.ndarray:
-    """A mask of the nodes with a penalty. One whose port is as large as the penalty is not held
-    at zero: it sets a boundary temperature, or measures a flux."""
+    """A mask of the nodes that a huge diagonal entry holds at zero.
+
+    The mask is empty if a port at such a node is as large as its penalty. That port sets a boundary
+    temperature or measures a flux, and would be lost with the node.
+    """
     penalties = -K.diagonal()
     rows = row_indices(K)
     couplings = np.bincount(rows, abs(K.data) * (rows != K.indices), system.nodes)

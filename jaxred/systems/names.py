@@ -21,6 +21,7 @@ def node_names(system: System) -> tuple[str, ...]:
 
 
 def positions(names: tuple[str, ...]) -> dict[str, int]:
+    """The position of each name. Accents are composed, so that both Unicode spellings match."""
     return {composed(name): i for i, name in enumerate(names)}
 
 
@@ -34,7 +35,7 @@ def listed(wanted: Nodes, known: Container[str]) -> list[str]:
 
 
 def find_nodes(names: tuple[str, ...], wanted: Nodes, role: str) -> np.ndarray:
-    """The positions of the `wanted` nodes among `names`."""
+    """The positions of the `wanted` nodes among `names`. A refusal begins with the flag `role`."""
     position = positions(names)
     wanted = listed(wanted, position)
     unknown = [node for node in wanted if node not in position]

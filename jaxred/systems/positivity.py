@@ -1,8 +1,14 @@
-"""The sign checks on a full system."""
+"""The check that a full system is positive, which comes before any reduction.
+
+A system is positive if B and C have no negative entry and A is Metzler, which means that it has
+none off its diagonal. A symmetric system with a mass matrix is let through with other signs, since
+finite elements give those to plain diffusion; see `finite_elements.py`.
+"""
 
 import copy
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxred.errors import InputError
 from jaxred.linalg.graph import is_symmetric, row_indices
@@ -23,7 +29,11 @@ def require_system(system: object) -> System:
 
 
 def require_positive(system: System) -> System:
-    """The system, if it is positive up to rounding, or is a symmetric one with a mass matrix."""
+    """A copy of the system that is fit to be reduced, or an `InputError` that names the bad entry.
+
+    Nodes that a boundary condition holds are cut off, and negative entries at rounding level are
+    set to zero. The copy's notes say so.
+    """
     system = without_held_nodes(require_system(system))
     if system.E is not None:
         check_pencil(system)
@@ -39,6 +49,7 @@ def require_positive(system: System) -> System:
 
 
 def _about_signs(system: System) -> str:
+    """The note for a symmetric system that is accepted though it is not positive."""
     A = system.A
     counts = {
         "negative off-diagonal entries in A": ((A.data < 0) & (row_indices(A) != A.indices)).sum(),
@@ -55,39 +66,51 @@ def _about_signs(system: System) -> str:
 
 
 def _cleaned(system: System) -> System:
-    """The system, with negative entries at rounding level removed. Larger ones are refused."""
-    A = system.A
-    rows = row_indices(A)
-    negative = np.flatnonzero((A.data < 0) & ((rows != A.indices) | bool(system.dt)))
+    """The system with its negative entries at rounding level removed. Larger ones are refused."""
     result = copy.copy(system)
-    cleaned = len(negative)
-    if cleaned:
-        scale = abs(A).max(axis=1).toarray().ravel()
-        real = negative[A.data[negative] < -_ROUNDING * scale[rows[negative]]]
-        if len(real):
-            raise InputError(_not_metzler(system, rows, real))
-        result.A = A.copy()
-        result.A.data[negative] = 0
-        result.A.eliminate_zeros()
-    for name, matrix, axis in (("B", system.B, 0), ("C", system.C, 1)):
-        if matrix.min() >= 0:
-            continue
-        wrong = matrix < -_ROUNDING * abs(matrix).max(axis=axis, keepdims=True)
-        if wrong.any():
-            i, j = np.unravel_index(np.where(wrong, matrix, 0).argmin(), matrix.shape)
-            raise InputError(
-                f"{name} must be nonnegative, but has {wrong.sum():,} negative entries; the worst "
-                f"is {name}[{i}, {j}] = {matrix[i, j]:.6g} (counting from 0). "
-                "A port whose entries are all negative can have its sign flipped"
-            )
-        cleaned += int((matrix < 0).sum())
-        setattr(result, name, np.maximum(matrix, 0))
-    if cleaned:
+    result.A = _cleaned_A(system)
+    result.B = _cleaned_ports("B", system.B, node_axis=0)
+    result.C = _cleaned_ports("C", system.C, node_axis=1)
+    pairs = (system.A.data, result.A.data), (system.B, result.B), (system.C, result.C)
+    if cleaned := sum(int((before < 0).sum() - (after < 0).sum()) for before, after in pairs):
         result.notes += (f"Set {cleaned:,} negative entries at rounding level to zero.",)
     return result
 
 
+def _cleaned_A(system: System) -> sp.csr_array:
+    """The diagonal may be negative in continuous time, and no entry may be in discrete time."""
+    A, rows = system.A, row_indices(system.A)
+    negative = np.flatnonzero((A.data < 0) & ((rows != A.indices) | bool(system.dt)))
+    if not len(negative):
+        return A
+    scale = abs(A).max(axis=1).toarray().ravel()
+    if len(wrong := negative[A.data[negative] < -_ROUNDING * scale[rows[negative]]]):
+        raise InputError(_not_metzler(system, rows, wrong))
+    A = A.copy()
+    A.data[negative] = 0
+    A.eliminate_zeros()
+    return A
+
+
+def _cleaned_ports(name: str, matrix: np.ndarray, node_axis: int) -> np.ndarray:
+    if matrix.min() >= 0:
+        return matrix
+    wrong = matrix < -_ROUNDING * abs(matrix).max(axis=node_axis, keepdims=True)
+    if wrong.any():
+        i, j = np.unravel_index(np.where(wrong, matrix, 0).argmin(), matrix.shape)
+        raise InputError(
+            f"{name} must be nonnegative, but has {wrong.sum():,} negative entries; the worst "
+            f"is {name}[{i}, {j}] = {matrix[i, j]:.6g} (counting from 0). "
+            "A port whose entries are all negative can have its sign flipped"
+        )
+    return np.asarray(np.maximum(matrix, 0))
+
+
 def _not_metzler(system: System, rows: np.ndarray, negative: np.ndarray) -> str:
+    """The refusal of A, with the remedy that is most likely.
+
+    `rows` has the row of each entry of `A.data`, and `negative` the positions of the wrong ones.
+    """
     A = system.A
     values = A.data[negative]
     if system.capacities is not None:

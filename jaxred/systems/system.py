@@ -11,28 +11,49 @@ from jaxred.linalg.graph import is_metzler, row_indices
 from jaxred.text import compact_array
 from jaxred.typing import DenseLike, MatrixLike, Sparse
 
+# A lumped mass is at least this share of the diagonal of E. Capacitors between nodes add nothing to
+# the sum of E, which could otherwise be zero.
+_LEAST_MASS = 0.1
+
 
 class System:
-    """E x' = A x + B u, y = C x + D u, where A[i, j] is the influence of node j on node i.
+    """A linear network E x' = A x + B u, y = C x + D u, with n nodes, m inputs and p outputs.
 
     Matrices may be dense or SciPy sparse, of any real type, and are copied. Only shapes and
-    finiteness are checked here; `prepare` checks positivity and stability.
+    finiteness are checked here; `reduce` and `prepare` check positivity and stability.
 
     Args:
-        A, B, C, D: the matrices. B and C may be vectors.
-        E: capacities, as a vector or a matrix; or the mass matrix of finite elements.
+        A: n by n. A[i, j] is the influence of node j on node i.
+        B: n by m, or a vector for one input.
+        C: p by n, or a vector for one output.
+        D: p by m. The default is zero.
+        E: the capacity of each node, as a vector or a diagonal matrix; or the mass matrix of
+            finite elements. The default is the identity.
         dt: the sampling time of x[k+1] = A x[k] + B u[k]. None or 0 is continuous time.
-        clusters: labels that apply when `reduce` is given no other choice.
-        structure: the one that applies when `reduce` is given no other.
-        node_names, input_names, output_names: text for each.
-        notes: how the system was read, in words.
+        clusters: a label for each node, which applies when `reduce` is given no other choice.
+        structure: the name of the structure that applies when `reduce` is given no other.
+        node_names: text for each node.
+        input_names: text for each input.
+        output_names: text for each output.
+        notes: sentences that say how the system was read.
         x0: an initial state, or several as columns. `reduce` then fits their free responses too.
 
     Attributes:
-        A: a CSR array in float64. A positive diagonal E is folded into it, and into B.
-        B, C, D: dense arrays in float64.
+        A: a CSR array in float64. A positive diagonal E is *folded* in: each row of A and of B is
+            divided by its node's capacity.
+        B: a dense array in float64, folded likewise.
+        C: a dense array in float64.
+        D: a dense array in float64.
         capacities: the diagonal of an E that was folded in, or None. It weights cluster averages.
         E: any other E, as a CSR array; or None.
+        has_mass: whether any E was given, even the identity.
+
+    Examples:
+        >>> import jaxred
+        >>> system = jaxred.System([[-2, 1], [1, -1]], B=[0, 1], C=[1, 0], E=[1, 2])
+        >>> system.A.toarray()
+        array([[-2. ,  1. ],
+               [ 0.5, -0.5]])
     """
 
     def __init__(
@@ -101,15 +122,17 @@ class System:
 
     @property
     def masses(self) -> np.ndarray:
-        """The capacity of each node. The rows of a mass matrix can sum to zero, so it is lumped
-        in proportion to its diagonal."""
+        """The capacity of each node.
+
+        A mass matrix is lumped in proportion to its diagonal, since its rows can sum to zero.
+        """
         if self.E is None:
             return np.ones(self.nodes) if self.capacities is None else self.capacities
-        return np.asarray(self.E.diagonal() * max(self.E.sum() / self.E.trace(), 0.1))
+        return np.asarray(self.E.diagonal() * max(self.E.sum() / self.E.trace(), _LEAST_MASS))
 
     @property
     def wiring(self) -> sp.csr_array:
-        """Nonzero wherever one node acts on another."""
+        """A sparse matrix that is nonzero wherever one node acts on another, through A or E."""
         return self.A if self.E is None else sp.csr_array(abs(self.A) + abs(self.E))
 
     def __repr__(self) -> str:
@@ -204,7 +227,10 @@ def _ports(name: str, given: MatrixLike | None, n: int, axis: int) -> np.ndarray
 
 
 def initial_states(x0: MatrixLike, n: int) -> np.ndarray:
-    """As columns. Any other shape that has only one meaning is taken too, such as rows."""
+    """The initial states as the columns of a dense array with n rows.
+
+    Any other shape that has only one meaning is taken too, such as one state in each row.
+    """
     if isinstance(x0, np.ndarray) and x0.ndim > 2:
         x0 = x0.squeeze()
     states = _real("x0", x0)
@@ -232,6 +258,7 @@ def _feedthrough(D: MatrixLike | None, shape: tuple[int, int]) -> np.ndarray:
 
 
 def _mass(E: MatrixLike, n: int) -> sp.csr_array | None:
+    """E as a sparse matrix, from a matrix or a vector; or None for the [] that MATLAB writes."""
     E = _real("E", E)
     if 0 in E.shape:
         return None
@@ -246,7 +273,7 @@ def _mass(E: MatrixLike, n: int) -> sp.csr_array | None:
 
 
 def _split_mass(E: sp.csr_array | None) -> tuple[np.ndarray | None, sp.csr_array | None]:
-    """The capacities to fold in, or else the E to keep."""
+    """`System.capacities` and `System.E`. At most one is set, and for the identity neither."""
     if E is None or not E.nnz == np.count_nonzero(E.diagonal()) == E.shape[0]:
         return None, E
     return None if (E.data == 1).all() else E.diagonal(), None

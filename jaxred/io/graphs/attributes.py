@@ -3,7 +3,7 @@
 import dataclasses
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from jaxred.systems.system import System
 if TYPE_CHECKING:
     import networkx as nx
 
+Attribute: TypeAlias = str | int | float | bool
 # Gephi gives the colour of an edge in these attributes.
 _COLOURS = {"r", "g", "b"}
 
@@ -27,16 +28,16 @@ class Edge(NamedTuple):
     source: str
     target: str
     directed: bool
-    data: dict[str, Any]
+    data: dict[str, Attribute]
 
 
 @dataclasses.dataclass
 class Graph:
-    """What a file holds. Edges name their nodes by id."""
+    """A graph as its file describes it: the attributes of each node by its id, and the edges."""
 
-    nodes: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    nodes: dict[str, dict[str, Attribute]] = dataclasses.field(default_factory=dict)
     edges: list[Edge] = dataclasses.field(default_factory=list)
-    data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    data: dict[str, Attribute] = dataclasses.field(default_factory=dict)
     directed: bool = False
     labelled: bool = False  # whether the format means a node to be known by its label
     nested: bool = False  # whether some nodes were in groups, which have been opened
@@ -57,6 +58,7 @@ def graph_of_networkx(graph: "nx.Graph") -> Graph:
 
 
 def graph_system(graph: Graph, account: Account) -> System:
+    """The dynamics on the graph, with the names, rates and clusters that its attributes give."""
     if graph.changing:
         account.leave_out(["time"], "the graph changes with {}", "Export one moment of it")
     if graph.nested:
@@ -90,6 +92,7 @@ def _names(graph: Graph, account: Account) -> tuple[str, ...]:
 
 
 def _edges(graph: Graph, account: Account) -> Edges:
+    """The edges as arrays. If only some are arcs, each of the others becomes two arcs."""
     is_arc = np.array([edge.directed for edge in graph.edges], bool)
     has_arcs = bool(is_arc.any()) if graph.edges else graph.directed
     if account.options.directed and not has_arcs:
@@ -129,6 +132,11 @@ def _weights(edges: list[Edge], account: Account) -> np.ndarray:
 
 
 def _weight_attribute(edges: list[Edge], account: Account) -> str | None:
+    """The attribute that holds the rates, or None if every edge weighs 1.
+
+    It is the one asked for, or one with a usual name. Any other number on the edges could be the
+    rate, so the user must then choose.
+    """
     account.take("weight")
     asked, present = account.options.weight, sorted({str(x) for edge in edges for x in edge.data})
     if asked == "none":
@@ -188,12 +196,18 @@ def from_networkx(
 
     Args:
         graph: directed or not, with repeated edges or not.
-        inputs, outputs: the nodes that are driven and measured, one for each port.
+        inputs: the nodes that are driven, one for each input.
+        outputs: the nodes that are measured, one for each output.
         dynamics: "flow" or "consensus".
         leak: the rate at which every node loses its content.
         weight: the edge attribute that holds the rates, or "none".
         invert_weights: whether the rates are its reciprocals, as for a length.
         cluster_attribute: the node attribute that holds the clusters.
+
+    Examples:
+        >>> import jaxred, networkx
+        >>> jaxred.from_networkx(networkx.path_graph(5), inputs=[0], outputs=[4], leak=0.1)
+        System(nodes=5, inputs=1, outputs=1)
     """
     import networkx as nx
 

@@ -70,7 +70,11 @@ def _take_named_header(table: Table) -> bool:
 
 
 def _take_unnamed_header(table: Table) -> None:
-    """Without telling names, the titles and the header are the top rows unlike those below."""
+    """Take the header of a table whose columns have none of the usual names.
+
+    The titles and the header are then the rows at the top that are unlike those below: they have
+    words where those have numbers, and their first two cells are nodes of no other row.
+    """
     rows, width, asked = table.rows, table.width, table.account.options.header
     body = rows[min(_LOOK_AHEAD, len(rows) // 2) :][:SAMPLE]
     full = [row for row in body if len(row) == width]

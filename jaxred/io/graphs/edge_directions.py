@@ -28,8 +28,10 @@ def with_directions(
 
     Args:
         edges: one for each of the `rows` of the table, from its first column to its second.
-        table, rows: where they came from.
-        ends, weight: the columns that they came from.
+        table: the edge list.
+        rows: those of its rows that are edges.
+        ends: its columns of the sources and of the targets.
+        weight: its column of the weights, if it has one.
     """
     account, asked = table.account, table.account.options.directed
     is_arc = _stated_arcs(table, rows)

@@ -21,6 +21,7 @@ _AXIS = re.compile(r"t|x|time.*|freq.*|seconds?|step")
 
 
 def read_edge_list(table: Table) -> System:
+    """The dynamics on the graph that has an edge for each row of the table."""
     account = table.account
     if max(map(len, table.rows)) < 2:
         raise InputError(f"{account.path} has one column, so it is no edge list. Try --delimiter")
@@ -93,7 +94,11 @@ def _rates(table: Table, rows: list[int], weight: int | None) -> np.ndarray:
 
 
 def _refuse_curve(table: Table, sources: list[str], targets: list[str]) -> None:
-    """In a measured curve the times differ, and they seldom turn up among the values."""
+    """Stop at two columns of numbers that look like a measured curve.
+
+    In a curve the times all differ and seldom turn up among the values. In a graph most nodes are
+    named in both columns.
+    """
     if len(sources) < 3 or np.mean([*map(is_number, sources + targets)]) < 0.9:
         return
     heading = (table.header or table.last_comment or [""])[0]

@@ -9,7 +9,7 @@ import re
 from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.io.account import Account
-from jaxred.io.graphs.attributes import Edge, Graph, graph_system
+from jaxred.io.graphs.attributes import Attribute, Edge, Graph, graph_system
 from jaxred.systems.system import System
 
 _SECTIONS = ("*network", "*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
@@ -92,7 +92,7 @@ class _Parser:
                 self._add(str(source), str(target), not self.first_mode, cell)
 
     def _add(self, source: str, target: str, directed: bool, weight: str | None = None) -> None:
-        data = {} if weight is None else {"weight": float(weight)}
+        data: dict[str, Attribute] = {} if weight is None else {"weight": float(weight)}
         self.graph.edges.append(Edge(self._vertex(source), self._vertex(target), directed, data))
 
     def _vertex(self, cell: str) -> str:

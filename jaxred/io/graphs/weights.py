@@ -61,6 +61,7 @@ def is_resistance(name: str) -> bool:
 
 
 def is_effort(name: str) -> bool:
+    """Whether this names a length, a time or a cost, of which more means a weaker edge."""
     # "(S)" is siemens, and "(s)" seconds.
     return any(map(_EFFORT.fullmatch, _words(name.replace("(S)", "").replace("[S]", ""))))
 

@@ -1,16 +1,17 @@
-"""GraphML and GEXF. networkx's readers are not used: they drop nested graphs without a word, and
-refuse a graph that has both arcs and edges."""
+"""GraphML and GEXF, read into a `Graph`.
+
+networkx's readers are not used: they drop nested graphs in silence, and refuse a graph that has
+both arcs and edges.
+"""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TypeAlias
 from xml.etree.ElementTree import Element, TreeBuilder, XMLParser
 
 from jaxred.errors import InputError
 from jaxred.io.files import reading
-from jaxred.io.graphs.attributes import Edge, Graph
+from jaxred.io.graphs.attributes import Attribute, Edge, Graph
 
-Attribute: TypeAlias = str | int | float | bool
 _INTEGERS = ("int", "integer", "long")
 # With one of these, a node or an edge of GEXF is there only at some times.
 _TIMES = frozenset(["start", "end", "startopen", "endopen", "timestamp", "timestamps", "intervals"])
@@ -38,7 +39,7 @@ def read_xml_graph(path: Path, data: bytes) -> Graph:
 
 
 def _typed(text: str, kind: str | None) -> Attribute:
-    """A cell that is not of its declared type stays text, and is refused only if it is used."""
+    """The value in its declared type. Text that does not fit stays text, and is refused if used."""
     try:
         if kind in _INTEGERS and text.strip().lstrip("+-").isdecimal():
             return int(text)
@@ -139,7 +140,7 @@ def _gexf(path: Path, top: Element) -> Graph:
 def _gexf_attributes(
     path: Path, element: Element, columns: Mapping[str | None, Element]
 ) -> dict[str, Attribute]:
-    """Those of a node or an edge. `columns` declare the title, type and default for each id."""
+    """The attributes of a node or an edge. `columns` declare their titles, types and defaults."""
 
     def titled(key: str | None, text: str) -> tuple[str, Attribute]:
         column = columns.get(key, Element("attribute"))

@@ -4,7 +4,7 @@ import io
 import math
 import zipfile
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.io.matrices.variables import Unread, checked_sparse
+from jaxred.io.matrices.variables import Unread, Value, checked_sparse
 
 # A sparse matrix A is stored as the arrays A_data, A_indices and so on.
 _SPARSE_PARTS = ("data", "indices", "indptr", "row", "col", "shape", "format")
@@ -86,7 +86,7 @@ class _Archive:
         return checked_sparse(name, compressed(parts, shape=shape))
 
 
-def read_npz(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
+def read_npz(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Value]:
     """Every variable by name: an array, a sparse matrix, or `Unread` if it is not `wanted`."""
     with zipfile.ZipFile(io.BytesIO(data)) as file:
         archive = _Archive(file)

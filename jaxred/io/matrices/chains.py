@@ -37,7 +37,11 @@ def _rounding(M: sp.csr_array) -> float:
 
 
 def _misfits(M: sp.csr_array, total: int) -> dict[str, np.ndarray]:
-    """For each side whose sums are `total` up to rounding, how far each of them is off."""
+    """For "rows" and for "columns", each sum less `total`, if all those are within rounding.
+
+    A sum may be off by half a unit of the last decimal for each of its entries, plus `_SIX_DIGITS`
+    of its size. A side on which some sum is further off is left out.
+    """
     if not M.nnz or not is_metzler(M):
         return {}
     n, found = M.shape[0], {}
@@ -53,7 +57,7 @@ def _misfits(M: sp.csr_array, total: int) -> dict[str, np.ndarray]:
 
 
 def _repaired(M: sp.csr_array, total: int, side: str, account: Account) -> sp.csr_array:
-    """With the sums of that side made exact."""
+    """The matrix with the sums of that side made exact, by rescaling or through the diagonal."""
     rows = _by_rows(M, side)
     sums = rows.sum(1)
     worst = abs(sums - total).max()
@@ -72,7 +76,11 @@ def _is_in_per_cent(M: sp.csr_array) -> bool:
 
 
 def as_chain(parts: Parts, side: str | None, account: Account) -> Parts:
-    """The parts of a matrix that is known to be a chain. With no `side`, the sums must tell."""
+    """The parts of a matrix that is known to be a Markov chain, with A by columns.
+
+    A matrix with no negative entry is a transition matrix, and any other is a generator. `side` is
+    "rows" or "columns" for the way that it is written; if it is None, the sums must tell.
+    """
     M, discrete = parts.A, not (parts.A.data < 0).any()
     if _is_in_per_cent(M):
         account.say("The probabilities are in per cent.")
@@ -134,7 +142,10 @@ def _refuse_a_possible_loss(M: sp.csr_array, total: int, side: str, misfits: np.
 
 
 def is_transition_matrix(M: sp.csr_array) -> bool:
-    """A matrix of ones alone does not count, since it is far more likely the arcs of a ring."""
+    """Whether it is nonnegative, and its rows or its columns sum to one.
+
+    A matrix of ones alone does not count, since it is far more likely the arcs of a ring.
+    """
     return bool((M.data >= 0).all() and (M.data != 1).any() and _misfits(M, 1))
 
 
@@ -175,10 +186,10 @@ def refuse_a_possible_step(M: sp.csr_array) -> None:
 
 
 def lone_matrix_as_A(M: sp.csr_array, account: Account) -> sp.csr_array:
-    """A matrix with a negative entry and nothing beside it, which may be a generator.
+    """The A of a matrix with a negative entry and nothing beside it, which may be a generator.
 
-    One by columns is the same A whether it is a chain or not. One by rows runs backwards as A, so
-    the user must say which it is.
+    A generator by columns is the same A whether it is a chain or not. One by rows would run
+    backwards as A, so the user must say which it is.
     """
     fitting = _misfits(M, 0)
     if not fitting:

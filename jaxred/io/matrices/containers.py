@@ -33,7 +33,8 @@ def binary_variables(
     """The variables, or None if this is no matrix file.
 
     Args:
-        path, data: the file and its content.
+        path: the file.
+        data: its content.
         lone: the name of the matrix, in a format that holds only one.
         wanted: whether to load the variable or the field of this name.
     """

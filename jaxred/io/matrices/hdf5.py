@@ -35,6 +35,7 @@ def read_hdf5(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Value]:
 def _variables(
     group: "h5py.Group", prefix: str, wanted: Callable[[str], bool]
 ) -> Iterator[tuple[str, Value]]:
+    """Each variable of a group under its full name, with the fields of its structs."""
     import h5py
 
     for name in group:

@@ -35,6 +35,7 @@ def declared_shape(data: bytes) -> tuple[int, int] | None:
 
 
 def read_market(path: Path, data: bytes) -> Matrix:
+    """The matrix of a file: dense for the layout "array", and otherwise sparse."""
     with reading(path, "a Matrix Market file"):
         text = decode(data, path)[0].lstrip().replace("\r", "\n").lower()
         first_line, _, text = text.partition("\n")
@@ -85,7 +86,7 @@ def _matrix(table: np.ndarray, shape: tuple[int, int], banner: _Banner) -> Matri
 
 
 def _each_pair_once(matrix: sp.coo_array, sign: int) -> sp.coo_array:
-    """Of a matrix that is declared symmetric, though some programs list both its triangles."""
+    """One entry for each pair of a symmetric matrix, of which some programs list both triangles."""
     if not ((matrix.row > matrix.col).any() and (matrix.row < matrix.col).any()):
         return matrix
     matrix.sum_duplicates()

@@ -45,6 +45,7 @@ def made_safe(data: bytes) -> tuple[bytes, list[str]]:
 
 
 def _without_objects(data: bytes, order: str) -> tuple[bytes, list[str]]:
+    """The file without the objects and functions at its top level, and the names of the objects."""
     kept, names, at = [data[:_HEADER]], [], _HEADER
     while at + 8 <= len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
@@ -77,6 +78,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _check(kind: int, body: memoryview, order: str, depth: int) -> None:
+    """Raise a ValueError if this element, or one inside it, has an unknown type or lacks data."""
     if kind in _DATA_TYPES:
         return
     if kind != _MATRIX or depth > _DEEPEST:

@@ -1,4 +1,8 @@
-"""What the variables of a file are: a system, a Markov chain, or a graph."""
+"""What the variables of a matrix file mean: a system, finite elements, a chain or a graph.
+
+Every matrix format arrives at `variables_system` as arrays by name. It takes the parts of a system
+out of them, holds what is left to the rule of `account.py`, and then decides on the kind.
+"""
 
 from collections.abc import Mapping
 
@@ -30,7 +34,14 @@ from jaxred.systems.system import System, square_matrix
 def variables_system(
     found: Mapping[str, Value], account: Account, *, saved: bool = False
 ) -> System | ParametricSystem:
-    """The system in these variables. `saved` says that they are a result of jaxred's."""
+    """The system in these variables.
+
+    Args:
+        found: each variable by name. The field A of a struct `sys` is "sys.A".
+        account: of this reading.
+        saved: whether jaxred wrote the file. What lies beside the model is then the record of its
+            reduction, and no part of the system.
+    """
     kept = {
         key: value
         for key, value in found.items()
@@ -57,7 +68,7 @@ def variables_system(
 
 
 def _chain_or_graph(parts: Parts, main: str, account: Account) -> System | None:
-    """The system, unless the matrix is simply its A."""
+    """The Markov chain or the graph of the matrix; or None if it is the A of a system."""
     options = account.options
     account.take("chain")
     guessing = options.chain is None and not options.asks_for_a_graph
@@ -76,7 +87,7 @@ def _chain_or_graph(parts: Parts, main: str, account: Account) -> System | None:
 
 
 def _finite_elements(parts: Parts, terms: Terms, account: Account) -> System | ParametricSystem:
-    """M x' = -K x + B u."""
+    """The system M x' = -K x + B u of a stiffness matrix K and a mass matrix M."""
     account.read_as("a stiffness matrix K with its mass matrix")
     if parts.E is None:
         raise InputError(f"{account.path} has no mass matrix for K. Name it with --mass (mass=)")

@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from jaxred import limits
 from jaxred.errors import InputError
 from jaxred.io.files import reading
+from jaxred.io.matrices.variables import Matrix
 
 _MATRIX, _VECTOR, _INDICES = 1211216, 1211214, 1211218
 _DENSE = -1
@@ -24,7 +25,7 @@ _ORDER = "A, B and C in that order, and then perhaps the clusters"
 
 
 def _index_type(head: bytes) -> str | None:
-    """Builds with 64-bit indices write 64-bit headers, but for the first word of some objects."""
+    """The integer type of a file that begins so, of 32 or 64 bits; or None if it is not PETSc's."""
     for code, width in ((">i4", 4), (">i8", 8)):
         if int.from_bytes(head[:width], "big") in (_MATRIX, _VECTOR, _INDICES):
             return code
@@ -114,7 +115,7 @@ def stored_objects(path: Path, content: bytes = b"") -> list[Stored]:
 
 def read_rows(
     path: Path, share: Callable[[int], range] = range, data: bytes = b""
-) -> dict[str, Any]:
+) -> dict[str, Matrix]:
     """A, and B, C and the clusters as far as the file has them, for the nodes `share(n)` only."""
     with reading(path, "a PETSc binary file"):
         objects = stored_objects(path, data)

@@ -33,6 +33,7 @@ class _Line(NamedTuple):
 
 
 def read_prism(data: bytes, account: Account) -> System:
+    """The Markov chain of a .tra file, whose ports may be the labels in the .lab file beside it."""
     header, *lines = _lines(account.decode(data)) or [_Line(0, "")]
     moves = _moves(header.text.lower(), lines, account.path)
     # Storm names the kind of chain in the header, and PRISM in a comment.

@@ -42,7 +42,14 @@ def name_of_main_matrix(variables: Variables, account: Account) -> str:
 
 
 def take_parts(variables: Variables, main: str, account: Account, *, saved: bool) -> Parts:
-    """The main matrix, as A, and all that goes with it by name. `saved`: jaxred wrote the file."""
+    """Take the main matrix, as A, and all that goes with it by name.
+
+    Args:
+        variables: those of the file. What is taken is removed from them.
+        main: from `name_of_main_matrix`.
+        account: of this reading.
+        saved: whether jaxred wrote the file.
+    """
     key = variables.key_of(main)
     assert key is not None
     A = square_matrix(main, variables.take(key))
@@ -71,7 +78,7 @@ def take_parts(variables: Variables, main: str, account: Account, *, saved: bool
 
 
 def with_mass_M(parts: Parts, variables: Variables, main: str, account: Account) -> Parts:
-    """With a variable M as its E, if that is beyond doubt. Otherwise M stays a suspect.
+    """The parts with a variable M as their E, if that is beyond doubt. Else M stays a suspect.
 
     It is beyond doubt beside K, or beside a symmetric A if no other matrix is unexplained. An A
     that already has M folded in is not symmetric, or comes with the K that it was made of.
@@ -91,7 +98,7 @@ def with_mass_M(parts: Parts, variables: Variables, main: str, account: Account)
 
 
 def _refuse_damping(variables: Variables, n: int, account: Account) -> None:
-    """Beside K and M, a square C or D is a damping matrix, or the capacities themselves."""
+    """Stop at a square C or D beside K, which is a damping matrix or the capacities themselves."""
     names = [key for key in ("C", "D") if key != account.options.mass and key in variables.left]
     account.leave_out(
         [key for key in names if variables.left[key].shape == (n, n)],
@@ -114,6 +121,7 @@ def _take_named_mass(variables: Variables, account: Account) -> Matrix | None:
 def _take_port(
     variables: Variables, name: str, n: int, account: Account, *, strictly: bool
 ) -> Matrix | None:
+    """Take B or C. With `strictly`, a variable in lower case counts only if its shape fits."""
     if (key := variables.key_of(name)) is None:
         return None
     if strictly and key != name and n not in variables.left[key].shape:
@@ -135,6 +143,7 @@ def _take_feedthrough(
     *,
     strictly: bool,
 ) -> Matrix | None:
+    """Take D. With `strictly`, a d in lower case may be a length, so one that fits is refused."""
     if (key := variables.key_of("D")) is None:
         return None
     if key == "D" or not strictly:
@@ -165,7 +174,7 @@ def _take_initial_states(variables: Variables, n: int, account: Account) -> np.n
 
 
 def _take_sampling_time(variables: Variables, account: Account) -> float | None:
-    """0 if the system is known to be continuous, and None if nothing says."""
+    """The value of --dt, Ts or dt. It is 0 for continuous time, and None if nothing says."""
     account.take("dt")
     asked = account.options.dt
     for key in filter(None, map(variables.key_of, ("Ts", "dt"))):
@@ -195,7 +204,7 @@ def _take_clusters(variables: Variables, n: int, account: Account) -> np.ndarray
 
 
 def _take_names(variables: Variables, name: str, count: int, account: Account) -> list[str] | None:
-    """Names change no number of the model, so a list that cannot be used is only reported."""
+    """Take a list of `count` names. They change no number, so a list that is unfit is skipped."""
     if (key := variables.key_of(name)) is None:
         return None
     names = variables.left.pop(key)

@@ -33,7 +33,7 @@ _ROUNDING = 1e-12
 
 
 def read_solver_files(files: Mapping[str, Path], account: Account) -> dict[str, Value]:
-    """The matrix of each file, whole, and `node_names`."""
+    """The symmetric matrix in each file by its variable, and the nodes as `node_names`."""
     tables = {key: _table(file, account) for key, file in files.items() if key != UNKNOWNS}
     with reading(account.path, "a set of matrices from Abaqus or CalculiX"):
         widths = {table.shape[1] for table in tables.values()}
@@ -125,6 +125,7 @@ def _whole(values: np.ndarray, places: np.ndarray, size: int) -> sp.csr_array:
 
 
 def _names(unknowns: np.ndarray, account: Account) -> np.ndarray:
+    """The name of each unknown: its node, with its dof added if nodes have several."""
     nodes, dofs = unknowns.T
     if len(kinds := np.unique(dofs)) == 1:
         return nodes.astype(str)

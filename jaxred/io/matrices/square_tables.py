@@ -71,7 +71,7 @@ def _trim_to_named_matrix(table: Table) -> bool:
 
 
 def _trim_at(table: Table, at: int, side: int) -> bool:
-    """The same, for names in the row `at` and in the column `side`."""
+    """Trim to the matrix whose names are in the row `at` and the column `side`, if there is one."""
     top = table.rows[at]
     columns = [j for j, cell in enumerate(top) if j != side and plain(cell) not in TOTALS]
     padded = {i: row + [""] * (len(top) - len(row)) for i, row in enumerate(table.rows) if i > at}

@@ -51,7 +51,7 @@ def _fields(found: Mapping[str, Value], struct: str) -> dict[str, Value]:
 
 
 def _shape_of_A(variables: Mapping[str, Value]) -> tuple[int, ...]:
-    """That of the largest variable that is named like the matrix of a system, if there is one."""
+    """The shape of the largest variable that is named like the matrix of a system, or else ()."""
     names = ["A", "a"] + (["K"] if variables.keys() & {"M", "E"} else [])
     shapes = [variables[name].shape for name in names if name in variables]
     return max((shape for shape in shapes if 0 not in shape), default=())

@@ -30,7 +30,10 @@ def _whole(M: sp.csr_array) -> sp.csr_array:
 def whole_matrices(
     parts: Parts, terms: Terms, account: Account, *, known_symmetric: bool
 ) -> tuple[Parts, Terms]:
-    """With A, E and the terms mirrored, if the user asks or if they are known to be symmetric."""
+    """Mirror a triangular A, E or term, if the user asks or if they are known to be symmetric.
+
+    A triangular matrix that is left as it is, and looks like half of one, is refused.
+    """
     account.take("mirror")
     asked, squares = account.options.mirror, {"A": parts.A}
     if parts.E is not None and np.shape(parts.E) == parts.A.shape:

@@ -22,7 +22,7 @@ Value: TypeAlias = Matrix | Unread
 
 
 def checked_sparse(name: str, matrix: sp.sparray) -> sp.sparray:
-    """SciPy's kernels trust their indices, so a damaged file must not reach them."""
+    """The matrix, once its indices are checked. SciPy's kernels would crash on damaged ones."""
     limits.check_shape(name, matrix.shape, dense=False)
     if matrix.format in ("csr", "csc"):
         matrix.check_format(full_check=True)

@@ -59,6 +59,7 @@ class Card(NamedTuple):
         return dict(word.split("=", 1) for word in self.words if "=" in word)
 
     def number(self, word: str, scope: Scope | None = None) -> float:
+        """The value of a number or an expression of this statement, or a refusal with its line."""
         try:
             return (scope or Scope({})).value(word)
         except ValueError as error:
@@ -78,6 +79,7 @@ class Cards(NamedTuple):
 
 
 def read_cards(data: bytes, account: Account) -> Cards:
+    """Every statement up to .end, with each .include replaced by the statements of its file."""
     cards: list[Card] = []
     included: list[Path] = []
     controls: list[Card] = []
@@ -110,6 +112,7 @@ def read_cards(data: bytes, account: Account) -> Cards:
 
 
 def _statements(path: Path, data: bytes, account: Account) -> Iterator[Card]:
+    """The statements of one file, without comments and with their continuation lines joined."""
     joined: list[tuple[int, list[str]]] = []
     for number, line in enumerate(re.split(r"\r\n|[\r\n]", account.decode(data, path)), 1):
         line = _COMMENT.sub("", line).strip()
@@ -139,10 +142,11 @@ def _included_path(card: Card, root: Path) -> Path:
 
 
 def without_title(netlist: Cards, account: Account) -> list[Card]:
-    """To SPICE the first line is a title, unless the file is included by another.
+    """The statements without the first line, if that is a title.
 
-    So a first line that would be an element of this circuit is one in a file without .end. In a
-    whole deck, SPICE would drop what its author most likely meant, and the user must decide.
+    To SPICE it always is, unless the file is included by another. So in a file without .end, a
+    first line that would be an element of this circuit is read as one. In a whole deck SPICE would
+    drop what its author most likely meant, and the user must decide.
     """
     account.take("header")
     cards, is_title = netlist.cards, account.options.header

@@ -36,7 +36,15 @@ class Element(NamedTuple):
 def read_element(
     card: Card, ends: tuple[str, str], scope: Scope, deck: Deck, copies: float
 ) -> Element:
-    """`copies` of the element lie in parallel, by the m= of the instances around it."""
+    """The element of one statement.
+
+    Args:
+        card: the statement.
+        ends: the flat names of its two nodes.
+        scope: the parameters that it sees.
+        deck: the netlist, for its models and its temperature.
+        copies: how many of it lie in parallel, by the m= of the instances around it.
+    """
     kind = card.spelled[0][0].lower()
     if kind == "v":
         return Element(kind, ends, _voltage(card, scope), card)

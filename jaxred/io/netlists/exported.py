@@ -32,6 +32,7 @@ _PORT_ELEMENT = re.compile(
 
 
 def read_exported(block: Block, scope: Scope) -> Parts:
+    """The matrices of the model. Each source adds its gain to an entry of [[A, B], [C, D]]."""
     cards = list(block.elements.values())
     ports = {card.words[0]: card for card in cards if _PORT_ELEMENT.fullmatch(" ".join(card.words))}
     inner = [card for card in cards if card.words[0] not in ports]

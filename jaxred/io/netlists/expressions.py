@@ -118,6 +118,7 @@ class Scope:
 
 
 def _power(base: float, exponent: float, node: ast.BinOp) -> float:
+    """base ** exponent, unless simulators disagree on it: ngspice drops the sign of the base."""
     if isinstance(node.right, ast.BinOp) and isinstance(node.right.op, ast.Pow):
         raise ValueError("simulators differ on a power of a power. Write pow(a, b)")
     if base < 0 and exponent % 2:

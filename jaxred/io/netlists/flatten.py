@@ -47,12 +47,13 @@ class _Instance(NamedTuple):
 
 
 def scopes(deck: Deck, name: str, values: Mapping[str, float]) -> tuple[Scope, Scope]:
-    """Those of the top level and of the block, with `values` in the place of those parameters."""
+    """The scopes of the top level and of the block `name`, with `values` for those parameters."""
     top = Scope({**deck.blocks[TOP].parameters, **values})
     return top, top if name == TOP else Scope({**deck.blocks[name].parameters, **values}, top)
 
 
 def flatten(deck: Deck, name: str, values: Mapping[str, float]) -> Circuit:
+    """The circuit of the block `name`, with `values` in the place of those parameters."""
     _check_size(deck, name)
     block, (top_scope, scope) = deck.blocks[name], scopes(deck, name, values)
     pins = [deck.global_nodes.get(pin.lower(), pin) for pin in block.pins]
@@ -74,7 +75,7 @@ def flatten(deck: Deck, name: str, values: Mapping[str, float]) -> Circuit:
 
 
 def _check_size(deck: Deck, name: str) -> None:
-    """Count the elements level by level, without listing them."""
+    """Refuse a block that would open into too many elements. They are counted, and not listed."""
     calls = {key: deck.called_by(key) for key in deck.blocks}
     sizes = dict.fromkeys(deck.blocks, 0)
     for _ in range(_DEEPEST + 2):

@@ -61,6 +61,7 @@ def _stated_voltages(circuit: Circuit, nodal: Nodal) -> dict[str, float]:
 
 
 def _leaves_a_capacitor_open(nodal: Nodal, volts: dict[str, float]) -> bool:
+    """Whether some capacitor has an end that is no reference and has no stated voltage."""
     stated = {None, *(nodal.unknown_of[node] for node in volts)}
     return any(
         nodal.unknown_of[end] not in stated for x in nodal.capacitors.elements for end in x.ends

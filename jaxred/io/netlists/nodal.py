@@ -34,7 +34,7 @@ class Branches(NamedTuple):
 
     @property
     def matrix(self) -> sp.csr_array:
-        """G, or E."""
+        """The nodal matrix J' diag(values) J, where J is `incidence`: G, or for capacitors E."""
         return sp.csr_array(self.incidence.T @ sp.diags_array(self.values) @ self.incidence)
 
     def at_unknowns(self, voltages: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ class Nodal:
         return Branches(elements, values, self.incidence(elements), np.array(offsets))
 
     def _passive(self, capacitors: list[Element], account: Account) -> list[Element]:
-        """Without the negative capacitors that are rounding. Large ones are refused."""
+        """The capacitors without the negative ones that are rounding. Large ones are refused."""
         if all(element.value >= 0 for element in capacitors):
             return capacitors
         at_nodes = abs(self.incidence(capacitors))
@@ -131,8 +131,13 @@ def _reference(pins: list[str], uses_ground: bool) -> str:
 def _held_together(
     elements: list[Element], pins: list[str], shared: list[str], account: Account
 ) -> tuple[dict[str, str], dict[str, float]]:
-    """For each node, the one that leads those that constant sources tie it to, and its voltage
-    over that leader. The ground leads if it can, and then a pin."""
+    """Group the nodes that constant sources tie together, under one leader for each group.
+
+    The ground leads its group if it is in it, and otherwise a pin does.
+
+    Returns:
+        For each node its leader, and for each node its voltage over that leader.
+    """
     sources = [element for element in elements if element.kind == "v"]
     ties: dict[str, list[tuple[str, float]]] = defaultdict(list)
     for source in sources:

@@ -26,6 +26,7 @@ from jaxred.systems.system import System
 
 
 def read_netlist(data: bytes, account: Account) -> System | ParametricSystem:
+    """The system of the chosen subcircuit or of the top level; or its family, with --range."""
     account.read_as("a SPICE netlist")
     deck = Deck(read_cards(data, account), account)
     name = deck.chosen()
@@ -50,6 +51,7 @@ def read_netlist(data: bytes, account: Account) -> System | ParametricSystem:
 
 
 def _circuit_system(circuit: Circuit, deck: Deck, *, is_top: bool) -> System:
+    """The system E v' = -G v + B i of a flat circuit. `is_top` says that it is no subcircuit."""
     account = deck.account
     nodal = Nodal(circuit, [] if is_top else [*deck.global_nodes.values()], account)
     reference = "node 0" if nodal.reference == GROUND else repr(nodal.reference)
@@ -75,7 +77,7 @@ def _circuit_system(circuit: Circuit, deck: Deck, *, is_top: bool) -> System:
 
 
 def _with_own_ports(parts: Parts, circuit: Circuit, nodal: Nodal, account: Account) -> Parts:
-    """With a port at each pin, and at each current source. Its waveform is no part of the system.
+    """The parts with a port at each pin and at each current source, whatever its waveform.
 
     A source from a reference is a current into its other node, whichever way it points. A source
     between two nodes goes by its own name, and its output is the voltage across it.
@@ -109,7 +111,7 @@ def _with_own_ports(parts: Parts, circuit: Circuit, nodal: Nodal, account: Accou
 
 
 def _without_idle_nodes(system: System, parts: Parts, account: Account) -> System:
-    """Without the nodes that carry no current of a port, which changes no response.
+    """The system without the nodes that carry no current of a port. Its response is the same.
 
     They are those that no path joins to a port, and those that hang from a single capacitor. So is
     a pin that hangs from a single resistor, once that resistor has gone into D.

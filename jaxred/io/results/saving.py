@@ -188,7 +188,7 @@ def load(path: PathLike) -> Result:
         if suffix_of(path) == ".graphml":
             attributes = read_xml_graph(path, data).data
             if "jaxred" in attributes:
-                return from_json(attributes["jaxred"])
+                return from_json(str(attributes["jaxred"]))
         variables = dict(binary_variables(path, data, "A", _is_in_the_record) or {})
         if not isinstance(settings := variables.get("jaxred"), np.ndarray):
             raise NotAResultError(

@@ -123,6 +123,7 @@ def _is_rule(row: list[str]) -> bool:
 
 
 def read_table(data: bytes, account: Account) -> Table:
+    """Split text into a `Table`, at the delimiter that is given, declared or else guessed."""
     path, mark = account.path, account.options.comments
     account.take("delimiter")
     lines, delimiter = _lines(account.decode(data)), account.options.delimiter
@@ -165,7 +166,7 @@ def read_table(data: bytes, account: Account) -> Table:
 
 
 def _lines(text: str) -> list[str]:
-    """Without a terminal's colour codes and Markdown's fences, which come along with a copy."""
+    """The lines, without the colour codes and Markdown fences that come along with a copy."""
     text = composed(re.sub(r"\x1b\[[\d;]*m", "", text))
     return ["" if line.startswith("```") else line for line in re.split(r"\r*\n|\r", text)]
 
@@ -175,7 +176,10 @@ def _split_comment(line: str, delimiter: str) -> list[str]:
 
 
 def _refuse_marked_ids(table: Table, comments: dict[int, str], split: dict[int, list[str]]) -> None:
-    """A line such as "#tag,b,3" among the rows could be a comment, or a node called "#tag"."""
+    """Stop at a line such as "#tag,b,3", which could be a comment or a node called "#tag".
+
+    `comments` has the text of each comment by its line from 0, and `split` has its cells.
+    """
     width = table.width
     for i, line in comments.items():
         if len(split[i]) != width or not re.match(r'[\s"]*[#%]\w', line):
