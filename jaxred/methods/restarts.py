@@ -185,7 +185,9 @@ class Restarts(Method):
             record=xp.where(paid, lowest, search.record),
             first=search.first,
         )
-        return following, enough | (xp.maximum(idle, _WORTH_OF_AGREEMENT * agreeing) >= self.patience)
+        return following, enough | (
+            xp.maximum(idle, _WORTH_OF_AGREEMENT * agreeing) >= self.patience
+        )
 
 
 def _level(iterate: Iterate) -> Any:

@@ -73,7 +73,9 @@ def test_barzilai_borwein_does_not_empty_the_ports():
 
 
 def test_the_search_for_an_order_looks_below_its_first_guess():
-    result = jaxred.reduce(jaxred.read_system(shared("cases/module.mat")), target_error=0.02, loss="h2")
+    result = jaxred.reduce(
+        jaxred.read_system(shared("cases/module.mat")), target_error=0.02, loss="h2"
+    )
     assert result.order <= 15
 
 
