@@ -92,8 +92,13 @@ class Step(Unbound):
         first, last = self._window_for(full.steps)
         return Probes(1 / last, 1 / first, relative=True)
 
+    def _responses(self, problem: Setting) -> StepResponses:
+        """The system's step responses, with what their errors are relative to."""
+        steps: StepResponses = problem.objective.in_time
+        return steps
+
     def bind(self, problem: Setting) -> Loss:
-        time, steps = problem.objective.time, problem.objective.in_time
+        time, steps = problem.objective.time, self._responses(problem)
         if is_traced(steps.system.A):
             raise InputError(
                 "Step chooses its times on the host; call with_loss before tracing the system"
@@ -151,7 +156,8 @@ class _StepFit(StepMisfit):
     def bind(self, problem: Setting) -> Loss:
         if not (problem.objective.keeps_grid or is_traced(problem.objective.system.A)):
             return self.source.bind(problem)
-        steps, counted = problem.objective.in_time, self.weights.any((2, 3), keepdims=True)
+        steps = self.source._responses(problem)
+        counted = self.weights.any((2, 3), keepdims=True)
         (r, m), octaves = steps.system.B.shape, self.skipped + len(self.target)
         changes = step_squarings(
             steps.system, self.first_times, octaves, self.time.discrete

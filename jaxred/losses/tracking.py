@@ -11,21 +11,20 @@ import numpy as np
 from jaxred.errors import InputError
 from jaxred.losses.protocol import Loss, Setting, Unbound
 from jaxred.losses.response import Response
+from jaxred.losses.step import Step
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.norms import triangular_response
 from jaxred.surrogate.quadrature import own_grid
 from jaxred.surrogate.steps import Ports, StepResponses, step_responses
 from jaxred.systems.model import Model, as_numpy
 from jaxred.systems.time_domain import Time
-from jaxred.trees import static
+from jaxred.trees import replace, static
 from jaxred.typing import AnyArray, Scalar
 
 # Below the slowest rate nothing changes. That steady state counts as this factor of frequency.
 _STEADY = 10
 # A state with less than this share of the response is weighted as if it had that much.
 _SMALL_STATE = 0.01
-# What a misplaced share counts for, beside a relative error of the outputs.
-_WORTH = 1.0
 
 
 def _state_steps(generator: Model, time: Time, times: np.ndarray) -> np.ndarray:
@@ -49,6 +48,20 @@ def misplaced_share(model: Model, time: Time, times: np.ndarray, wanted: np.ndar
     generator = as_numpy(time.generator(model))._replace(C=np.eye(len(model.A)))
     gaps = abs(_state_steps(generator, time, times) - wanted).sum(1)
     return float(np.nan_to_num(gaps / (2 * abs(wanted).sum(1) + 1e-300), nan=np.inf).max())
+
+
+class TrackedOutputs(Step):
+    """The step errors of the outputs, each relative to its peak: the goal beside tracked states.
+
+    A state that stands for a whole cluster cannot show the fast rise of one node in it. A fit that
+    is asked for that rise, by the H2 error or by a port's own step error, gives up the states.
+    """
+
+    name: ClassVar[str] = "tracking"
+
+    def _responses(self, problem: Setting) -> StepResponses:
+        steps = super()._responses(problem)
+        return replace(steps, ports=steps.ports._replace(own=steps.ports.own & False))
 
 
 class TrackedStates(Unbound):
@@ -79,7 +92,7 @@ class TrackedStates(Unbound):
             states,
             0.0,
             *cluster_steps(clusters),
-            _WORTH * self.weight,
+            self.weight,
         )
 
 

@@ -16,11 +16,10 @@ Progress = Callable[[int, int, float], None]
 """Called now and then with the iterations so far, the most that the present fit may bring them to,
 and the error that is being lowered."""
 
-# Two partitions that look alike can allow errors a hundredfold apart, since one missing arc or one
-# shared state is enough to limit the rank of the response. So many iterations expose that.
-_RACE_ITERATIONS = 100
 # Of a small budget a rival gets one part in so many, or the race would cost more than the fit.
 _RACE_PARTS = 8
+# With a smaller budget than this there is no race.
+_LEAST_FOR_A_RACE = 300
 # A rival must win clearly, so that rounding never decides.
 _MARGIN = 0.1
 # A method that has converged goes on with a refinement at most so often.
@@ -153,10 +152,11 @@ class Fitter:
         """With whether the race was interrupted. Further trials are made only for a race."""
         trials = iter(trials)
         winner = Descent(next(trials), self)
-        if not self.method.polished or self.limit < 3 * _RACE_ITERATIONS:
+        if not self.method.polished or self.limit < _LEAST_FOR_A_RACE:
             winner.advance(min(next_check(0), self.limit))
             return winner, False
-        length = min(_RACE_ITERATIONS, self.limit // _RACE_PARTS)
+        winner.advance(next_check(0))
+        length = min(winner.pace.race_iterations, self.limit // _RACE_PARTS)
         winner.advance(length)
         while winner.run.status not in (Status.CONVERGED, Status.INTERRUPTED):
             if (trial := next(trials, None)) is None:

@@ -101,6 +101,8 @@ class Options:
                 "the earlier run had a structure of your own, so give structure= again"
             )
         earlier = "step" if self.start.loss == "probability" else self.start.loss
+        if earlier == "tracking":  # the usual goal beside tracked states
+            return replace(self, **unset)
         if self.loss is None and earlier not in _NAMED_GOALS:
             raise InputError(f"the earlier run minimised a {earlier} loss, so give loss= again")
         if self.loss in (None, earlier):

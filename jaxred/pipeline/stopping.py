@@ -10,7 +10,7 @@ from typing import NamedTuple
 # checks are this many iterations apart, or this share of those so far.
 _FIRST_CHECKS, _CHECK_SHARE = 25, 0.25
 # A model with this error is of little use, so a restart that may rescue it is worth the wait.
-_POOR = 0.1
+_POOR = 0.3
 
 
 class Check(NamedTuple):
@@ -27,6 +27,8 @@ class Pace(NamedTuple):
         least_iterations: no fit is ended sooner for lack of progress.
         visible_gain: a fit ends when the later half of its iterations has lowered the error by
             less than this share.
+        race_iterations: those that a rival start gets. Two partitions that look alike can allow
+            errors a hundredfold apart, since one missing arc can limit the rank of the response.
         allowed_lag: a rival leaves the race when its error is this many times the one that the
             leader had after as many iterations.
         last_rounds: the lengths of the descents that finish the fit, each with new weights.
@@ -34,12 +36,21 @@ class Pace(NamedTuple):
 
     least_iterations: int
     visible_gain: float
+    race_iterations: int
     allowed_lag: float
     last_rounds: tuple[int, ...]
 
 
-_PATIENT = Pace(least_iterations=800, visible_gain=0.05, allowed_lag=1.25, last_rounds=())
-_BRISK = Pace(least_iterations=100, visible_gain=0.15, allowed_lag=1.0, last_rounds=(5,) * 5)
+_PATIENT = Pace(
+    least_iterations=800, visible_gain=0.05, race_iterations=100, allowed_lag=1.25, last_rounds=()
+)
+_BRISK = Pace(
+    least_iterations=100,
+    visible_gain=0.15,
+    race_iterations=50,
+    allowed_lag=1.0,
+    last_rounds=(5,) * 5,
+)
 
 
 def pace_for(error: float, worst_case: bool) -> Pace:

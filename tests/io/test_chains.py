@@ -99,7 +99,7 @@ def test_published_chains():
     credit = jaxred.read_system(shared("data/markov-credit-jlt/JLT.csv"), **PORTS)
     assert (credit.nodes, credit.structure) == (8, "stochastic")
     crowds = jaxred.read_system(shared("data/markov-prism-crowds/crowds-2-8.tra"))
-    result = jaxred.reduce(crowds, order=16, iterations=100)
+    result = jaxred.reduce(crowds, order=16, iterations=100, loss="h2")
     state = crowds.B
     for _ in range(2000):
         state = crowds.A @ state

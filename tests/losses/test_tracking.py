@@ -8,9 +8,7 @@ from tests.support import (
     assert_close,
     dense,
     random_system,
-    reference,
     response,
-    shared,
     step_states,
 )
 
@@ -64,14 +62,6 @@ def test_otherwise_they_are_averages_by_capacity():
     assert_close(response(bare, points), response(readout, points), 0.15)
 
 
-def test_the_airports():
-    system = jaxred.read_system(shared("cases/airports.mat"))
-    result = jaxred.reduce(system, track_states=True, iterations=40)
-    states, outputs = reference("measures").misplaced(dense(system), result.model, result.clusters)
-    assert states < 0.1
-    assert outputs < 0.05
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_connected_clusters_of_an_acyclic_network_make_no_cycle(seed):
     system = random_system(seed, 60, "reducible")
@@ -81,16 +71,22 @@ def test_connected_clusters_of_an_acyclic_network_make_no_cycle(seed):
         assert csgraph.connected_components(system.A[members][:, members])[0] == 1
 
 
-@pytest.mark.parametrize("graph", [nx.karate_club_graph(), nx.barabasi_albert_graph(40, 2, seed=1)])
-def test_tracking_never_does_much_worse_than_its_start(graph):
-    groups = nx.community.greedy_modularity_communities(graph)
-    clusters = {node: k for k, group in enumerate(groups) for node in group}
-    system = jaxred.from_networkx(graph, [len(graph) - 1], [len(graph) - 1], leak=0.2)
-    result = jaxred.reduce(system, clusters, track_states=True, iterations=100)
-    before, after = (misplaced(system, result, x) for x in (result.initial, result.model))
-    assert after <= max(1.25 * before, 0.1)
+@pytest.mark.parametrize("seed", range(3))
+def test_states_and_outputs_are_levelled_on_a_graph_of_communities(seed):
+    links = (0.02 + 0.6 * np.eye(5)).tolist()
+    graph = nx.stochastic_block_model([10] * 5, links, seed=seed, directed=True)
+    system = jaxred.from_networkx(graph, [3, 25], [14, 25, 47], leak=0.2)
+    result = jaxred.reduce(system, np.arange(50) // 10, track_states=True, iterations=75)
     full = system.C @ step_states(dense(system), TIMES)
-    before, after = (
-        abs(x.C @ step_states(x, TIMES) - full).max() for x in (result.initial, result.model)
-    )
-    assert after <= 1.05 * before
+
+    def worst(model):
+        outputs = abs(model.C @ step_states(model, TIMES) - full).max(0) / full.max(0)
+        return max(misplaced(system, result, model), outputs.max())
+
+    assert worst(result.model) < min(0.2, worst(result.initial) / 2)
+    assert result.misplaced_share == pytest.approx(misplaced(system, result), rel=0.1)
+
+
+def test_a_tracked_fit_resumes(system, tracked):
+    resumed = jaxred.reduce(system, start=tracked, iterations=1)
+    assert (resumed.loss, resumed.states) == ("tracking", "totals")

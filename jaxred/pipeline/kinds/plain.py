@@ -10,7 +10,7 @@ from jaxred.assessment.scores import Assessment, Reduced
 from jaxred.errors import InputError
 from jaxred.losses.h2 import H2
 from jaxred.losses.step import check_known
-from jaxred.losses.tracking import TrackedStates
+from jaxred.losses.tracking import TrackedOutputs, TrackedStates
 from jaxred.losses.views import WHOLE, Inputs, View
 from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.options import Options
@@ -29,9 +29,6 @@ from jaxred.surrogate.target import MixedInputs, Target
 from jaxred.systems.model import Model, permuted
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.system import System
-
-# The first weight of tracked states, beside 1 for the H2 error.
-_STATE_WEIGHT = 30.0
 
 
 def canonical_rival(
@@ -66,7 +63,7 @@ class SystemTask:
     @property
     def usual_goals(self) -> Sequence[Goal]:
         if self.options.track_states and self.options.method.polished:
-            return [Levelled()]
+            return [OneLoss(TrackedOutputs())]
         return [OneLoss(H2()), Levelled()]
 
     @property
@@ -106,11 +103,7 @@ class SystemTask:
         if (clusters := cast(SystemRival, rival).cluster_responses) is None:
             return []
         weight = float(self.options.track_states or 1)
-        return [
-            Case(
-                self.compressor, WHOLE, TrackedStates(clusters(), weight), _STATE_WEIGHT * weight**2
-            )
-        ]
+        return [Case(self.compressor, WHOLE, TrackedStates(clusters(), weight), weight**2)]
 
     def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
         return []
