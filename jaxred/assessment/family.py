@@ -20,7 +20,7 @@ from jaxred.systems.model import Model, gain_of
 # A parametric model is seldom better than 1e-3. The basis is refined if one comes near this.
 _TOLERANCE = 2e-5
 # The surrogates of so many points are kept, besides those that a fit holds.
-_KEPT_POINTS = 256
+KEPT_POINTS = 256
 # These errors take long to find and are not graded. They are found where the others are worst, at
 # the corners and the centre, and from the worst of those along each range.
 _SLOW = ("peak_gain", "hinf")
@@ -84,7 +84,7 @@ class FamilyTargets:
         self.tolerance = tolerance or _TOLERANCE
         basis.refine(self.tolerance)
         self.ranges = Ranges(end_offsets(len(parameters), self._change))
-        self.at = lru_cache(_KEPT_POINTS)(lambda place: PointTarget(self, place))
+        self.at = lru_cache(KEPT_POINTS)(lambda place: PointTarget(self, place))
 
     def refine_for(self, error: float) -> bool:
         if self.tolerance <= max(SURROGATE_SHARE * error, FINEST_TOLERANCE):

@@ -15,8 +15,15 @@ from jaxred.errors import InputError
 from jaxred.io.export.spice import NOT_PLAIN, NOT_RECIPROCAL
 from jaxred.io.files import check_destination
 from jaxred.io.options import flag_of
-from jaxred.io.results.saving import check_output, checked_export, save, writes_folder
+from jaxred.io.results.saving import (
+    check_output,
+    checked_export,
+    save,
+    writes_folder,
+    writes_netlist,
+)
 from jaxred.pipeline.result import Result
+from jaxred.systems.faces import why_faces_are_no_pins
 from jaxred.systems.finite_elements import without_held_nodes
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
@@ -55,7 +62,13 @@ def check_model_fits(args: Namespace, system: AnySystem, options: Mapping[str, A
         return
     parameters = [*system.ranges] if isinstance(system, ParametricSystem) else []
     checked_export(args.output, system.dt, parameters, **inputs.given(args, *_EXPORT_FLAGS))
-    if args.pins and (reason := _why_pins_are_no_nodes(system, options)):
+    reason = None
+    if isinstance(system, ParametricSystem) and system.faces.names and writes_netlist(args.output):
+        inside = without_held_nodes(system.constant)
+        reason = why_faces_are_no_pins(inside.loads, inside.C, inside.D)
+    elif args.pins:
+        reason = _why_pins_are_no_nodes(system, options)
+    if reason:
         raise InputError(f"{NOT_PLAIN}: {reason}")
 
 

@@ -39,23 +39,30 @@ class TimeMisfit(Misfit):
         return shift_model(self.time.generator(model), -self.shift)
 
     def refined(self, model: Model) -> Self | None:
-        """With more weight where the error stands out, since it is the worst that is reported.
-
-        This is damped, iteratively reweighted least squares. The square of an error e with the
-        weight e^(p/2 - 1) is e^p, and for a large p the sum of those follows the worst error.
-        """
         weights, first = np.array(self.weights), np.asarray(self.first_weights)
         counted = first > 0
         weighted = abs(np.asarray(self.linearize(model).residual)[counted.ravel()])
         emphasis = weights[counted] / first[counted]
-        errors = weighted / emphasis
-        typical = np.sqrt(np.mean(errors**2))
-        if not 0 < typical < np.inf:
+        if (moved := towards_minimax(emphasis, weighted / emphasis)) is None:
             return None
-        aim = np.hypot(1, errors / typical) ** (_POWER / 2 - 1)
-        factors = (aim / emphasis) ** _PACE
-        if factors.max() < _SETTLED * factors.min():
-            return None
-        # The misfit of this model stays as it is, so that the history of the fit has no jump.
-        weights[counted] *= factors * np.linalg.norm(weighted) / np.linalg.norm(weighted * factors)
+        weights[counted] = first[counted] * moved
         return replace(self, weights=weights)
+
+
+def towards_minimax(emphasis: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
+    """More emphasis where the error stands out, since it is the worst that is reported.
+
+    This is damped, iteratively reweighted least squares. The square of an error e with the weight
+    e^(p/2 - 1) is e^p, and for a large p the sum of those follows the worst error. It gives None
+    once the emphasis has settled.
+    """
+    typical = np.sqrt(np.mean(errors**2))
+    if not 0 < typical < np.inf:
+        return None
+    aim = np.hypot(1, errors / typical) ** (_POWER / 2 - 1)
+    factors = (aim / emphasis) ** _PACE
+    if factors.max() < _SETTLED * factors.min():
+        return None
+    # The misfit of this model stays as it is, so that the history of the fit has no jump.
+    moved = emphasis * factors
+    return np.asarray(moved * np.linalg.norm(emphasis * errors) / np.linalg.norm(moved * errors))

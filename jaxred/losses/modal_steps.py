@@ -20,7 +20,7 @@ _WORST_CONDITION = 1e4
 _SAME = 1e-5
 
 
-def _divided_differences(rates: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def divided_differences(rates: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of h, by time and pair of rates; and h itself."""
     t = times[:, None]
     x = t * rates
@@ -43,7 +43,7 @@ def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> Any:
     duals = inverse(V)
     if not np.einsum("ij,ji->i", abs(duals), abs(V)).max() < _WORST_CONDITION:
         return None
-    inner, h = _divided_differences(rates, times)
+    inner, h = divided_differences(rates, times)
     kernel = np.zeros((len(times), r + p, r + m), inner.dtype)
     kernel[:, :r, :r], kernel[:, :r, r:], kernel[:, r:, :r] = inner, h[:, :, None], h[:, None]
     seen, reached = np.hstack([C @ V, np.eye(p)]), np.vstack([duals @ B, np.eye(m)])

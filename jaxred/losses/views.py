@@ -131,6 +131,24 @@ class AtPoint(_Part):
         return cast(StackFrame, whole).at(self.shares)
 
 
+class Mixture(_Part):
+    """The sum of a stack of whole models, each times its factor."""
+
+    factors: AnyArray
+
+    def __call__(self, model: Model) -> Model:
+        return Model(*map(self.push, model))
+
+    def push(self, change: AnyArray) -> AnyArray:
+        return np.tensordot(self.factors, change, 1)
+
+    def pull(self, matrices: AnyArray) -> AnyArray:
+        return np.multiply.outer(self.factors, matrices)
+
+    def frame(self, whole: Frame) -> Frame:
+        return cast(StackFrame, whole).at(self.factors)
+
+
 class Viewed(Loss):
     """Half the squared relative misfit of a bound least-squares loss, on a part of the model."""
 

@@ -82,11 +82,13 @@ class Ports(NamedTuple):
         output_units: the sum of |C| along each row, as a column. Dividing by it takes an output's
             unit out, so that outputs can be compared.
         input_units: the sum of |B| down each column, before any capacities are folded in.
+        least: by output and input, the least that an error is ever divided by.
     """
 
     own: AnyArray
     output_units: AnyArray
     input_units: AnyArray
+    least: AnyArray = np.zeros((1, 1))
 
     @staticmethod
     def alike(own: np.ndarray) -> "Ports":
@@ -110,7 +112,7 @@ class Ports(NamedTuple):
         comparable = sizes / self.output_units
         nearest = xp.minimum(comparable.max(0), comparable.max(1, keepdims=True))
         weak = _WEAK * nearest * self.output_units
-        return xp.maximum(xp.maximum(sizes, weak), self.resolution(sizes))
+        return xp.maximum(xp.maximum(sizes, weak), xp.maximum(self.resolution(sizes), self.least))
 
     def resolution(self, sizes: AnyArray) -> AnyArray:
         """The least response that can be told from the error of the surrogate."""

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
+from jaxred.systems.faces import film_name
 from jaxred.systems.generated import FAMILIES, Variables
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
@@ -95,23 +96,58 @@ def _advection(grid: _Grid, K: int) -> Variables:
     return {"A": A, "B": source[:, None], "C": sensor[None] / total, "clusters": grid.blocks(4, 4)}
 
 
-# From the top: thickness in m, conductivity in W / (m K), and heat capacity in J / (m^3 K).
-_LAYERS = np.array(
-    [
-        *[(0.1e-3, 130, 1.63e6)] * 2,  # silicon
-        (0.1e-3, 55, 1.67e6),  # solder
-        (0.3e-3, 390, 3.45e6),  # copper
-        *[(0.3e-3, 24, 3.05e6)] * 2,  # alumina
-        *[(1.5e-3, 390, 3.45e6)] * 2,  # the base plate
-    ]
+class _Body(NamedTuple):
+    """A square stack of layers.
+
+    Attributes:
+        layers: from the top, a row of the thickness in m, the conductivity in W / (m K) and the
+            heat capacity in J / (m^3 K).
+        groups: for each layer, the group of layers that shares its clusters.
+        heated: the layer that has the two hot areas.
+        side: its length, in m.
+    """
+
+    layers: np.ndarray
+    groups: tuple[int, ...]
+    heated: int
+    side: float
+
+
+_MODULE = _Body(
+    np.array(
+        [
+            *[(0.1e-3, 130, 1.63e6)] * 2,  # silicon
+            (0.1e-3, 55, 1.67e6),  # solder
+            (0.3e-3, 390, 3.45e6),  # copper
+            *[(0.3e-3, 24, 3.05e6)] * 2,  # alumina
+            *[(1.5e-3, 390, 3.45e6)] * 2,  # the base plate
+        ]
+    ),
+    groups=(0, 1, 1, 1, 2, 2, 3, 3),
+    heated=0,
+    side=0.03,
 )
-_SIDE, _COOLING = 0.03, 3e3  # m, and W / (m^2 K) under the base plate
+_PACKAGE = _Body(
+    np.array(
+        [
+            *[(0.3e-3, 0.9, 1.7e6)] * 2,  # moulding compound
+            (0.2e-3, 130, 1.63e6),  # silicon
+            (0.05e-3, 2, 1.7e6),  # glue
+            (0.2e-3, 260, 3.45e6),  # the lead frame
+            (0.3e-3, 0.9, 1.7e6),  # moulding compound
+        ]
+    ),
+    groups=(0, 1, 2, 3, 3, 4),
+    heated=2,
+    side=0.008,
+)
+_COOLING = 3e3  # in W / (m^2 K), under the module's base plate
 
 
-def _stack(grid: _Grid, K: int, cooling: float = _COOLING) -> Variables:
-    """A cooled stack of layers with two hot areas on top: watts in, and their mean kelvins out."""
-    (layer, row, column), area = grid.places, (_SIDE / K) ** 2
-    thickness, conductivity, capacity = _LAYERS.T
+def _layered(grid: _Grid, K: int, body: _Body, cooling: float) -> Variables:
+    """A body that is cooled from below: watts into its hot areas, and their mean kelvins out."""
+    (layer, row, column), area = grid.places, (body.side / K) ** 2
+    thickness, conductivity, capacity = body.layers.T
     halves = thickness / (2 * conductivity * area)
     down = 1 / (halves + np.append(halves[1:], 1 / (cooling * area) if cooling else np.inf))
     up, sideways = np.append(0, down[:-1])[layer], (conductivity * thickness)[layer]
@@ -123,25 +159,41 @@ def _stack(grid: _Grid, K: int, cooling: float = _COOLING) -> Variables:
     )
     # Each hot area is one square of a four-by-four board.
     sides, squares = np.bincount(np.arange(K) * 4 // K), grid.blocks(1, 4, 4)
-    B = np.stack(
-        [
-            ((layer == 0) & (squares == 4 * i + j)) / (sides[i] * sides[j])
-            for i, j in ((1, 0), (2, 2))
-        ],
-        axis=1,
-    )
-    # Each layer has the part under either hot area, and the rest.
+    hot_areas = [
+        ((layer == body.heated) & (squares == 4 * i + j)) / (sides[i] * sides[j])
+        for i, j in ((1, 0), (2, 2))
+    ]
+    B = np.stack(hot_areas, axis=1)
+    # Each group of layers has the part under either hot area, and the rest.
     below = 1 * (squares == 4) + 2 * (squares == 10)
-    clusters = 3 * np.array([0, 1, 1, 1, 2, 2, 3, 3])[layer] + below
+    clusters = 3 * np.array(body.groups)[layer] + below
     E = (capacity * thickness)[layer] * area
     names = {"input_names": ("left", "right"), "output_names": ("left", "right")}
     return {"A": A, "B": B, "C": B.T, "E": E, "clusters": clusters, **names}
 
 
+def _stack(grid: _Grid, K: int) -> Variables:
+    return _layered(grid, K, _MODULE, _COOLING)
+
+
 def _cooled(grid: _Grid, K: int) -> Variables:
     """The stack, with the film coefficient h under its base plate as a parameter."""
-    film = grid.matrix([0] * 3, [0] * 3, (grid.places[0] == len(_LAYERS) - 1) * -((_SIDE / K) ** 2))
-    return _stack(grid, K, 0.0) | {"terms": {"h": film}, "ranges": {"h": (300.0, 3e4)}}
+    areas = (grid.places[0] == len(_MODULE.layers) - 1) * (_MODULE.side / K) ** 2
+    parameter = {"terms": {"h": grid.matrix([0] * 3, [0] * 3, -areas)}, "ranges": {"h": (300, 3e4)}}
+    return _layered(grid, K, _MODULE, 0.0) | parameter
+
+
+def _package(grid: _Grid, K: int) -> Variables:
+    """A moulded chip, whose top, bottom and sides are faces."""
+    (layer, row, column), width = grid.places, _PACKAGE.side / K
+    edges = sum(1.0 * (at == 0) + (at == K - 1) for at in (row, column))
+    faces = {
+        "top": (layer == 0) * width**2,
+        "bottom": (layer == len(_PACKAGE.layers) - 1) * width**2,
+        "sides": edges * width * _PACKAGE.layers[layer, 0],
+    }
+    ranges = {film_name(name): (1.0, 1e4) for name in faces}
+    return _layered(grid, K, _PACKAGE, 0.0) | {"faces": faces, "ranges": ranges}
 
 
 class _Formula(NamedTuple):
@@ -153,8 +205,9 @@ _FORMULAS = {
     "heat": _Formula(_plate, lambda K: (K, K)),
     "cube": _Formula(_cube, lambda K: (K, K, K)),
     "advection": _Formula(_advection, lambda K: (K, K)),
-    "stack": _Formula(_stack, lambda K: (len(_LAYERS), K, K)),
-    "cooled": _Formula(_cooled, lambda K: (len(_LAYERS), K, K)),
+    "stack": _Formula(_stack, lambda K: (len(_MODULE.layers), K, K)),
+    "cooled": _Formula(_cooled, lambda K: (len(_MODULE.layers), K, K)),
+    "package": _Formula(_package, lambda K: (len(_PACKAGE.layers), K, K)),
 }
 
 
@@ -211,8 +264,9 @@ def example(name: str) -> System | ParametricSystem:
     Args:
         name: "heat:K" (the paper's plate), "cube:K", "advection:K" or "stack:K" (a thermal model),
             each on a grid of K points a side. "cooled:K" is that stack as a `ParametricSystem`,
-            with its cooling h for a parameter. "FAMILY:K:SEED" is a random system of K^2 nodes,
-            where the family is plate, layers, flow, cascade, reducible or discrete.
+            with its cooling h for a parameter, and "package:K" is a moulded chip with three faces.
+            "FAMILY:K:SEED" is a random system of K^2 nodes, where
+            the family is plate, layers, flow, cascade, reducible or discrete.
     """
     variables = example_variables(name)
-    return ParametricSystem(**variables) if "terms" in variables else System(**variables)
+    return ParametricSystem(**variables) if "ranges" in variables else System(**variables)

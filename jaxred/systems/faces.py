@@ -16,9 +16,14 @@ import numpy as np
 
 from jaxred.arrays import namespace
 from jaxred.errors import InputError
+from jaxred.systems.model import Model
 from jaxred.systems.parameters import PARAMETER_NAME
 from jaxred.systems.system import System, initial_states
+from jaxred.systems.terminals import own_ports
 from jaxred.typing import AnyArray, MatrixLike, Scalar
+
+# Weights that were saved in single precision add up to 1 within this.
+_UNIT_SUM = 1e-5
 
 
 def film_name(face: str) -> str:
@@ -89,3 +94,19 @@ def with_face_ports(system: System, faces: Faces, films: np.ndarray) -> System:
         *(f"{name} flow" for name in faces.names),
     )
     return result
+
+
+def without_face_ports(model: Model, count: int) -> Model:
+    """A model without the ambients and the flows of its `count` faces."""
+    m, p = model.B.shape[1] - count, len(model.C) - count
+    return Model(model.A, model.B[:, :m], model.C[:p])
+
+
+def why_faces_are_no_pins(loads: np.ndarray, C: np.ndarray, D: np.ndarray) -> str | None:
+    """A face's pin carries watts and kelvins, so the pins of the other ports must do so too."""
+    own = own_ports(loads, C)
+    if not np.allclose(np.append(loads.sum(0), C.sum(1)), 1, rtol=0, atol=_UNIT_SUM):
+        return "each column of B and each row of C must add up to 1, for a watt in and a mean out"
+    if (own * np.maximum(D.max(0), 0) != D).any():
+        return "D is more than a resistor in series with each source"
+    return None

@@ -1,6 +1,6 @@
 """A system from a measured step response, such as a datasheet's thermal impedance."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,16 @@ MOST_POINTS = 200
 _BEGINS = 0.7
 # A cooling curve is a difference, which is mostly noise below this share of its end.
 _NOISE = 0.02
+
+
+class Samples(NamedTuple):
+    """Single values of step responses. Each field has one entry for each sample."""
+
+    times: np.ndarray
+    values: np.ndarray
+    outputs: np.ndarray
+    inputs: np.ndarray
+    scales: np.ndarray  # what an error there is divided by
 
 
 class MeasuredSystem(System):

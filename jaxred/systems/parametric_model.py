@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxred.arrays import full_precision, is_traced, namespace, rounding
-from jaxred.systems.faces import Faces
+from jaxred.systems.faces import Faces, film_name
 from jaxred.systems.model import Model
 from jaxred.systems.parameters import Ranges, check_values, checked_ranges
 from jaxred.typing import AnyArray, Scalar
@@ -51,6 +51,21 @@ class Family:
         slopes = (growing - fading) / (last - first)[:, None, None]
         constant = np.tensordot(term_shares(first / (first - last)), self.terms, 1)
         return constant, dict(zip(self.ranges, slopes, strict=True))
+
+    def fixing(self, values: Mapping[str, float]) -> "Family":
+        """With a value for every parameter. It keeps its faces."""
+        A = np.asarray(self.matrix(values))
+        return Family({}, A[None], self.faces.fixing(values), self.capacities)
+
+    def uncooled(self) -> "Family":
+        """The same parameters, with no heat leaving through the faces."""
+        terms, (names, areas, _) = self.terms.copy(), self.faces
+        lowest = self.faces.films({name: ends.low for name, ends in self.ranges.items()})
+        if names:
+            terms[0] += np.diag(lowest @ areas / self.capacities)
+        films = np.flatnonzero([name in map(film_name, names) for name in self.ranges])
+        terms[1 + films] = 0
+        return Family(self.ranges, terms)
 
     def model(self, like: Model, values: Mapping[str, Scalar]) -> Model:
         """The model at these values of the parameters, from the model at any others."""

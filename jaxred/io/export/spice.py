@@ -1,7 +1,8 @@
 """A model as a SPICE subcircuit, in which each state is a node with a capacitor to node 0.
 
 There are two forms. If the model is a network whose terminals are nodes, it is written as plain
-resistors and capacitors. Its leaks end at the pin `ref`, which may be joined to a heat sink.
+resistors and capacitors. Its leaks end at the pin `ref`, which may be joined to a heat sink. A
+model with faces always has this form, and a pin for each face.
 
 Any other model is written with controlled sources. The voltage of the node `u1` is then the first
 input, and the node `y1` adds up the first output as currents into one ohm. `netlists/exported.py`
@@ -18,9 +19,11 @@ import numpy as np
 from jaxred.errors import InputError, check_choice
 from jaxred.io.export.options import ExportOptions
 from jaxred.io.export.spice_names import Pins, check_names, choose_pins
-from jaxred.io.export.spice_values import NO_LEAK, Terms, number
+from jaxred.io.export.spice_values import NO_LEAK, Terms, film_resistance, number
 from jaxred.pipeline.result import Result
+from jaxred.systems.faces import why_faces_are_no_pins, without_face_ports
 from jaxred.systems.model import rescale, shift_model
+from jaxred.systems.parametric_model import Family
 from jaxred.systems.terminals import PlainCircuit, as_plain_circuit
 
 # The first line of a netlist with controlled sources, by which the reader knows one.
@@ -76,11 +79,15 @@ def write_netlist(result: Result, path: Path, options: ExportOptions) -> None:
 
 
 def _subcircuit(result: Result, pins: str | None) -> _Subcircuit:
+    if result.family is not None and result.family.faces.names:
+        return _with_faces(result, result.family)
     circuit: PlainCircuit | str = NOT_RECIPROCAL
     if result.capacities is not None:
         circuit = as_plain_circuit(result.model, result.capacities, result.own_ports, result.D)
     if not isinstance(circuit, str) and (pins or result.paired):
-        return _plain(result, circuit)
+        return _plain(
+            result, circuit, choose_pins(result.own_ports, result.input_names, result.output_names)
+        )
     if pins:
         raise InputError(f"{NOT_PLAIN}: {circuit}")
     return _with_sources(result)
@@ -111,12 +118,11 @@ def _initial_conditions(
     return lines, parameters
 
 
-def _plain(result: Result, circuit: PlainCircuit) -> _Subcircuit:
+def _plain(result: Result, circuit: PlainCircuit, pins: Pins) -> _Subcircuit:
     """Resistors and capacitors. A pin is the node of its state, or joins it by a resistor."""
-    pins = choose_pins(result.own_ports, result.input_names, result.output_names)
     states = [f"x{i + 1}" for i in range(result.order)]
     resistors = []
-    terminals = zip(pins.distinct, circuit.states, circuit.series, strict=True)
+    terminals = zip(pins.distinct, circuit.states, circuit.series, strict=False)
     for k, (pin, state, resistance) in enumerate(terminals):
         if resistance:
             resistors.append(f"Rp{k + 1} {pin} {states[state]} {number(resistance)}")
@@ -130,6 +136,33 @@ def _plain(result: Result, circuit: PlainCircuit) -> _Subcircuit:
     elements = [*_network(Terms.of(result), circuit.capacities, states, "ref"), *resistors]
     volts = np.full(result.order, result.model.C[0].sum())
     return _Subcircuit(heading, pins, states, elements, volts, over_reference=True)
+
+
+def _with_faces(result: Result, family: Family) -> _Subcircuit:
+    """The plain circuit, with a resistor from each state to the pin of each face that it has."""
+    names, areas, _ = family.faces
+    inner = without_face_ports(result.model, len(names))
+    own, D = (x[: -len(names), : -len(names)] for x in (result.own_ports, result.D))
+    inflows = family.capacities[:, None] * inner.B
+    if reason := why_faces_are_no_pins(inflows, inner.C, D):
+        raise InputError(f"{NOT_PLAIN}: {reason}")
+    sensors = inner.C[~own.any(1)]
+    states = np.append(inflows.argmax(0), sensors.argmax(1))
+    circuit = PlainCircuit(family.capacities, states, np.pad(D.max(0), (0, len(sensors))))
+    pins = choose_pins(own, result.input_names, result.output_names, names)
+    plain = _plain(result, circuit, pins)
+    films = [
+        f"Rf{k + 1}_{i + 1} {plain.states[i]} {pins.faces[k]} {resistance}"
+        for k, i in np.ndindex(areas.shape)
+        if (resistance := film_resistance(family, names[k], areas[k, i]))
+    ]
+    heading = [
+        plain.heading[0],
+        "* A current into a source's pin is its power, and the voltage of a pin is a temperature.",
+        "* The pin of a face is its ambient. The current out of it is the net flow of heat there.",
+        *_comments(pins.faces, names),
+    ]
+    return plain._replace(heading=heading, elements=[*plain.elements, *films])
 
 
 def _network(terms: Terms, capacities: np.ndarray, nodes: list[str], sink: str) -> Iterator[str]:

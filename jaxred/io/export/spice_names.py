@@ -19,7 +19,7 @@ _IN_EXPRESSIONS = re.compile(
     r"|min|max|n?int|floor|ceil|round|sgn|limit|a?gauss|a?unif|ternary_fcn|if|var|vec"
 )
 # The nodes that an exported subcircuit names itself.
-_OWN_NODES = re.compile(r"ref|(x|u|y|s|p|out)\d+")
+_OWN_NODES = re.compile(r"ref|(x|u|y|s|p|out|face)\d+")
 
 
 def check_names(subcircuit: str, parameters: Sequence[str]) -> None:
@@ -38,19 +38,23 @@ def check_names(subcircuit: str, parameters: Sequence[str]) -> None:
 
 
 class Pins(NamedTuple):
-    """The pin of each input and of each output. An input and an output may share one."""
+    """The pin of each input, output and face. An input and an output may share one."""
 
     inputs: list[str]
     outputs: list[str]
+    faces: list[str]
 
     @property
     def distinct(self) -> list[str]:
         """The pins in the order of the subcircuit, without the reference."""
-        return list(dict.fromkeys([*self.inputs, *self.outputs]))
+        return list(dict.fromkeys([*self.inputs, *self.outputs, *self.faces]))
 
 
 def choose_pins(
-    shared: np.ndarray, input_names: Sequence[str] | None, output_names: Sequence[str] | None
+    shared: np.ndarray,
+    input_names: Sequence[str] | None,
+    output_names: Sequence[str] | None,
+    face_names: Sequence[str] = (),
 ) -> Pins:
     """Name each pin after its port if SPICE can take that name, and number it otherwise.
 
@@ -72,4 +76,4 @@ def choose_pins(
         inputs[row.argmax()] if row.any() else pin(output_names, k, "out")
         for k, row in enumerate(shared)
     ]
-    return Pins(inputs, outputs)
+    return Pins(inputs, outputs, [pin(face_names, k, "face") for k in range(len(face_names))])

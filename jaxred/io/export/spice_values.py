@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxred.pipeline.result import Result
+from jaxred.systems.faces import film_name
 from jaxred.systems.parameters import ReciprocalRange
+from jaxred.systems.parametric_model import Family
 
 # Beside the rest of its row, a leak this small is rounding.
 NO_LEAK = 1e-14
@@ -19,8 +21,8 @@ def number(value: float) -> str:
 class Terms(NamedTuple):
     """A as a sum of matrices, each times a factor that SPICE works out from the parameters.
 
-    The first matrix is constant, and a model without parameters has no other. The methods take
-    the `parts` of one entry: a number for each matrix.
+    The first matrix is constant, and a model without parameters has no other. The cooling of faces
+    is left out. The methods take the `parts` of one entry: a number for each matrix.
     """
 
     matrices: np.ndarray
@@ -36,7 +38,7 @@ class Terms(NamedTuple):
             factor = f"1/{name}" if isinstance(ends, ReciprocalRange) else name
             rising.append(f"*({factor}{-first:+.17g})/({number(last - first)})")
             fading.append(f"*({number(last)}-{factor})/({number(last - first)})")
-        return Terms(result.family.terms, ["", *rising, *fading])
+        return Terms(result.family.uncooled().terms, ["", *rising, *fading])
 
     def gain(self, parts: np.ndarray) -> str:
         return f"{{{self._sum(parts)}}}" if parts[1:].any() else number(parts[0])
@@ -52,3 +54,14 @@ class Terms(NamedTuple):
     def _sum(self, parts: np.ndarray) -> str:
         pairs = zip(parts, self.factors, strict=True)
         return "".join(f"{part:+.17g}{factor}" for part, factor in pairs if part).lstrip("+")
+
+
+def film_resistance(family: Family, face: str, area: float) -> str | None:
+    """From so much area to the pin of a face; None if no heat can pass."""
+    name = film_name(face)
+    if name not in family.ranges:
+        conductance = area * family.faces.fixed[name]
+        return number(1 / conductance) if conductance else None
+    # The second part keeps the resistance finite at a film coefficient of zero.
+    least = NO_LEAK * area * family.ranges[name].high
+    return f"{{1/({number(area)}*{name}+{least:.3g})}}" if area else None

@@ -24,7 +24,7 @@ _ARRAYS = ("D", "clusters", "kept_nodes")
 # These are stored only where they exist.
 _OPTIONAL_MODELS = ("state_surrogate", "unshifted_surrogate")
 _OPTIONAL_ARRAYS = ("capacities", "x0", "measured", "probabilities")
-_PORT_ARRAYS = ("own_ports", "output_units", "input_units")
+_PORT_ARRAYS = ("own_ports", "output_units", "input_units", "least_scales")
 # Listed here, and not taken from `Result`, so that a new field cannot change the format unseen.
 _SETTINGS = (
     *("cluster_names", "node_names", "input_names", "output_names", "method", "status"),

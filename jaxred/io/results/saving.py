@@ -76,6 +76,10 @@ def writes_folder(path: PathLike) -> bool:
     return _ending(path) == ".mtx"
 
 
+def writes_netlist(path: PathLike) -> bool:
+    return _EXPORTS.get(_ending(path)) is _NETLIST
+
+
 def check_output(path: PathLike, protected: Iterable[Path], options: Iterable[str]) -> None:
     """Refuse a path that cannot be written, or whose format does not take these options.
 
@@ -148,7 +152,8 @@ def save(
     given = {"name": name, "pins": pins, "sample_time": sample_time, "at": at}
     check_output(path, (), [option for option, value in given.items() if value is not None])
     if at is not None:
-        result = replace(result, model=result.at(**at), family=None)
+        family = result.family and result.family.fixing(at)
+        result = replace(result, model=result.at(**at), family=family)
     parameters = [*result.family.ranges] if result.family else []
     options = checked_export(
         path, result.dt, parameters, name=name, pins=pins, sample_time=sample_time

@@ -15,7 +15,9 @@ from jaxred.errors import printable
 from jaxred.io.conversions import to_networkx
 from jaxred.io.results.records import FORMAT_VERSION, to_json, to_record
 from jaxred.pipeline.result import Result
+from jaxred.systems.faces import film_name
 from jaxred.systems.parameters import ReciprocalRange
+from jaxred.systems.parametric_model import Family
 from jaxred.text import compact_array
 
 MANIFEST = "result.json"
@@ -29,7 +31,7 @@ def model_variables(result: Result) -> dict[str, np.ndarray]:
     """The model under the names that a file of a system would give it."""
     variables = result.model._asdict() | {"D": result.D}
     if result.family is not None:
-        variables["A"], slopes = result.family.affine()
+        variables["A"], slopes = result.family.uncooled().affine()
         for name, ends in result.family.ranges.items():
             per = "per_" * isinstance(ends, ReciprocalRange)
             variables |= {f"A_{per}{name}": slopes[name], f"range_{name}": np.array(ends)}
@@ -37,8 +39,25 @@ def model_variables(result: Result) -> dict[str, np.ndarray]:
         variables["Ts"] = np.array([[result.dt]], float)
     if result.x0 is not None:
         variables["x0"] = result.x0
-    return variables | _name_arrays(
-        input_names=result.input_names, output_names=result.output_names
+    variables |= _name_arrays(input_names=result.input_names, output_names=result.output_names)
+    if result.family is not None and result.family.faces.names:
+        return _with_faces(variables, result.family)
+    return variables
+
+
+def _with_faces(variables: dict[str, np.ndarray], family: Family) -> dict[str, np.ndarray]:
+    """With areas in place of the faces' terms and ports. Areas need the capacities beside them."""
+    (names, areas, _), E = family.faces, family.capacities
+    own = slice(-len(names))
+    for name in names:
+        variables.pop(f"A_{film_name(name)}", None)
+    unfolded = {key: E[:, None] * x for key, x in variables.items() if key[0] in "AB"}
+    return (
+        variables
+        | unfolded
+        | {"B": unfolded["B"][:, own], "C": variables["C"][own], "D": variables["D"][own, own]}
+        | {key: variables[key][own] for key in ("input_names", "output_names")}
+        | {"E": E, **{f"face_{name}": x for name, x in zip(names, areas, strict=True)}}
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxred.pipeline.kinds.chain import ChainTask
 from jaxred.pipeline.kinds.curve import CurveTask
+from jaxred.pipeline.kinds.faces import FacesTask
 from jaxred.pipeline.kinds.initial_states import InitialStatesTask
 from jaxred.pipeline.kinds.local_family import LocalFamilyTask
 from jaxred.pipeline.kinds.plain import SystemTask
@@ -54,4 +55,4 @@ def _(system: MeasuredSystem, options: Options, work: Callable[[Task], T]) -> T:
 
 @with_task.register
 def _(system: ParametricSystem, options: Options, work: Callable[[Task], T]) -> T:
-    return work(LocalFamilyTask(system, options))
+    return work((FacesTask if system.faces.names else LocalFamilyTask)(system, options))

@@ -12,7 +12,7 @@ from jaxred.assessment.scores import Assessment, Reduced
 from jaxred.errors import InputError
 from jaxred.losses.h2 import H2
 from jaxred.losses.step import Step
-from jaxred.losses.views import AtPoint
+from jaxred.losses.views import AtPoint, View
 from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.rivals import SystemRival
@@ -89,9 +89,13 @@ class FamilyTask:
             structure, origin = affine_start(centre.model_class, centre.start, corners, scales)
             yield _FamilyRival(self.targets, centre, structure, origin, origin)
 
+    def view_at(self, place: Place) -> View:
+        """From a rival's model to the model at one place."""
+        return AtPoint(term_shares(self.targets.ranges.shares(place)))
+
     def _cases_at(self, goal: Goal, places: Sequence[Place]) -> list[Case]:
-        targets = map(self.targets.at, dict.fromkeys(places))
-        return [case for x in targets for case in goal.cases(x, AtPoint(term_shares(x.shares)))]
+        distinct = dict.fromkeys(places)
+        return [case for x in distinct for case in goal.cases(self.targets.at(x), self.view_at(x))]
 
     def cases(self, goal: Goal, rival: Rival) -> list[Case]:
         """Fitted at the corners alone, a model can be ten times worse between them."""
@@ -107,7 +111,7 @@ class FamilyTask:
 
         @cache
         def error(place: Place) -> float:
-            at_point = AtPoint(term_shares(ranges.shares(place)))(model)
+            at_point = self.view_at(place)(model)
             return max(targets.errors(place, at_point, window).of_kind(kind) for kind in kinds)
 
         fitted = {place for place in targets.places_of(case.target for case in cases)}

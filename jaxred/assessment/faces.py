@@ -1,0 +1,72 @@
+"""The points of a body with faces as targets.
+
+A face's ports grow with its film coefficient, so they cannot be those of one basis. The basis has
+instead, for each face, one watt spread over it and its mean temperature. A point multiplies both
+by the face's conductance, which is the film coefficient times the area.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from jaxred.assessment.family import KEPT_POINTS, FamilyTargets, PointTarget
+from jaxred.assessment.ranges import Place
+from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.steps import Ports, StepResponses
+from jaxred.systems.faces import Faces
+from jaxred.systems.model import Model
+
+
+def face_ports(unit_ports: Ports, conductances: np.ndarray) -> Ports:
+    """The ports at a point, from those of the basis and the conductance of each face.
+
+    A response at a face is judged against the most that it can be. So a flow counts against the
+    power of its source, and a temperature against the step of its ambient. A flow that an ambient
+    drives counts against the lesser of the two faces' conductances.
+    """
+    faces = len(conductances)
+    p, m = np.subtract(unit_ports.own.shape, faces)
+    kelvins, watts = unit_ports.output_units[:p], unit_ports.input_units[:m]
+    least = np.block(
+        [
+            [np.zeros((p, m)), np.tile(kelvins, faces)],
+            [np.tile(watts, (faces, 1)), np.minimum.outer(conductances, conductances)],
+        ]
+    )
+    own = np.pad(unit_ports.own[:p, :m], (0, faces))
+    ports = Ports.of(own, np.append(kelvins, conductances), np.append(watts, conductances))
+    return ports._replace(least=least)
+
+
+class _FacePoint(PointTarget):
+    def __init__(self, family: "FaceTargets", place: Place) -> None:
+        super().__init__(family, place)
+        self.conductances = family.faces.films(family.values(place)) * family.faces.areas.sum(1)
+        self._scaled: tuple[Surrogate, Surrogate] | None = None  # the basis's, and ours of that
+
+    @property
+    def surrogate(self) -> Surrogate:
+        unit = super().surrogate
+        if self._scaled is None or self._scaled[0] is not unit:
+            A, B, C = unit.model
+            inputs, outputs = (
+                np.append(np.ones(size - len(self.conductances)), self.conductances)
+                for size in (B.shape[1], len(C))
+            )
+            self._scaled = unit, replace(unit, model=Model(A, B * inputs, outputs[:, None] * C))
+        return self._scaled[1]
+
+    @property
+    def steps(self) -> StepResponses:
+        ports = face_ports(self.family.basis.ports, np.asarray(self.conductances))
+        return StepResponses(self.surrogate.model, np.float64(0), ports, None)
+
+
+class FaceTargets(FamilyTargets):
+    """From the targets of the same body with the ports of the basis."""
+
+    def __init__(self, unit: FamilyTargets, faces: Faces) -> None:
+        self.basis, self.parameters, self.ranges = unit.basis, unit.parameters, unit.ranges
+        self.is_positive, self.tolerance, self.faces = unit.is_positive, unit.tolerance, faces
+        self.at = lru_cache(KEPT_POINTS)(lambda place: _FacePoint(self, place))

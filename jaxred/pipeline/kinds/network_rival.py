@@ -1,0 +1,103 @@
+"""The `Rival` of the tasks whose model is an `RcNetwork`: a body with faces, and several curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from jaxred import trees
+from jaxred.assessment.scores import Reduced
+from jaxred.pipeline.tasks import Delivery, Description, Judge, Rival
+from jaxred.structures.model_class import Scales
+from jaxred.structures.protocol import Structure
+from jaxred.structures.rc_network import RcNetwork
+from jaxred.systems.model import Model, pattern_of
+
+# Conductances that have fallen to these shares of their start are dropped. The largest share is
+# taken that raises the misfit by no more than the last number.
+_DEAD_SHARES, _HARMLESS = np.geomspace(1e-1, 1e-9, 9), 1e-3
+
+
+def network_pattern(network: RcNetwork) -> Model:
+    """Masks of the entries that may be nonzero at some point."""
+    return pattern_of(Model(*(abs(stack).sum(0) for stack in network.decode(network.start))))
+
+
+@dataclass(frozen=True)
+class NetworkRival:
+    """Its models are the stacks of its network.
+
+    Attributes:
+        as_delivered: from a stack and its capacities to the model that the user gets.
+        description: of the start. Only its capacities change with the fit.
+    """
+
+    network: RcNetwork
+    as_delivered: Callable[[Model, np.ndarray], Reduced]
+    description: Description
+    notes: tuple[str, ...]
+    resumed: Model | None = None
+
+    @property
+    def origin(self) -> Model:
+        return self.network.decode(self.network.start)
+
+    @property
+    def initial(self) -> Model:
+        return self.origin if self.resumed is None else self.resumed
+
+    @property
+    def pattern(self) -> Model:
+        return self.description.pattern
+
+    def structure(self, begin: Model, scales: Scales) -> Structure:
+        return trees.replace(self.network, fastest=scales.fastest)
+
+    def resumed_at(self, model: Model) -> Rival:
+        return replace(self, resumed=model)
+
+    def settled(self, model: Model) -> Model:
+        return model
+
+    def holds_invariant(self, model: Model) -> bool:
+        return True
+
+    def fallbacks(self) -> tuple[None, Rival]:
+        return None, self
+
+    def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
+        network = self.network
+        coordinates = [self._without_dead_edges(network.encode(best), judge)]
+        coordinates += map(network.encode, (last, self.initial, self.origin))
+        model, final, initial, origin = (
+            self.as_delivered(network.decode(x), network.weights(x)[1]) for x in coordinates
+        )
+        description = replace(self.description, capacities=network.weights(coordinates[0])[1])
+        return Delivery(model, final, initial, origin, description, self.notes)
+
+    def _without_dead_edges(self, coordinates: np.ndarray, judge: Judge) -> np.ndarray:
+        """With -inf for the conductances that the fit has all but removed.
+
+        No part of the network is cut off, since the window may end before that would show.
+        """
+        network = self.network
+        allowed = (1 + _HARMLESS) * judge.level(network.decode(coordinates))
+        fallen = (coordinates - network.start)[: -network.order]
+        for share in _DEAD_SHARES:
+            dead = fallen < np.log(share)
+            pruned = np.where(np.pad(dead, (0, network.order)), -np.inf, coordinates)
+            is_whole = self._parts(~dead) == self._parts(np.ones_like(dead))
+            if is_whole and judge.level(network.decode(pruned)) <= allowed:
+                return pruned
+        return coordinates
+
+    def _parts(self, kept: np.ndarray) -> list[int]:
+        """The number of connected parts that these conductances leave, among the states and among
+        all nodes."""
+        network = self.network
+        nodes = network.order + len(network.total_areas) + 1
+        graph = sp.csr_array((np.ones(kept.sum()), tuple(network.ends[:, kept])), (nodes, nodes))
+        graphs = graph[: network.order, : network.order], graph
+        return [csgraph.connected_components(x, directed=False)[0] for x in graphs]
