@@ -177,7 +177,7 @@ def _padded_objective(f: Objective, sizes: Sizes) -> Objective:
         weights=_grown(f.on_grid.weights, sizes.frequencies, 1, 1),
         target=_grown(f.on_grid.target, sizes.frequencies, *ports),
     )
-    own, output_units, input_units = f.steps.ports
+    own, output_units, input_units, _ = f.steps.ports
     steps = replace(
         f.steps,
         ports=Ports(

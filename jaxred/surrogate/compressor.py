@@ -64,7 +64,7 @@ class Compressor:
         The H2 norm all but ignores such a port, but its relative errors count like any other's.
         """
         _, B, C = form = self.surrogate.form
-        _, output_units, input_units = self.ports
+        output_units, input_units = self.ports.output_units, self.ports.input_units
         gains = []
         for units, alike in (
             (input_units, form._replace(B=B / input_units)),

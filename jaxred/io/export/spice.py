@@ -154,7 +154,7 @@ def _with_faces(result: Result, family: Family) -> _Subcircuit:
     films = [
         f"Rf{k + 1}_{i + 1} {plain.states[i]} {pins.faces[k]} {resistance}"
         for k, i in np.ndindex(areas.shape)
-        if (resistance := film_resistance(family, names[k], areas[k, i]))
+        if (resistance := film_resistance(family, names[k], float(areas[k, i])))
     ]
     heading = [
         plain.heading[0],
