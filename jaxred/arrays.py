@@ -179,7 +179,8 @@ def svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         return np.linalg.svd(matrix, full_matrices=False)
     from jaxred import lapack
 
-    return lapack.svd(matrix)
+    U, values, Vt = lapack.svd(matrix)
+    return U, values, Vt
 
 
 def positive_definite_solver(matrix: AnyArray) -> Callable[[AnyArray], AnyArray]:

@@ -1,4 +1,8 @@
-"""Standard output holds the answer. Progress and notes go to standard error."""
+"""All that the command line prints.
+
+`say` writes the answer to standard output, and `tell` writes notes and progress to standard error,
+so that the answer can be piped. Both replace characters that the terminal cannot show.
+"""
 
 import errno
 import json
@@ -26,9 +30,10 @@ def _write(text: str, stream: TextIO | None) -> None:
 
 
 def silence(stream: TextIO | None) -> None:
-    """For a stream that has failed: Python would complain again when it flushes at exit."""
-    with suppress(OSError, ValueError, AttributeError):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # type: ignore[union-attr]
+    """Point a stream that has failed at the null device, or Python would fail again at exit."""
+    if stream is not None:
+        with suppress(OSError, ValueError, AttributeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class OutputError(OSError):
@@ -36,6 +41,7 @@ class OutputError(OSError):
 
 
 def say(text: str = "") -> None:
+    """Print a line of the answer, or raise `OutputError` if standard output is closed or full."""
     try:
         _write(text, sys.stdout)
     except OSError as error:
@@ -44,7 +50,7 @@ def say(text: str = "") -> None:
 
 
 def tell(text: str) -> None:
-    """A note that nobody is left to read is no reason to stop."""
+    """Print a note on standard error. If that fails, the program goes on without it."""
     try:
         _write(text, sys.stderr)
     except OSError:
@@ -57,8 +63,9 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def say_json(content: dict[str, Any]) -> None:
-    def strict(value: Any) -> Any:
-        """JSON has no NaN and no infinity."""
+    """Print one JSON object. NaN and infinity, which JSON lacks, become null."""
+
+    def strict(value: object) -> object:
         if isinstance(value, dict):
             return {key: strict(x) for key, x in value.items()}
         if isinstance(value, list | tuple):
@@ -69,7 +76,7 @@ def say_json(content: dict[str, Any]) -> None:
 
 
 class _ProgressLines:
-    """For a log: a line after the first second, and then one now and then."""
+    """Progress for a log or a pipe: a line after the first second, and then every few seconds."""
 
     def __init__(self) -> None:
         self._began, self._next = time.monotonic(), _FIRST_LINE
@@ -86,13 +93,14 @@ class _ProgressLines:
         tell(f"{time.monotonic() - self._began:.0f} s: {self.latest}")
 
     def show_if_waiting(self) -> None:
+        """Show that the program is at work, if no iteration has been reported yet."""
         if self._next == _FIRST_LINE:
             self.show()
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int, float], None]]:
-    """What `reduce` calls with its progress. On a terminal one line is redrawn."""
+    """Gives a function to pass to `reduce` as `progress`. On a terminal it redraws one line."""
     if not (sys.stderr and sys.stderr.isatty()):
         lines = _ProgressLines()
         timer = threading.Timer(1.5 * _FIRST_LINE, lines.show_if_waiting)

@@ -1,6 +1,10 @@
-"""The H2 error as a loss, by quadrature over frequencies. `gramians` has the paper's form."""
+"""The H2 error as a loss, by quadrature over frequencies.
 
-from typing import Any, ClassVar
+As a sum of squares it suits Gauss-Newton, and it runs on NumPy. `gramians.Objective` derives from
+it, and adds the paper's formulas for the same function under JAX.
+"""
+
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,10 +20,15 @@ from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.systems.time_domain import Discrete
 from jaxred.trees import replace
+from jaxred.typing import PyTree, Scalar
 
 
 class H2(Unbound):
-    """The paper's f, of whichever problem it joins. It lets `reduce` take a sum with f in it."""
+    """The paper's objective f = (|G - Gr|^2 - |G|^2) / 2 in H2, for whichever problem it joins.
+
+    It stands for `problem.objective` before there is a problem, as in
+    `reduce(system, loss=H2() + 0.1 * Step())`.
+    """
 
     name: ClassVar[str] = "h2"
 
@@ -30,25 +39,37 @@ class H2(Unbound):
 class QuadratureH2(Misfit):
     """f(model) = (|G - Gr|^2 - |G|^2) / 2, as a sum over a grid of frequencies.
 
-    It is also all that a loss can know of the full system, once a problem has been made.
+    It is also all that any loss can know of the full system, once a problem has been made.
+
+    Attributes:
+        system: the surrogate, as a shifted and native model.
+        error: its estimated relative H2 distance from the full system.
+        norm: its H2 norm. It is None on the exact route until `with_norm` is called.
+        samples: its response on the grid. It is None on the exact route.
+        shift: what was subtracted from the diagonal of A.
+        positive: whether the full impulse response is known to be nonnegative.
+        steps: what a loss in time needs. Its system is None if it is the surrogate, unshifted.
+        misfit_is_h2: False if this is the loss of a problem that has another objective.
+        keeps_grid: whether a loss that is bound again must keep its frequencies and times.
     """
 
-    system: Model  # the surrogate
-    error: Any
-    norm: Any  # None where the exact route has not been told it
-    samples: Response | None  # None on the exact route
-    shift: Any
-    positive: bool  # whether the full impulse response is known to be nonnegative
-    steps: StepResponses  # without its system, if that is the surrogate shifted back
-    misfit_is_h2: bool = True  # False in a loss of a problem that has another objective
-    keeps_grid: bool = False  # whether a loss that is bound again must keep its sampling too
+    system: Model
+    error: Scalar
+    norm: PyTree
+    samples: Response | None
+    shift: PyTree
+    positive: bool
+    steps: StepResponses
+    misfit_is_h2: bool = True
+    keeps_grid: bool = False
 
     @staticmethod
     def of(full: Target, grid: Grid) -> "QuadratureH2":
+        """The loss for a target, on a grid that was built for its surrogate."""
         surrogate, steps = full.surrogate, full.steps
         time, error, shift = surrogate.time, np.float64(surrogate.error), full.shift
         points, factors = time.points(grid.frequencies)
-        weights: Any = (grid.weights / abs(factors))[:, None, None]
+        weights = (grid.weights / abs(factors))[:, None, None]
         target = factors[:, None, None] * grid.response
         return QuadratureH2(
             time,
@@ -67,6 +88,7 @@ class QuadratureH2(Misfit):
 
     @property
     def on_grid(self) -> Response:
+        """The relative error at the grid's frequencies, which the exact route does not have."""
         if self.samples is None:
             raise InputError(
                 "this needs the surrogate's response, and the exact route has none; "
@@ -76,13 +98,14 @@ class QuadratureH2(Misfit):
 
     @property
     def in_time(self) -> StepResponses:
+        """`steps`, with its system filled in."""
         if self.steps.system is not None:
             return self.steps
-        # Under jit, JAX would trace even the sums of arrays that are known.
-        known = not any(map(is_traced, (*self.system, self.shift)))
-        system, shift = (
-            (as_numpy(self.system), float(self.shift)) if known else (self.system, self.shift)
-        )
+        system, shift = self.system, self.shift
+        known = not any(map(is_traced, (*system, shift)))
+        if known:
+            # Under jit, JAX would trace even the sums of arrays that are known, so NumPy does them.
+            system, shift = as_numpy(system), float(shift)
         time = (
             Discrete(float(self.time.step)) if known and self.time.discrete else self.on_grid.time
         )
@@ -97,25 +120,26 @@ class QuadratureH2(Misfit):
         return self.norm is not None
 
     @property
-    def floor(self) -> Any:
+    def floor(self) -> Scalar | None:
         return None if self.norm is None else -(self.norm**2) / 2
 
     @property
-    def misfit_weight(self) -> Any:
+    def misfit_weight(self) -> Scalar:
         return 1.0 if self.norm is None else self.norm**2
 
     @property
-    def resolution(self) -> Any:  # type: ignore[override]
+    def resolution(self) -> Scalar:  # type: ignore[override]
         return 0.0 if self.samples is None else self.samples.resolution
 
     def with_norm(self) -> "QuadratureH2":
+        """The same loss with `norm` known. Only the exact route has to work it out."""
         return self
 
     def linearize(self, model: Model) -> Linearization:
         return self.on_grid.linearize(model)
 
-    def measure(self, model: Model) -> Any:
-        """With no grid, and no cancellation."""
+    def measure(self, model: Model) -> Scalar:
+        """The relative H2 error by Hammarling's method, which needs no grid and does not cancel."""
         if self.samples is None:
             return super().measure(model)
         return Surrogate.of_native(self.system, self.time).relative_error(as_numpy(model))
@@ -125,7 +149,10 @@ class QuadratureH2(Misfit):
 
 
 def following(loss: Loss, objective: Loss | None) -> Loss:
-    """With `H2()` for a problem's own objective, so that it follows the problem's system."""
+    """The loss with `H2()` in place of a problem's objective, so that it follows a new system.
+
+    If `objective` is None, that is any `QuadratureH2` which measures its problem's own error.
+    """
     if isinstance(loss, Sum):
         return replace(loss, parts=tuple(following(part, objective) for part in loss.parts))
     own = isinstance(loss, QuadratureH2) and (loss is objective if objective else loss.misfit_is_h2)

@@ -1,38 +1,45 @@
-"""The residuals of a least-squares loss near one model: what Gauss-Newton works on.
+"""The derivatives of a least-squares loss near one model, which is what Gauss-Newton works on.
 
-Changes of the model are block matrices [[A, B], [C, 0]]. A `Frame` maps the structure's
-coordinates to those.
+The residuals depend on the coordinates through the model, so the chain rule has two factors:
+
+    coordinates  --Frame-->  block matrix [[A, B], [C, 0]]  --Linearization-->  residuals
+
+The structure supplies the `Frame` and the loss supplies the `Linearization`, so any loss works with
+any structure. In both, `push` is a product with the Jacobian, and `pull` one with its transpose.
 """
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from jaxred.arrays import namespace
 from jaxred.systems.model import Model, as_block, from_block
 from jaxred.trees import Module
-from jaxred.typing import AnyArray
+from jaxred.typing import AnyArray, PyTree, Scalar
 
 Combine = Callable[[AnyArray, AnyArray], AnyArray]
 """Bilinear, with the coordinates along the last axis of its arguments and its result."""
 
 
 class Frame(Protocol):
-    """The derivatives of a structure's `decode` at one point."""
+    """The derivatives of a structure's `decode` at one point, as changes of the block matrix."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of coordinates."""
 
     @property
     def rank_one(self) -> bool:
         """Whether it has `columns`."""
 
-    def push(self, direction: AnyArray) -> AnyArray: ...
+    def push(self, direction: AnyArray) -> AnyArray:
+        """The first derivative of the block matrix along a direction in the coordinates."""
 
     def curvature(self, direction: AnyArray) -> AnyArray:
         """The second derivative along a direction."""
@@ -41,29 +48,44 @@ class Frame(Protocol):
         """The transpose of `push`, over any leading axes."""
 
     def columns(self, left: AnyArray, right: AnyArray, combine: Combine) -> AnyArray:
-        """combine(left u, right v) for each coordinate, where that changes the matrix by u v'."""
+        """combine(left u, right v) for each coordinate, where that changes the matrix by u v'.
+
+        A loss whose residuals change by left M right' for a change M gets its whole Jacobian from
+        this, without forming any M.
+        """
 
 
 class Linearization(Module):
-    """The residual, as one real vector, and its derivatives in the entries of the model."""
+    """The residuals at one model, as one real vector, and their derivatives in its block matrix.
+
+    A subclass must define `push` and `pull`. The other methods are there to be made faster.
+    """
 
     residual: AnyArray
 
     @property
     def cost(self) -> AnyArray:
+        """The squared norm of the residuals."""
         return self.residual @ self.residual
 
     def push(self, change: AnyArray) -> AnyArray:
+        """The change of the residuals for a change of the block matrix, to first order."""
         raise NotImplementedError
 
     def pull(self, residual: AnyArray) -> AnyArray:
+        """The transpose of `push`: a block matrix, from a vector like the residuals."""
         raise NotImplementedError
 
     def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
-        """The second derivative along a path with these first and second derivatives."""
+        """The second derivative of the residuals along a path with the derivatives given.
+
+        `change` is the path's first derivative and `curve` its second. By default the residuals are
+        taken to be linear in the block matrix.
+        """
         return self.push(curve)
 
     def jacobian(self, frame: Frame) -> AnyArray:
+        """J, with a row for each residual and a column for each coordinate."""
         import jax
 
         xp, count = namespace(self.residual), len(self.residual)
@@ -72,28 +94,31 @@ class Linearization(Module):
         return jax.vmap(lambda x: self.push(frame.push(x)), out_axes=1)(xp.eye(frame.size))
 
     def jacobian_entries(self, frame: Frame) -> int:
-        """The memory that `jacobian` would take."""
+        """How many numbers `jacobian` would hold in memory."""
         return len(self.residual) * frame.size
 
     def product_work(self) -> float:
-        """About the multiplications of one `push`."""
+        """About how many multiplications one `push` takes, or 0 if that is not known."""
         return 0.0
 
     def sketch(self, frame: Frame, rows: int) -> AnyArray | None:
         """A random S of about so many rows, with S'S = J'J on average, or None."""
         return None
 
-    def gain_terms(self) -> tuple[Any, Any] | None:
-        """y . target and y . y, where y is the part of the residual that is a multiple of C."""
+    def gain_terms(self) -> tuple[Scalar, Scalar] | None:
+        """y . t and y . y, if the residuals are y - t with y proportional to C; otherwise None."""
         return None
 
-    def scaled(self, factor: Any) -> Linearization:
+    def scaled(self, factor: Scalar) -> Linearization:
         """The same with C times a factor. It is asked only of one that has `gain_terms`."""
         raise NotImplementedError
 
 
-def with_best_gain(fit: Linearization) -> tuple[Linearization, Any]:
-    """The same with C scaled by the one positive factor that fits best, and that factor."""
+def with_best_gain(fit: Linearization) -> tuple[Linearization, Scalar]:
+    """The linearisation with C times the factor y . t / y . y that fits best, and that factor.
+
+    The factor is 1 if the loss does not offer this, or if the best one is not positive.
+    """
     if (terms := fit.gain_terms()) is None:
         return fit, 1.0
     xp, factor = namespace(*terms), terms[0] / terms[1]
@@ -101,7 +126,7 @@ def with_best_gain(fit: Linearization) -> tuple[Linearization, Any]:
     return fit.scaled(factor), factor
 
 
-def real_vector(residuals: Any) -> Any:
+def real_vector(residuals: PyTree) -> AnyArray:
     """Any pytree of real or complex arrays, as one real vector of the same norm."""
     from jax.flatten_util import ravel_pytree
 
@@ -110,16 +135,16 @@ def real_vector(residuals: Any) -> Any:
 
 
 class Stacked(Linearization):
-    """That of a sum. Each part keeps its own fast derivatives."""
+    """The linearisation of a sum of losses: their residuals, each times a factor, end to end."""
 
-    terms: tuple[tuple[Any, Linearization], ...]  # a factor on a residual, and its linearisation
+    terms: tuple[tuple[Scalar, Linearization], ...]
 
     @staticmethod
-    def of(parts: list[Linearization], factors: list[Any]) -> Linearization:
+    def of(parts: list[Linearization], factors: Sequence[Scalar]) -> Linearization:
         terms = tuple(zip(factors, parts, strict=True))
         return Stacked(_joined([factor * part.residual for factor, part in terms]), terms)
 
-    def _each(self, rows: Callable[[Linearization], Any]) -> Any:
+    def _each(self, rows: Callable[[Linearization], AnyArray]) -> AnyArray:
         return _joined([factor * rows(part) for factor, part in self.terms])
 
     def push(self, change: AnyArray) -> AnyArray:
@@ -143,30 +168,43 @@ class Stacked(Linearization):
         return sum(part.product_work() for _, part in self.terms)
 
     def sketch(self, frame: Frame, rows: int) -> AnyArray | None:
-        found = [(x, part.sketch(frame, -(-rows // len(self.terms)))) for x, part in self.terms]
-        return None if any(S is None for _, S in found) else _joined([x * S for x, S in found])
+        rows_each, sketches = math.ceil(rows / len(self.terms)), []
+        for factor, part in self.terms:
+            if (sketch := part.sketch(frame, rows_each)) is None:
+                return None
+            sketches.append(factor * sketch)
+        return _joined(sketches)
 
-    def gain_terms(self) -> tuple[Any, Any] | None:
-        found: list[Any] = [(x**2, part.gain_terms()) for x, part in self.terms]
-        if any(terms is None for _, terms in found):
-            return None
-        return sum(x * terms[0] for x, terms in found), sum(x * terms[1] for x, terms in found)
+    def gain_terms(self) -> tuple[Scalar, Scalar] | None:
+        overlaps, energies = [], []
+        for factor, part in self.terms:
+            if (terms := part.gain_terms()) is None:
+                return None
+            overlaps.append(factor**2 * terms[0])
+            energies.append(factor**2 * terms[1])
+        return sum(overlaps), sum(energies)
 
-    def scaled(self, factor: Any) -> Linearization:
+    def scaled(self, factor: Scalar) -> Linearization:
         factors, parts = zip(*self.terms, strict=True)
         return Stacked.of([part.scaled(factor) for part in parts], list(factors))
 
 
-def _joined(blocks: list[Any]) -> Any:
+def _joined(blocks: list[AnyArray]) -> AnyArray:
     return blocks[0] if len(blocks) == 1 else namespace(*blocks).concatenate(blocks)
 
 
+class _HasResiduals(Protocol):
+    def residuals(self, model: Model) -> AnyArray: ...
+
+
 class ByAutodiff(Linearization):
-    loss: Any
+    """The linearisation of any loss that has `residuals`, by differentiating them with JAX."""
+
+    loss: _HasResiduals
     model: Model
 
     @staticmethod
-    def at(loss: Any, model: Model) -> ByAutodiff:
+    def at(loss: _HasResiduals, model: Model) -> ByAutodiff:
         return ByAutodiff(real_vector(loss.residuals(model)), loss, model)
 
     def _residual(self, matrix: AnyArray) -> AnyArray:
@@ -185,7 +223,7 @@ class ByAutodiff(Linearization):
     def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
         import jax
 
-        def along(t: Any) -> AnyArray:
+        def along(t: Scalar) -> AnyArray:
             return self._residual(as_block(self.model) + t * change + t**2 / 2 * curve)
 
         return jax.jacfwd(jax.jacfwd(along))(0.0)

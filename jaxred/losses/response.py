@@ -1,23 +1,29 @@
-"""A weighted fit to samples of a transfer function, with its derivatives written out."""
+"""A weighted fit to samples of a transfer function, with its derivatives written out.
+
+The H2 loss, its weighted form and the fit to sampled data are all a `Response`. With
+R = (sI - A)^-1, a change M of the block matrix changes Gr(s) = C R B by [C R, I] M [R B; I]. Every
+derivative here comes from that formula, so none needs JAX.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxred.arrays import full_precision, is_jax, namespace, uniform
+from jaxred.arrays import full_precision, is_jax, namespace, random_signs
 from jaxred.losses.linearization import Frame, Linearization
 from jaxred.losses.protocol import Loss, value_at
 from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace
-from jaxred.typing import AnyArray
+from jaxred.typing import AnyArray, PyTree, Scalar
 
 
-def inside_domain(value: Any, model: Model, time: Time) -> Any:
-    """The value if the model is stable, and otherwise inf."""
+def inside_domain(value: Scalar, model: Model, time: Time) -> Scalar:
+    """The value if the native model is stable, and otherwise inf."""
     if not is_jax(model.A):
         return value if is_stable(time.generator(model).A) else np.inf
     from jaxred.losses.operators import own_series
@@ -26,11 +32,15 @@ def inside_domain(value: Any, model: Model, time: Time) -> Any:
 
 
 def _flat(z: AnyArray) -> AnyArray:
+    """A complex array as one real vector: the real parts, and then the imaginary ones."""
     return namespace(z).concatenate([z.real, z.imag]).reshape(-1)
 
 
 class Misfit(Loss):
-    """Half the square of a relative misfit, whose linearisation is written out."""
+    """A loss that is half the square of a relative error, and that depends only on the responses.
+
+    A subclass defines `linearize`, from which the value and the residuals follow.
+    """
 
     time: Time
 
@@ -40,7 +50,7 @@ class Misfit(Loss):
     floor: ClassVar[Any] = 0.0
 
     @full_precision
-    def __call__(self, model: Model) -> Any:
+    def __call__(self, model: Model) -> Scalar:
         return inside_domain(value_at(self, model, self.linearize(model).cost), model, self.time)
 
     @full_precision
@@ -54,10 +64,10 @@ class Response(Misfit):
     With `sees_states`, the rows of Gr are the model's bare states in place of its outputs.
     """
 
-    points: Any
-    weights: Any  # by point and row
-    target: Any  # by point, row and input
-    resolution: Any = 0.0
+    points: AnyArray  # k complex numbers
+    weights: AnyArray  # they broadcast against the target
+    target: AnyArray  # by point, row and input
+    resolution: PyTree = 0.0
 
     def linearize(self, model: Model) -> ResponseLinearization:
         A, B, C = model
@@ -95,10 +105,12 @@ class ResponseLinearization(Linearization):
         real, imaginary = residual.reshape(2, *self.own.shape)
         back = (real - 1j * imaginary).mT @ self.left
         back, right = (x.reshape(-1, x.shape[2]) for x in (back, self.right))
+        # The real part of back' right, summed over the points and the inputs by one real product.
         stack = namespace(back).concatenate
         return stack([back.real, -back.imag]).T @ stack([right.real, right.imag])
 
     def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
+        """left (2 M[:, :r] R M[:r] + N) right' at each point, for the change M and the curve N."""
         r = self._order
         through = self.resolvents.before(times(self.right, change[:r].T))
         second = times(through, 2 * change[:, :r].T) + times(self.right, curve.T)
@@ -119,21 +131,19 @@ class ResponseLinearization(Linearization):
         if not frame.rank_one:
             return None
         xp, (count, p, m) = namespace(self.left), self.own.shape
-        each = -(-rows // (2 * count))
-        signs = xp.sign(uniform(xp, 0, 0, count * each * (p + m)) - 0.5).reshape(count, each, -1)
+        each = math.ceil(rows / (2 * count))  # a mixture gives a real and an imaginary row
+        signs = random_signs(xp, count * each * (p + m)).reshape(count, each, -1)
         sides = signs[..., :p] @ self.left / each**0.5, signs[..., p:] @ self.right
         return _flat(frame.columns(*sides, xp.multiply)).reshape(-1, frame.size)
 
-    def gain_terms(self) -> tuple[Any, Any]:
+    def gain_terms(self) -> tuple[Scalar, Scalar]:
         own, xp = self.own * self.of_outputs, namespace(self.left)
         return xp.vdot(own, self.target).real, xp.vdot(own, own).real
 
-    def scaled(self, factor: Any) -> Linearization:
+    def scaled(self, factor: Scalar) -> Linearization:
         if not self.of_outputs:
             return self
-        in_states = np.arange(self.left.shape[2]) < self._order
-        left, own = (
-            self.left * namespace(self.left).where(in_states, factor, 1.0),
-            factor * self.own,
-        )
+        holds_C = np.arange(self.left.shape[2]) < self._order
+        left = self.left * namespace(self.left).where(holds_C, factor, 1.0)
+        own = factor * self.own
         return replace(self, residual=_flat(own - self.target), left=left, own=own)

@@ -1,8 +1,11 @@
-"""Run the loop in short bursts, so that progress shows and Ctrl-C loses nothing."""
+"""`Driver`, by which `reduce` runs a method in short bursts of iterations.
+
+`solve` runs all its iterations in one compiled call. Between bursts the host can show progress,
+hear Ctrl-C and keep the best model so far, and it can take a run further after it has stopped.
+"""
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -17,12 +20,13 @@ from jaxred.systems.model import Model
 Watcher = Callable[[int, Model], None]
 """Called after each burst with the iterations done and the best model so far."""
 
+# The most iterations in a burst, which is the length of the history that is compiled in.
 _ROOM = 256
 _BURST_SECONDS = 0.2
 
 
 class _Eager:
-    """On NumPy's arrays, with nothing to compile."""
+    """Runs bursts on NumPy's arrays, with nothing to compile."""
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.method = problem, method
@@ -31,7 +35,7 @@ class _Eager:
         return loop.begin(self.problem, self.method, self.problem.start)
 
     def advance(self, carry: Carry, steps: int) -> tuple[Carry, np.ndarray]:
-        """The next state, and a row of the history for each iteration taken."""
+        """The carry after at most so many iterations, and a row of the history for each."""
         records: list[History] = []
         while len(records) < steps and carry.status == Status.RUNNING:
             carry = loop.iterate_once(self.problem, self.method, carry)
@@ -39,40 +43,50 @@ class _Eager:
         return carry, np.array(records)
 
     def fetch(self, carry: Carry) -> Carry:
+        """The carry on the host."""
         return carry
 
 
 class _Compiled:
+    """Runs bursts under jit, with the methods of `_Eager`. JAX is imported only if this is used."""
+
     def __init__(self, problem: Problem, method: Method) -> None:
         import jax
 
-        from jaxred.methods.compiled import advance, begin
+        self.problem, self.method = jax.device_put((problem, method))
 
-        self.arguments = jax.device_put((problem, method))
-        self.programs, self.device_get = (begin, advance), jax.device_get
+    def begin(self) -> Carry:
+        from jaxred.methods.compiled import begin
 
-    def begin(self) -> Any:
-        return self.programs[0](*self.arguments, self.arguments[0].start)
+        return begin(self.problem, self.method, self.problem.start)
 
     def advance(self, carry: Carry, steps: int) -> tuple[Carry, np.ndarray]:
-        following, history = self.programs[1](*self.arguments, carry, steps, _ROOM)
-        return following, np.transpose(history)[1 : int(following.done) - int(carry.done) + 1]
+        from jaxred.methods.compiled import advance
 
-    def fetch(self, carry: Carry) -> Any:
-        return self.device_get(carry._replace(state=None))
+        following, history = advance(self.problem, self.method, carry, steps, _ROOM)
+        taken = int(following.done) - int(carry.done)
+        return following, np.transpose(history)[1 : taken + 1]  # row 0 is from before the burst
+
+    def fetch(self, carry: Carry) -> Carry:
+        import jax
+
+        return jax.device_get(carry._replace(state=None))
 
 
 class Driver:
-    """A run that can be taken further, by the host."""
+    """A run of one method on one problem, which each call of `advance` takes further."""
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.runner = (_Eager if problem.objective.eager else _Compiled)(problem, method)
         self.carry: Carry | None = None
         self.records: list[np.ndarray] = []
-        self._burst = 1
+        self._burst = 1  # iterations, adjusted so that a burst takes about `_BURST_SECONDS`
 
     def advance(self, limit: int, watcher: Watcher) -> Run:
-        """What `solve` would return for `limit` iterations in all, with the history cut short."""
+        """Go on until `limit` iterations in all, or until the method stops or is interrupted.
+
+        The result is what `solve` would return, except that its history ends where the run did.
+        """
         runner = self.runner
         # A trial step may overflow. Methods test for that, as they must under JAX.
         with interrupts() as interrupt, np.errstate(all="ignore"):
@@ -95,7 +109,7 @@ class Driver:
         run = loop.conclude(
             runner.fetch(carry), History(error, f, stationarity, solves.astype(int))
         )
-        status: Any = Status(int(run.status))
+        status = Status(int(run.status))
         if status == Status.ITERATION_LIMIT and done < limit:
             status = Status.INTERRUPTED
         return run._replace(status=status, iterations=done)

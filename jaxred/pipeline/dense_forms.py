@@ -1,8 +1,8 @@
-"""A system, a result or a model as three dense matrices."""
+"""A `System`, a `Result` or a `Model` as three dense matrices, for `simulate` and `h2_norm`."""
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,26 @@ from jaxred.arrays import is_traced
 from jaxred.errors import InputError, check_number
 from jaxred.linalg.graph import between_ports
 from jaxred.pipeline.result import Result
+from jaxred.surrogate.compression import DENSE_NODES
 from jaxred.surrogate.compressor import Compressor
 from jaxred.systems.model import Model
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import analyze, stabilising_shift
 from jaxred.systems.system import System
+from jaxred.typing import AnyArray, DenseLike
 
-_DENSE_NODES = 256
+# The relative H2 error to which a large system is compressed.
 _TOLERANCE = 1e-9
 
 
-def as_real(name: str, values: Any) -> Any:
-    """An array of floats: NumPy's, unless some of it is being traced."""
+class DenseForm(NamedTuple):
+    model: Model  # native, and with no shift
+    D: np.ndarray
+    dt: float | None
+
+
+def as_real(name: str, values: DenseLike) -> AnyArray:
+    """A user's numbers as an array of floats: NumPy's, unless some of them are being traced."""
     traced = "jax" in sys.modules and any(map(is_traced, sys.modules["jax"].tree.leaves(values)))
     try:
         array = sys.modules["jax.numpy"].asarray(values) if traced else np.asarray(values)
@@ -34,13 +42,20 @@ def as_real(name: str, values: Any) -> Any:
 
 def dense_form(
     system: System | Model | Result, dt: float | None, duration: Callable[[], float] | None
-) -> tuple[Model, np.ndarray, float | None]:
-    """The model, D and the sampling time. A large system is compressed for use over `duration`."""
+) -> DenseForm:
+    """Check a user's system, result or model, and make it dense.
+
+    Args:
+        system: a large `System` is compressed. A `Model` may be traced.
+        dt: the sampling time of a `Model`.
+        duration: gives the span of time over which a compression must hold, which lets it take a
+            system that is not stable. It is called only if needed, since the times may be traced.
+    """
     if isinstance(system, System | Result):
         if dt not in (None, system.dt):
             raise InputError("dt= is for a bare Model; a System or a Result knows its own")
         model = system.at() if isinstance(system, Result) else _compressed(system, duration)
-        return model, system.D, system.dt
+        return DenseForm(model, system.D, system.dt)
     if dt is not None:
         check_number("dt", dt, 0, np.inf)
     if not (isinstance(system, tuple | list) and len(system) == 3):
@@ -49,13 +64,14 @@ def dense_form(
     if {A.ndim, B.ndim, C.ndim} != {2} or len({*A.shape, len(B), C.shape[1]}) > 1:
         shapes = A.shape, B.shape, C.shape
         raise InputError(f"the model's A, B and C must be r-by-r, r-by-m and p-by-r, not {shapes}")
-    return Model(A, B, C), np.zeros((len(C), B.shape[1])), dt
+    return DenseForm(Model(A, B, C), np.zeros((len(C), B.shape[1])), dt)
 
 
 def _compressed(system: System, duration: Callable[[], float] | None) -> Model:
-    if system.nodes <= _DENSE_NODES and system.E is None:
+    if system.nodes <= DENSE_NODES and system.E is None:
         return Model(system.A.toarray(), system.B, system.C)
     if not between_ports(system.wiring, system.B, system.C).any():
+        # No input reaches an output, so one stable state with no ports stands for the system.
         return Model(-np.eye(1) * (system.dt is None), 0 * system.B[:1], 0 * system.C[:, :1])
     system = require_positive(system)
     # Shifting back multiplies the error by exp(shift t), so the shift is kept as small as can be.

@@ -1,10 +1,10 @@
-"""How good any model of an order can be."""
+"""`error_floor`: how good any model of an order can be. `surrogate/floor.py` computes it."""
 
 from threadpoolctl import threadpool_limits
 
 from jaxred import limits
 from jaxred.errors import check_count
-from jaxred.linalg.shifted import ShiftedSolver
+from jaxred.linalg.shifted import SolverChoice
 from jaxred.pipeline.options import Options
 from jaxred.structures.choice import model_class_for
 from jaxred.surrogate.compression import TOLERANCE
@@ -22,7 +22,7 @@ def error_floor(
     order: int,
     *,
     shift: float | None = None,
-    solver: ShiftedSolver | str | None = None,
+    solver: SolverChoice = None,
 ) -> float:
     """A relative H2 error that no stable model of this order, positive or not, can get below.
 
@@ -32,6 +32,11 @@ def error_floor(
         system: the full system.
         order: the number of states.
         shift, solver: as in `reduce`. With a shift, the floor is of the shifted system.
+
+    Example:
+        >>> plate = jaxred.example("heat:8")
+        >>> 0 < jaxred.error_floor(plate, 2) < jaxred.reduce(plate, order=2).relative_h2_error
+        True
     """
     check_count("order", order, 0, limits.NODES)
     options = Options(shift=shift, solver=solver).settled()

@@ -1,7 +1,10 @@
-"""The H2 norm, as a differentiable function of a model."""
+"""`h2_norm`: the H2 norm as a function that JAX can differentiate.
+
+It is the root of trace(C P C'), where the Gramian P solves A P + P A' + B B' = 0, or in discrete
+time A P A' - P + B B' = 0.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +32,20 @@ def _h2_norm(model: Model, discrete: bool) -> Array:
 
 
 def h2_norm(model: Model | Result | System, *, dt: float | None = None) -> Float[Array, ""]:
-    """The root of the energy of the impulse response, without D; inf if it is not stable.
+    """The H2 norm: the root of the energy of the impulse response, without D.
 
-    For a `Model` it runs under jit, vmap and derivatives of any order.
+    It is inf if the model is not stable. For a `Model` it runs under jit, vmap and derivatives of
+    any order.
 
     Args:
         model: any stable model, positive or not. A large `System` is compressed first.
         dt: the sampling time, if a `Model` is in discrete time.
+
+    Example:
+        The response exp(-2t) has the energy 1/4.
+
+        >>> print(f"{jaxred.h2_norm(jaxred.Model([[-2.0]], [[1.0]], [[1.0]])):.4f}")
+        0.5000
     """
-    dense: Any = dense_form(model, dt, None)
-    return _h2_norm(dense[0], dense[2] is not None)
+    dense = dense_form(model, dt, None)
+    return _h2_norm(dense.model, dense.dt is not None)

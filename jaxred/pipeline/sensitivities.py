@@ -1,11 +1,16 @@
-"""How the error of a result depends on each entry of the full system."""
+"""`sensitivity`: how the error of a result depends on each entry of the full system.
+
+With R = (sI - A)^-1, a change of the system changes G = C R B by C R dA R B + C R dB + dC R B. The
+squared error and the squared norm are sums over a grid of s, so one sparse factorisation at each s
+gives the derivatives of both in every entry.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
 from jaxred.linalg.graph import row_indices
-from jaxred.linalg.shifted import ShiftedSolver
+from jaxred.linalg.shifted import SolverChoice
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import REACH, build_grid
@@ -20,9 +25,7 @@ _TOLERANCE = 1e-4
 _FREQUENCIES = 128
 
 
-def sensitivity(
-    system: System, result: Result, *, solver: ShiftedSolver | str | None = None
-) -> Model:
+def sensitivity(system: System, result: Result, *, solver: SolverChoice = None) -> Model:
     """The derivative of the relative H2 error in each entry of the system, with the model fixed.
 
     A is sparse, with the entries of `system.A`; B and C are dense. It takes a complex sparse
@@ -32,6 +35,9 @@ def sensitivity(
         system: the full system, or another with its ports.
         result: whose model and shift are used.
         solver: as in `reduce`; it is given complex s.
+
+    Returns:
+        A `Model` that holds the derivatives in A, B and C.
     """
     if not isinstance(result, Result):
         raise InputError(
@@ -51,7 +57,9 @@ def sensitivity(
     points, factors = time.points(grid.frequencies)
 
     rows, columns, (B, C) = row_indices(system.A), system.A.indices, (full.system.B, full.system.C)
-    energies = np.zeros(2)  # of the error, and of the response
+    # The first axis of these has the error and then the response: the squared H2 norm of each, and
+    # half its derivatives in A, B and C.
+    energies = np.zeros(2)
     slopes = [np.zeros((2, *shape)) for shape in (rows.shape, B.shape, C.shape)]
     for point, weight in zip(points, (grid.weights / abs(factors)) ** 2, strict=True):
         # The resolvent of the native matrix, from that of the generator.
@@ -66,6 +74,7 @@ def sensitivity(
             slopes[1][k] += pulled.real
             slopes[2][k] += (weight * response.conj() @ states.T).real
     relative = np.sqrt(energies[0] / energies[1])
+    # The chain rule for the root of that quotient. At an error of zero the slope is taken as zero.
     by_A, by_B, by_C = (
         (x[0] / (relative or np.inf) - relative * x[1]) / energies[1] for x in slopes
     )

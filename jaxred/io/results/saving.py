@@ -1,4 +1,8 @@
-"""`save` and `load`. The ending of a path chooses the format, by the tables below."""
+"""`save` and `load`, and the checks that let the command line refuse a path before a long fit.
+
+The ending of a path chooses the format. Those in `_FORMATS` hold the whole result, and `load` reads
+them back. Those in `_EXPORTS` hold the model alone, for another simulator.
+"""
 
 import json
 import os
@@ -146,6 +150,12 @@ def save(
             inputs, then each output that is no input's own, then the reference.
         sample_time: the time that one step of the C function takes.
         at: a value for each parameter, to export one point of a parametric model.
+
+    Example:
+        >>> result = jaxred.reduce(jaxred.example("heat:8"), order=3, iterations=10)
+        >>> jaxred.save(result, "plate.mat")
+        >>> jaxred.load("plate.mat").order
+        3
     """
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
