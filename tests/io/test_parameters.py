@@ -109,3 +109,12 @@ def test_a_saved_family_is_read_as_the_family(with_sink, saved, named, tmp_path)
     family = jaxred.read_system(tmp_path / saved / named)
     assert family.ranges == RANGES
     assert_close(dense(family.at(rsink=7, h=2)), result.at(rsink=7, h=2), 1e-12)
+
+
+def test_a_saved_model_keeps_its_faces(tmp_path):
+    body = jaxred.read_system(as_mat(tmp_path, SYSTEM | {"E": M} | FACES))
+    result, films = jaxred.reduce(body, order=4, iterations=1), {"h_a": 2, "h_base": 8}
+    for name in ("a.npz", "a.graphml", "a/"):
+        jaxred.save(result, f"{tmp_path}/{name}")
+        point = jaxred.read_system(tmp_path / name).at(**films)
+        assert_close(dense(point), result.at(**films), 1e-12)
