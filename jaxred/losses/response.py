@@ -40,6 +40,9 @@ class Misfit(Loss):
     """A loss that is half the square of a relative error, and that depends only on the responses.
 
     A subclass defines `linearize`, from which the value and the residuals follow.
+
+    Attributes:
+        time: that of the models which it is given.
     """
 
     time: Time

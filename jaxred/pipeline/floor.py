@@ -35,7 +35,8 @@ def error_floor(
 
     Example:
         >>> plate = jaxred.example("heat:8")
-        >>> 0 < jaxred.error_floor(plate, 2) < jaxred.reduce(plate, order=2).relative_h2_error
+        >>> result = jaxred.reduce(plate, order=2, iterations=20)
+        >>> 0 < jaxred.error_floor(plate, 2) < result.relative_h2_error
         True
     """
     check_count("order", order, 0, limits.NODES)

@@ -17,7 +17,7 @@ class Model(NamedTuple):
     """The matrices of x' = A x + B u, y = C x, with r states, m inputs and p outputs.
 
     In discrete time the first equation is x[k+1] = A x[k] + B u[k]. This is a named tuple and a
-    pytree. It checks nothing, since gradients, masks and batches of models are `Model`s too.
+    pytree. It checks nothing, since gradients, masks and batches of models have this form too.
 
     Attributes:
         A: r-by-r. A[i, j] is the influence of state j on state i.

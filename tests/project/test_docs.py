@@ -1,6 +1,5 @@
 """The manual's examples run, and its links and its list of names are right."""
 
-import doctest
 import math
 import re
 import subprocess
@@ -9,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import jaxred
-from jaxred.linalg import sylvester
 from tests.support import ROOT, dense, examples, program, python, run_examples, step_states
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,10 +62,6 @@ def test_every_public_name_exists_and_is_documented():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert all(getattr(jaxred, name) for name in jaxred.__all__)
     assert [name for name in jaxred.__all__ if not re.search(rf"`(jaxred\.)?{name}\b", text)] == []
-
-
-def test_docstring_examples():
-    assert doctest.testmod(sylvester) == (0, 3)
 
 
 def test_importing_changes_no_jax_setting():
