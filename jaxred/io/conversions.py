@@ -1,7 +1,7 @@
 """To and from the objects of python-control, pyMOR, scipy.signal and networkx."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from jaxred.pipeline.result import Result
 from jaxred.systems.finite_elements import check_pencil, without_held_nodes
 from jaxred.systems.model import Model, as_numpy, off_diagonal
 from jaxred.systems.parametric import ParametricSystem
+from jaxred.systems.state_space import ControlOrSciPy
 from jaxred.systems.system import System
 from jaxred.typing import MatrixLike
 
@@ -26,17 +27,6 @@ if TYPE_CHECKING:
 Linear: TypeAlias = System | Model | Result
 # pyMOR keeps an initial state only together with an end time and a way to step to it.
 _PYMOR_STEPS = 100
-
-
-@runtime_checkable
-class StateSpace(Protocol):
-    """What the state-space classes of SciPy and of python-control have in common."""
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
-    dt: float | None
 
 
 class _Linear(NamedTuple):
@@ -84,7 +74,7 @@ def _dense(system: Linear) -> _Linear:
 
 
 def _check_state_space(system: object) -> None:
-    if not isinstance(system, StateSpace):
+    if not isinstance(system, ControlOrSciPy):
         raise InputError(
             f"expected a StateSpace, not {type(system).__name__}: a transfer function has no wiring"
         )
@@ -102,7 +92,7 @@ def to_scipy(system: Linear) -> "scipy.signal.StateSpace":
     return scipy.signal.StateSpace(A, B, C, D, **({"dt": dt} if dt else {}))
 
 
-def from_scipy(system: StateSpace) -> System:
+def from_scipy(system: ControlOrSciPy) -> System:
     """Convert a state-space model of SciPy, in continuous or discrete time, to a `System`.
 
     Args:

@@ -16,6 +16,16 @@ def row_indices(A: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
 
 
+def first_of_each(labels: np.ndarray) -> np.ndarray:
+    """The index at which each distinct label first occurs, in the sorted order of the labels."""
+    return np.unique(labels, return_index=True)[1]
+
+
+def wiring(A: sp.csr_array, E: sp.csr_array | None) -> sp.csr_array:
+    """A matrix that is nonzero wherever one node acts on another, through A or a mass matrix E."""
+    return A if E is None else sp.csr_array(abs(A) + abs(E))
+
+
 def is_metzler(A: sp.csr_array) -> bool:
     """Whether no entry off the diagonal is negative."""
     return not ((A.data < 0) & (row_indices(A) != A.indices)).any()

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from jaxred.errors import InputError, SolveError
 from jaxred.linalg.direct import PARDISO_SPEED, Solve, pardiso, pardiso_pays, superlu
-from jaxred.linalg.graph import Extent, extent
+from jaxred.linalg.graph import Extent, extent, wiring
 from jaxred.linalg.iterative import IterativeSolve
 from jaxred.linalg.ranks import ALONE
 
@@ -88,7 +88,7 @@ class Resolvent:
 
     @cached_property
     def extent(self) -> Extent:
-        return extent(self.A if self.E is None else sp.csr_array(abs(self.A) + abs(self.E)))
+        return extent(wiring(self.A, self.E))
 
     @property
     def fill(self) -> float:

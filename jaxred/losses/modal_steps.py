@@ -1,11 +1,10 @@
 """The Jacobian of step responses from the model's eigenvectors, where those can be trusted.
 
 With A = V diag(l) V^-1 and h(l) = (exp(l t) - 1) / l, the step response is C V diag(h) V^-1 B. A
-change of A enters through the divided differences of h. Each coordinate changes the model by a
-matrix of rank one, so all of them take a few matrix products.
+change dA changes it by C V (H * (V^-1 dA V)) V^-1 B, where * is entry by entry and H holds the
+divided differences of h. Each coordinate changes the model by a matrix of rank one, so all of them
+together take a few matrix products. This runs on NumPy alone.
 """
-
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -13,15 +12,20 @@ import scipy.linalg as la
 from jaxred.arrays import eigenpairs, inverse
 from jaxred.losses.linearization import Frame
 from jaxred.systems.model import Model
+from jaxred.typing import AnyArray
 
-# Of the eigenvectors. A chain of equal rates has no basis of them.
+# The worst condition of an eigenvalue to trust. A chain of equal rates has no basis of
+# eigenvectors.
 _WORST_CONDITION = 1e4
 # Eigenvalues this close are taken as one, which keeps ten digits either way.
 _SAME = 1e-5
 
 
 def divided_differences(rates: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of h, by time and pair of rates; and h itself."""
+    """H[t, i, j] = (h(l[i]) - h(l[j])) / (l[i] - l[j]) and h[t, i], for l = `rates`.
+
+    Where two eigenvalues nearly agree, H is the mean of the derivatives of h there.
+    """
     t = times[:, None]
     x = t * rates
     near_zero = abs(x) < 1e-4
@@ -34,8 +38,8 @@ def divided_differences(rates: np.ndarray, times: np.ndarray) -> tuple[np.ndarra
     return np.where(same, (slopes[:, :, None] + slopes[:, None]) / 2, quotients), h
 
 
-def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> Any:
-    """By time, output, input and coordinate; None if the eigenvectors are poor."""
+def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> AnyArray | None:
+    """The Jacobian by time, output, input and coordinate, or None if the eigenvectors are poor."""
     (A, B, C), (r, m), p = model, model.B.shape, len(model.C)
     if not np.isfinite(A).all():
         return None
@@ -44,11 +48,12 @@ def modal_jacobian(model: Model, times: np.ndarray, frame: Frame) -> Any:
     if not np.einsum("ij,ji->i", abs(duals), abs(V)).max() < _WORST_CONDITION:
         return None
     inner, h = divided_differences(rates, times)
+    # In the eigenvectors' basis, what multiplies each entry of a change of the block matrix.
     kernel = np.zeros((len(times), r + p, r + m), inner.dtype)
     kernel[:, :r, :r], kernel[:, :r, r:], kernel[:, r:, :r] = inner, h[:, :, None], h[:, None]
     seen, reached = np.hstack([C @ V, np.eye(p)]), np.vstack([duals @ B, np.eye(m)])
 
-    def combine(u: Any, v: Any) -> Any:
+    def combine(u: AnyArray, v: AnyArray) -> np.ndarray:
         sides = (v[:, None] * reached[:, :, None]).reshape(r + m, -1)
         J = np.empty((len(times), p, m, u.shape[1]))
         # One time after another, so that the products stay in the cache.

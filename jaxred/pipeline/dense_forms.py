@@ -12,7 +12,7 @@ from jaxred.linalg.graph import between_ports
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.compression import DENSE_NODES
 from jaxred.surrogate.compressor import Compressor
-from jaxred.systems.model import Model
+from jaxred.systems.model import Model, check_shapes
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.shifted_system import analyze, stabilising_shift
 from jaxred.systems.system import System
@@ -61,9 +61,7 @@ def dense_form(
     if not (isinstance(system, tuple | list) and len(system) == 3):
         raise InputError(f"expected a System, a Model or a Result, not {type(system).__name__}")
     A, B, C = (as_real(f"the model's {name}", x) for name, x in zip("ABC", system, strict=True))
-    if {A.ndim, B.ndim, C.ndim} != {2} or len({*A.shape, len(B), C.shape[1]}) > 1:
-        shapes = A.shape, B.shape, C.shape
-        raise InputError(f"the model's A, B and C must be r-by-r, r-by-m and p-by-r, not {shapes}")
+    check_shapes(Model(A, B, C))
     return DenseForm(Model(A, B, C), np.zeros((len(C), B.shape[1])), dt)
 
 

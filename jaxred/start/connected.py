@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from jaxred.errors import InputError
-from jaxred.linalg.graph import strong_components
+from jaxred.linalg.graph import first_of_each, strong_components
 
 _Arcs = tuple[np.ndarray, np.ndarray]
 
@@ -55,7 +55,7 @@ def _cheapest_arcs(
     # Among equal costs the small groups go first, so that no one group takes all the rest.
     ranked = np.lexsort([weights, gaps * weights])
     groups_in_turn = np.column_stack([tails[ranked], heads[ranked]]).ravel()
-    first_arcs = np.unique(groups_in_turn, return_index=True)[1] // 2
+    first_arcs = first_of_each(groups_in_turn) // 2
     return ranked[np.unique(first_arcs)]
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.linalg.graph import downstream
+from jaxred.linalg.graph import downstream, first_of_each
 from jaxred.linalg.shifted import Resolvent
 from jaxred.start.aggregation import Start, unchecked_start
 from jaxred.start.labels import Partition
@@ -39,7 +39,7 @@ def representatives(
             f"the order {order}. Raise --order, or start from clusters"
         )
     ranked = np.argsort(-importance, kind="stable")
-    leaders = ranked[np.sort(np.unique(labels[ranked], return_index=True)[1])]
+    leaders = ranked[np.sort(first_of_each(labels[ranked]))]
     leaders = leaders[~np.isin(labels[leaders], labels[ports])]
     return np.concatenate([ports, leaders])[:order]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxred.linalg.graph import first_of_each
 from jaxred.start.aggregation import Start
 from jaxred.start.labels import Partition, partition_from
 from jaxred.systems.model import Model, permuted, shift_model
@@ -52,7 +53,7 @@ def numbered(system: System, labels: Labels | None, canonical: bool) -> tuple[Sy
 
 def by_first_node(partition: Partition) -> tuple[Partition, np.ndarray]:
     """The partition with its states sorted by their first node, and the old number of each."""
-    order = np.argsort(np.unique(partition.states, return_index=True)[1])
+    order = np.argsort(first_of_each(partition.states))
     return partition.reordered(order), order
 
 

@@ -80,7 +80,8 @@ def model_class_for(system: System, options: _Options, *, every_node: bool = Fal
     kind, demands = class_named(structure, options)
     if kind is Positive and demands["tracked"] and is_flow(system):
         kind = Conserving
-    every_node |= kind.sees_every_node or demands["tracked"]
+    # Zero sums and tracked states involve every node, even one that no output depends on.
+    every_node |= issubclass(kind, Laplacian) or demands["tracked"]
     full = analyze(system, options.shift, options.solver, every_node=every_node, admit=kind.admit)
     if demands["match_gain"] and full.stability.kind != "stable":
         raise InputError(

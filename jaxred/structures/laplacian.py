@@ -35,7 +35,6 @@ from jaxred.trees import replace
 @dataclass(frozen=True)
 class Laplacian(Positive):
     name: ClassVar[str | None] = "laplacian"
-    sees_every_node: ClassVar[bool] = True
     kinds: ClassVar[tuple[str, ...]] = ("consensus", "flow")
     totals: ClassVar[str] = "totals"  # what the tracked states of a flow are called
 

@@ -79,8 +79,6 @@ class ModelClass:
 
     # What a result reports as its structure. None is the default one.
     name: ClassVar[str | None] = None
-    # Whether nodes count even if they lie on no path from an input to an output.
-    sees_every_node: ClassVar[bool] = False
     # Whether each source and each sensor needs a cluster of its own.
     has_terminals: ClassVar[bool] = False
 

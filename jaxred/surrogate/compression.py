@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError, SolveError
-from jaxred.linalg.graph import between_ports, is_metzler, is_symmetric
+from jaxred.linalg.graph import between_ports, is_metzler, is_symmetric, wiring
 from jaxred.linalg.pencil import folded
 from jaxred.linalg.scaling import dissipative_scaling, port_scaling, similar
 from jaxred.linalg.shifted import Resolvent
@@ -96,9 +96,9 @@ def _remembered(step: float | None, order: int, A: bytes, B: bytes, C: bytes) ->
     return Surrogate(time.generator(native), 0.0, "", time)
 
 
-def check_connected(wiring: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+def check_connected(arcs: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """A mask of the nodes on a path from an input to an output, of which there must be some."""
-    if not (active := between_ports(wiring, B, C)).any():
+    if not (active := between_ports(arcs, B, C)).any():
         raise InputError(
             "the transfer function is zero: no path leads from an input to an output. "
             "Check the inputs, the outputs and the direction of the arcs"
@@ -137,7 +137,7 @@ class Compression:
     ) -> None:
         A, E, self.time = resolvent.A, resolvent.E, time
         # Nodes on no path from an input to an output play no part in the transfer function.
-        active = check_connected(A if E is None else sp.csr_array(abs(A) + abs(E)), B, C)
+        active = check_connected(wiring(A, E), B, C)
         if not active.all() and not callable(resolvent.solver):
             A, B, C = A[active][:, active], B[active], C[:, active]
             capacities = None if capacities is None else capacities[active]

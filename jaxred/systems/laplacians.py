@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxred.errors import InputError
-from jaxred.linalg.graph import closed_parts, row_indices, strong_components
+from jaxred.linalg.graph import closed_parts, first_of_each, row_indices, strong_components
 from jaxred.linalg.shifted import Resolvent, SolverChoice
 from jaxred.systems.model import Model, dual, off_diagonal
 from jaxred.systems.shifted_system import reach
@@ -70,7 +70,7 @@ def pinned_rates(
     jumps = Resolvent(sp.csr_array(sp.diags_array(1 / rates) @ A), solver)
     influence = jumps.at(1e-6, tolerance=1e-4)(np.ones((len(rates), 1)), True)[:, 0]
     ranked = np.argsort(-influence, kind="stable")
-    leaders = ranked[np.unique(strong_components(A)[ranked], return_index=True)[1]]
+    leaders = ranked[first_of_each(strong_components(A)[ranked])]
     pins[leaders] = rates[leaders]
     return pins * critical
 

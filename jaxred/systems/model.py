@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxred.arrays import inverse, namespace
+from jaxred.errors import InputError
 from jaxred.linalg.graph import strong_components
 from jaxred.typing import AnyArray, PyTree, Scalar
 
@@ -33,6 +34,14 @@ class Model(NamedTuple):
     A: PyTree
     B: PyTree
     C: PyTree
+
+
+def check_shapes(model: Model) -> None:
+    """Refuse a user's arrays unless they are matrices that fit together."""
+    A, B, C = model
+    if {A.ndim, B.ndim, C.ndim} != {2} or len({*A.shape, len(B), C.shape[1]}) > 1:
+        shapes = A.shape, B.shape, C.shape
+        raise InputError(f"the model's A, B and C must be r-by-r, r-by-m and p-by-r, not {shapes}")
 
 
 def as_numpy(model: Model) -> Model:

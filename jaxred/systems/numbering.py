@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from jaxred.linalg.graph import row_indices
+from jaxred.linalg.graph import first_of_each, row_indices
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
 
@@ -76,7 +76,7 @@ def canonical_order(system: System, groups: np.ndarray | None) -> np.ndarray | N
     ranked = np.argsort(colors, kind="stable")
     graph = abs(system.wiring[ranked][:, ranked])
     graph = sp.csr_array(graph + graph.T)
-    roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
+    roots = first_of_each(csgraph.connected_components(graph)[1])
     tails, heads = np.append(row_indices(graph), [n] * len(roots)), np.append(graph.indices, roots)
     rooted = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n + 1, n + 1))
     return ranked[csgraph.breadth_first_order(rooted, n, return_predecessors=False)[1:]]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from jaxred.errors import InputError
-from jaxred.linalg.graph import is_symmetric
+from jaxred.linalg.graph import first_of_each, is_symmetric
 from jaxred.systems.finite_elements import SYMMETRY, unfolded
 from jaxred.systems.names import node_names
 from jaxred.systems.system import System
@@ -49,7 +49,7 @@ def with_capacities(system: System) -> System:
 def _along_a_tree(A: sp.csr_array) -> np.ndarray:
     """Capacities c with c[i] A[i, j] = c[j] A[j, i] on the edges of a spanning forest."""
     n = A.shape[0]
-    roots = np.unique(csgraph.connected_components(A)[1], return_index=True)[1]
+    roots = first_of_each(csgraph.connected_components(A)[1])
     parents = csgraph.dijkstra(
         abs(A), indices=roots, unweighted=True, return_predecessors=True, min_only=True
     )[1]

@@ -1,4 +1,7 @@
-"""A small linear model of any signs, from whichever library holds it."""
+"""A small linear model of any signs, from whichever library holds it, for `assess` to judge.
+
+Other libraries' classes are recognised by their attributes, so that none has to be imported.
+"""
 
 from typing import NamedTuple, Protocol, cast, runtime_checkable
 
@@ -7,7 +10,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError
-from jaxred.systems.model import Model
+from jaxred.systems.model import Model, check_shapes
 from jaxred.systems.system import System
 from jaxred.typing import MatrixLike
 
@@ -34,7 +37,9 @@ class _PyMor(Protocol):
 
 
 @runtime_checkable
-class _ControlOrSciPy(Protocol):
+class ControlOrSciPy(Protocol):
+    """What the state-space classes of SciPy and of python-control have in common."""
+
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
@@ -44,14 +49,11 @@ class _ControlOrSciPy(Protocol):
 
 def _dense(name: str, matrix: MatrixLike | None) -> np.ndarray:
     try:
-        limits.check_limit(
-            f"a dimension of the model's {name}",
-            max(np.shape(cast(np.ndarray, matrix)), default=1),
-            limits.ORDER,
-        )
-        array = np.atleast_2d(
-            matrix.toarray() if isinstance(matrix, sp.sparray | sp.spmatrix) else np.asarray(matrix)
-        )
+        longest = max(np.shape(cast(np.ndarray, matrix)), default=1)
+        limits.check_limit(f"a dimension of the model's {name}", longest, limits.ORDER)
+        if isinstance(matrix, sp.sparray | sp.spmatrix):
+            matrix = matrix.toarray()
+        array = np.atleast_2d(np.asarray(matrix))
     except InputError:
         raise
     except ValueError as error:
@@ -76,9 +78,7 @@ def state_space(
     r = len(A)
     # A vector has no orientation in a MAT file, or as a list.
     B, C = B.T if B.shape == (1, r) else B, C.T if C.shape == (r, 1) else C
-    if A.shape != (r, r) or B.ndim != 2 or len(B) != r or C.shape[1:] != (r,):
-        shapes = A.shape, B.shape, C.shape
-        raise InputError(f"the model's A, B and C must be r-by-r, r-by-m and p-by-r, not {shapes}")
+    check_shapes(Model(A, B, C))
     if E is not None and (mass := _dense("E", E)).size:
         try:
             mass = np.diag(mass.ravel()) if mass.size == r else mass
@@ -100,7 +100,7 @@ def state_space_of(model: object) -> StateSpace:
     if isinstance(model, _PyMor):
         A, B, C, D, E = model.to_abcde_matrices()
         return state_space(A, B, C, D, E, float(model.sampling_time))
-    if isinstance(model, _ControlOrSciPy):
+    if isinstance(model, ControlOrSciPy):
         return state_space(model.A, model.B, model.C, model.D, dt=model.dt or 0.0)
     if isinstance(model, tuple | list) and len(model) == 3:
         return state_space(*model)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from jaxred import limits
 from jaxred.errors import InputError, check_number
-from jaxred.linalg.graph import is_metzler, row_indices
+from jaxred.linalg.graph import is_metzler, row_indices, wiring
 from jaxred.text import compact_array
 from jaxred.typing import DenseLike, MatrixLike, Sparse
 
@@ -133,7 +133,7 @@ class System:
     @property
     def wiring(self) -> sp.csr_array:
         """A sparse matrix that is nonzero wherever one node acts on another, through A or E."""
-        return self.A if self.E is None else sp.csr_array(abs(self.A) + abs(self.E))
+        return wiring(self.A, self.E)
 
     def __repr__(self) -> str:
         return f"System(nodes={self.nodes}, inputs={self.B.shape[1]}, outputs={len(self.C)})"

@@ -48,7 +48,7 @@ def model_variables(result: Result) -> dict[str, np.ndarray]:
 def _with_faces(variables: dict[str, np.ndarray], family: Family) -> dict[str, np.ndarray]:
     """With areas in place of the faces' terms and ports. Areas need the capacities beside them."""
     (names, areas, _), E = family.faces, family.capacities
-    own = slice(-len(names))
+    own = slice(-len(names))  # the ports of the faces come last
     for name in names:
         variables.pop(f"A_{film_name(name)}", None)
     unfolded = {key: E[:, None] * x for key, x in variables.items() if key[0] in "AB"}
@@ -66,6 +66,7 @@ def _name_arrays(**names: tuple[str, ...] | None) -> dict[str, np.ndarray]:
 
 
 def _all_variables(result: Result) -> dict[str, Any]:
+    """All that a MAT or .npz file holds, by name."""
     arrays, settings = to_record(result)
     return {
         **arrays,
@@ -95,6 +96,7 @@ def write_npz(result: Result, path: Path) -> None:
 
 
 def write_market(result: Result, path: Path) -> None:
+    """Write a folder with a file for each matrix, and the whole record as JSON in `MANIFEST`."""
     path.mkdir()
     arrays = to_record(result)[0]
     for name in _MARKET_MATRICES:
@@ -105,6 +107,7 @@ def write_market(result: Result, path: Path) -> None:
 
 
 def write_graphml(result: Result, path: Path) -> None:
+    """Write the model's network, with the whole record as JSON in the attribute "jaxred"."""
     import networkx as nx
 
     graph = to_networkx(result)
