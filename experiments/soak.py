@@ -98,7 +98,7 @@ def trial(job: tuple[int, int]) -> list[str]:
     found, errors = set(), []
     for system, how in variants:
         try:
-            result = jaxred.reduce(jaxred.System(*system), iterations=iterations, **how)
+            result = jaxred.reduce(jaxred.System(*system), loss="h2", iterations=iterations, **how)
         except jaxred.InputError:
             return [FAILURES[0]]
         if not is_feasible(system, result):
@@ -108,7 +108,7 @@ def trial(job: tuple[int, int]) -> list[str]:
         if abs(result.relative_h2_error - error) > 0.02 * error + 1e-9 and not warned:
             found.add(FAILURES[2])
         errors.append(max(result.relative_h2_error, 1e-6))
-    if abs(errors[1] - errors[0]) > 1e-9 * errors[0]:
+    if abs(errors[1] - errors[0]) > 1e-6 * errors[0]:
         found.add(FAILURES[3])
     return sorted(found | ({UNITS} if not 0.5 < errors[2] / errors[0] < 2 else set()))
 

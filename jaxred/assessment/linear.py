@@ -1,6 +1,7 @@
 """The errors of one linear model against one `Target`. Every kind of system uses it."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -130,7 +131,7 @@ def assess_linear(
         is_positive=has_positive_signs(model, errors.time.discrete),
         window=window,
         shift=target.shift,
-        dt=None if steps.dt is None else float(steps.dt),
+        dt=cast(float | None, steps.dt),  # True stands for a sampling time that is not known
         h2_norm=surrogate.norm,
         surrogate=as_numpy(surrogate.native),
         surrogate_error=surrogate.error,

@@ -14,6 +14,7 @@ from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.tasks import Delivery, Description, Goal, Rival, Task
 from jaxred.pipeline.trial import Trial
+from jaxred.systems.model import Model
 
 # With no loss given, the H2 fit stands if its errors in time are below this.
 _GOOD = 0.01
@@ -46,6 +47,15 @@ class Outcome:
         return max((own | assessed).values(), default=np.inf)
 
 
+def _distinct(rivals: Iterable[Rival]) -> Iterator[Rival]:
+    """Without those that begin where an earlier one does."""
+    seen: list[Model] = []
+    for rival in rivals:
+        if not any(all(map(np.array_equal, rival.initial, model)) for model in seen):
+            seen.append(rival.initial)
+            yield rival
+
+
 class Road:
     """The way from a task to an outcome, for any order."""
 
@@ -70,7 +80,7 @@ class Road:
         if in_time <= enough or first.status in (Status.INTERRUPTED, Status.INFEASIBLE):
             return first
         fresh = self.task.rivals(order, others[0])
-        rivals = chain(islice(fresh, 1), [first.trial.rival.resumed_at(first.run.model)], fresh)
+        rivals = _distinct(chain(islice(fresh, 1), [first.trial.rival], fresh))
         try:
             second = self._travelled(others[0], rivals)
         except KeyboardInterrupt:

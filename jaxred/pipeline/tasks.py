@@ -129,8 +129,6 @@ class Rival(Protocol):
 
     def structure(self, begin: Model, scales: Scales) -> Structure: ...
 
-    def resumed_at(self, model: Model) -> "Rival": ...
-
     def settled(self, model: Model) -> Model:
         """The model with the response that it will have when it is delivered."""
 

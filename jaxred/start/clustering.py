@@ -184,7 +184,8 @@ def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.
     least scatter are merged, again and again. For sizes a and b and means x and y, a merger adds
     |x - y|^2 a b / (a + b).
     """
-    groups = _split(features, min(max(_GROUPS, order), ranks.sum(len(features))), ranks)
+    count = min(max(_GROUPS, order), ranks.sum(len(features)))
+    groups = _split(_leading_components(features, ranks), count, ranks)
     sizes = ranks.sum(np.array([len(group) for group in groups], float))
     means = ranks.sum(np.stack([features[group].sum(0) for group in groups])) / sizes[:, None]
     owner = np.arange(len(groups))  # the group that each has been merged into
@@ -210,6 +211,17 @@ def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.
     for group, cluster in zip(groups, owner, strict=True):
         labels[group] = number[cluster]
     return labels
+
+
+def _leading_components(features: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """At most `_FEATURES` columns that keep the distances between rows as well as any can.
+
+    A family has hundreds of columns that are much alike, and a split costs their number cubed.
+    """
+    if features.shape[1] <= _FEATURES:
+        return features
+    directions = np.linalg.eigh(ranks.sum(features.T @ features))[1]
+    return np.asarray(features @ directions[:, -_FEATURES:])
 
 
 def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:

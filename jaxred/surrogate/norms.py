@@ -10,11 +10,15 @@ one of any model in continuous time.
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from jaxred.systems.model import Model
+from jaxred.linalg.graph import between_ports
+from jaxred.systems.model import Model, is_stable, off_diagonal
 
 # Past this spread of its eigenvalues, a plain decomposition leaves the slow ones too few digits.
 _STIFF = 1e6
+# States whose units cost more than this factor of accuracy are rescaled first.
+_UNEVEN = 1e4
 
 
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +62,32 @@ def _leading_bits(matrix: np.ndarray, axis: int) -> np.ndarray:
     return np.asarray(np.round(matrix / unit) * unit)
 
 
+def _in_even_units(model: Model) -> Model:
+    """A positive model with the same response and poles, in states that are as seen as reached.
+
+    With x = -A^-1 B 1 and y = -A'^-1 C' 1, the gain is about x'y, and a decomposition finds it only
+    to the rounding of |x| |y|. Dividing each state by sqrt(x / y) makes those two equal. LAPACK's
+    balancing cannot do that, since it does not see the ports.
+    """
+    A, B, C = model
+    if min(off_diagonal(A).min(), B.min(), C.min()) < 0 or not is_stable(A):
+        return model
+    reached, seen = np.linalg.solve(-A, B.sum(1)), np.linalg.solve(-A.T, C.sum(0))
+    if np.linalg.norm(reached) * np.linalg.norm(seen) <= _UNEVEN * (reached @ seen):
+        return model
+    live = between_ports(sp.csr_array(A), B, C)
+    if not (reached[live] * seen[live] > 0).all():
+        return model
+    scale = np.ones(len(A))
+    scale[live] = np.sqrt(reached[live] / seen[live])
+    # The other states add nothing to the response, so they are cut off.
+    A = A * (live == live[:, None]) * (scale / scale[:, None])
+    return Model(A, B * (live / scale)[:, None], C * (live * scale))
+
+
 def triangular(model: Model) -> Model:
     """A complex system with the same transfer function and an upper triangular A."""
+    model = _in_even_units(model)
     _, (scale, _) = la.matrix_balance(model.A, permute=False, separate=True)
     T, U = complex_schur(model.A * (scale / scale[:, None]))
     return Model(T, U.conj().T @ (model.B / scale[:, None]), (model.C * scale) @ U)

@@ -170,3 +170,13 @@ def test_a_result_has_the_errors_of_the_model_in_its_file(kind, seed, tmp_path):
         assert getattr(loaded, name) == getattr(result, name)
         assert (getattr(scores, name) or -1) == pytest.approx(getattr(result, name) or -1, rel=2e-3)
     assert (result.probability_error is None) == (kind != "chain")
+
+
+def test_the_units_of_a_models_states_change_no_error():
+    full = chain(12)
+    A, B, C = model = Model(np.eye(4, k=-1) / 8 - np.eye(4) / 4, np.eye(4, 1), np.eye(1, 4, 3))
+    A[0, 1], units = 1e-3, np.array([1, 1e-20, 1e9, 1e-25])
+    scaled = Model(A * units[:, None] / units, B * units[:, None], C / units)
+    plain, other = (jaxred.assess(System(*full), x) for x in (model, scaled))
+    for name in ERRORS[:5]:
+        assert getattr(other, name) == pytest.approx(getattr(plain, name), rel=1e-3)

@@ -93,6 +93,21 @@ def test_a_circuit_from_a_mat_file(tmp_path):
     jaxred.save(result, tmp_path / "net.cir", pins="nodes")
 
 
+def test_a_family_on_two_ranks(tmp_path):
+    done = reduced(
+        tmp_path, "cooled:4 --order 8 --structure reciprocal --loss step --iterations 30"
+    )
+    assert done.returncode == 0, done.stderr
+    result, family = jaxred.load(tmp_path / "out.npz"), jaxred.example("cooled:4")
+    times = np.geomspace(*result.window, 60)
+    pair = dense(family.at(**result.point)), result.at(**result.point)
+    full, own = (x.C @ step_states(x, times) for x in pair)
+    worst = (abs(own - full) / np.where(result.own_ports, full, full[-1])).max()
+    assert result.step_error == pytest.approx(worst, rel=0.05)
+    assert jaxred.assess(family, result).step_error == pytest.approx(worst, rel=0.05)
+    assert worst < 0.1
+
+
 def test_petsc_objects_and_the_files_that_petsc_writes(tmp_path):
     system = random_system(0, 41)
     np.savez(tmp_path / "system.npz", **dense(system)._asdict(), clusters=system.clusters)

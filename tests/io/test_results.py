@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import tracemalloc
 from pathlib import Path
 
@@ -81,6 +82,24 @@ def test_files_of_format_version_2_still_open(path, tmp_path):
     assert np.array_equal(again.own_ports, np.eye(*result.D.shape) * result.paired)
     assert abs(Comparison(again).step_errors).max() == pytest.approx(result.step_error, rel=0.01)
     assert "match" in verdict(again)
+
+
+VERSION_3 = Path(__file__).with_name("version3")
+
+
+@pytest.mark.parametrize("path", sorted(VERSION_3.glob("*-*")), ids=lambda x: x.name)
+def test_files_of_format_version_3_still_open(path, tmp_path):
+    """`reported.json` has what the release read from each file."""
+    reported = json.loads((VERSION_3 / "reported.json").read_text())[path.name]
+    jaxred.save(jaxred.load(path), tmp_path / "again.npz")
+    for result in (jaxred.load(path), jaxred.load(tmp_path / "again.npz")):
+        assert_close(result.at(**reported["point"]).A, np.array(reported["A"]), 1e-12)
+        assert (result.x0 is None) == (reported["errors"]["x0_error"] is None)
+        for name, error in reported["errors"].items():
+            assert getattr(result, name) == error
+        assert 0 < result.hinf_error < 2
+        assert "match" in verdict(result)
+    jaxred.save(result, tmp_path / "again.c")
 
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):

@@ -132,7 +132,7 @@ def with_a_sensor(**options):
 
 def test_with_nodes_for_pins_a_sensor_is_plain_too(tmp_path):
     result = with_a_sensor(order=6)
-    assert "--pins nodes" in result.notes[-1]
+    assert "--pins nodes" in " ".join(result.notes)
     jaxred.save(result, tmp_path / "net.cir", pins="nodes")
     assert {x[0] for x in (tmp_path / "net.cir").read_text().splitlines()} == {*"*.RC"}
     f, found = ngspice(
@@ -144,7 +144,7 @@ def test_with_nodes_for_pins_a_sensor_is_plain_too(tmp_path):
 
 def test_pins_that_cannot_be_nodes_are_refused_with_the_reason(tmp_path):
     result = with_a_sensor(order=2)
-    assert "needs controlled sources, because two ports share a state" in result.notes[-1]
+    assert "needs controlled sources, because two ports share a state" in " ".join(result.notes)
     with pytest.raises(jaxred.InputError, match="two ports share a state"):
         jaxred.save(result, tmp_path / "net.cir", pins="nodes")
     with pytest.raises(jaxred.InputError, match=r"ends in \.cir"):

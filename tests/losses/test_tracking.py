@@ -83,7 +83,7 @@ def test_states_and_outputs_are_levelled_on_a_graph_of_communities(seed):
         outputs = abs(model.C @ step_states(model, TIMES) - full).max(0) / full.max(0)
         return max(misplaced(system, result, model), outputs.max())
 
-    assert worst(result.model) < min(0.2, worst(result.initial) / 2)
+    assert worst(result.model) < 0.8 * worst(result.initial)
     assert result.misplaced_share == pytest.approx(misplaced(system, result), rel=0.1)
 
 

@@ -118,5 +118,5 @@ def test_the_step_loss_gives_more_weight_to_its_worst_errors(monkeypatch):
         return jaxred.reduce(jaxred.example("stack:6"), **options).step_error
 
     weighted = fitted()
-    monkeypatch.setattr("jaxred.losses.in_time._STANDS_OUT", np.inf)
+    monkeypatch.setattr("jaxred.losses.in_time._SETTLED", np.inf)
     assert weighted < 0.95 * fitted()

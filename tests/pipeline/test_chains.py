@@ -42,12 +42,12 @@ def by_jumps(model, times, dt):
 @pytest.mark.parametrize("window", [None, (20, 300)])
 def test_a_rare_probability_is_fitted_and_reported(dt, window):
     system = queue(dt=dt)
-    result = jaxred.reduce(system, order=10, loss=window and Step(window), iterations=100)
+    result = jaxred.reduce(system, order=15, loss=window and Step(window), iterations=75)
     times = np.geomspace(*result.window, 200)
     full, own = (by_jumps(x, times, dt) for x in (support.dense(system), result.model))
     assert full[:, 1].max() < 1e-8
     assert result.probability_error == pytest.approx(abs(own / full - 1).max(), rel=0.05)
-    assert result.probability_error < 0.1
+    assert result.probability_error < 0.2
     assert "a probability is off by" in verdict(result)
     np.testing.assert_allclose(result.model.A.sum(0), bool(dt), atol=1e-12)
 

@@ -87,7 +87,7 @@ def test_a_datasheet_curve_meets_its_target(tmp_path, capsys):
     assert main([*words, "-o", str(tmp_path / "z.mat"), "--report", str(tmp_path / "z.html")]) == 0
     printed, result = capsys.readouterr().out, jaxred.load(tmp_path / "z.mat")
     assert "Foster term 4" in printed
-    assert "fixes only the port" in printed
+    assert any("fixes only the response at its port" in note for note in result.notes)
     assert errors(result, *points).max() < 0.02
     assert result.measured.shape == points.shape
 

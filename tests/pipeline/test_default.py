@@ -50,7 +50,7 @@ def test_the_largest_error_is_lowered_in_any_unit_of_an_output():
 def test_a_good_h2_fit_is_returned_at_no_more_cost():
     counts = {None: [], "h2": []}
     default, plain = (
-        jaxred.reduce(jaxred.example("heat:10"), loss=loss, progress=lambda k, *_, x=x: x.append(k))
+        jaxred.reduce(jaxred.example("heat:8"), loss=loss, progress=lambda k, *_, x=x: x.append(k))
         for loss, x in counts.items()
     )
     support.assert_close(default.model, plain.model, 0)
@@ -74,7 +74,7 @@ def test_progress_counts_on_and_ends_at_the_error_that_is_lowered():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a POSIX signal")
-def test_ctrl_c_in_the_search_for_an_order_is_told(usual_signals):
+def test_ctrl_c_in_the_search_for_an_order_is_told(usual_signals, monkeypatch):
     ends = []
 
     def progress(done, limit, error):
@@ -83,6 +83,7 @@ def test_ctrl_c_in_the_search_for_an_order_is_told(usual_signals):
         if limit > ends[0] and ends.count(limit) == 1:
             signal.raise_signal(signal.SIGINT)
 
+    monkeypatch.setattr("jaxred.pipeline.order_search._first_guess", lambda *_: (1, 6))
     result = jaxred.reduce(rod(), target_error=0.05, loss="h2", iterations=20, progress=progress)
     assert result.status == jaxred.Status.INTERRUPTED
     assert "The search was interrupted" in result.notes[-1]

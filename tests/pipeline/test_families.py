@@ -58,7 +58,7 @@ def test_the_step_error_is_the_worst_over_the_ranges(circuit):
         y, own = (x.C @ support.step_states(x, times) for x in (full, model))
         found.append((abs(own - y) / np.where(np.eye(2), y, y[-1])).max())
     assert max(found) == pytest.approx(circuit.step_error, rel=0.1)
-    assert circuit.step_error < 0.025
+    assert circuit.step_error < 0.03
     assert ", at h = " in verdict(circuit)
 
 

@@ -64,11 +64,12 @@ def test_a_run_with_a_state_resumes(system):
 
 
 def test_a_file_gives_its_state_or_says_why_not(system, tmp_path):
-    for x0 in (np.arange(12), np.arange(5)):
-        scipy.io.savemat(tmp_path / "a.mat", support.dense(system)._asdict() | {"x0": x0})
-        found = jaxred.read_system(tmp_path / "a.mat")
-        assert "x0" in found.notes[-1]
-        assert found.x0 is None if len(x0) == 5 else found.x0.ravel().tolist() == [*range(12)]
+    path, matrices = tmp_path / "a.mat", support.dense(system)._asdict()
+    scipy.io.savemat(path, matrices | {"x0": np.arange(12)})
+    assert jaxred.read_system(path).x0.ravel().tolist() == [*range(12)]
+    scipy.io.savemat(path, matrices | {"x0": np.arange(5)})
+    with pytest.raises(jaxred.InputError, match="x0 must have 12 rows"):
+        jaxred.read_system(path)
 
 
 def test_the_peak_gain_error_is_met_by_the_worst_input(system):

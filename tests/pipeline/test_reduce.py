@@ -40,7 +40,7 @@ def test_states_settle_at_their_cluster_averages(system, result):
 
 def test_dropped_edges_are_listed_and_floors_keep_them():
     plate = jaxred.example("heat:12")
-    free, kept = (jaxred.reduce(plate, iterations=300, keep_edges=x) for x in (0, 0.2))
+    free, kept = (jaxred.reduce(plate, iterations=100, keep_edges=x) for x in (0, 0.2))
     assert free.dropped_edges
     assert all(free.model.A[j, i] == 0 < free.initial.A[j, i] for i, j in free.dropped_edges)
     assert (off_diagonal(kept.model.A) >= 0.2 * (1 - 1e-12) * off_diagonal(kept.initial.A)).all()
@@ -58,7 +58,7 @@ def test_the_gain_is_matched_or_said_not_to_be(system):
     labels = np.array([0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0])
     missed = jaxred.reduce(system, labels, match_gain=True, iterations=30)
     assert missed.status == jaxred.Status.TARGET_MISSED
-    assert "cannot match" in missed.notes[-1]
+    assert "cannot match" in " ".join(missed.notes)
     assert_feasible(missed.model, missed.pattern)
 
 
@@ -102,7 +102,7 @@ def test_a_long_run_value_out_of_reach_is_admitted():
     pair = np.array([[-1.0, 1], [1, -1]])
     apart = jaxred.System(la.block_diag(pair, pair, pair), np.eye(6)[:, [0, 2]], np.eye(6)[[1, 3]])
     result = jaxred.reduce(apart, [0, 1, 1, 2, 3, 3], structure="laplacian", iterations=30)
-    assert "not exact" in result.notes[-1]
+    assert "not exact" in " ".join(result.notes)
 
 
 def test_a_resumed_run_carries_on(system, tmp_path):
@@ -132,7 +132,7 @@ def test_a_target_error_is_met_or_missed_aloud(system):
     assert met.order <= 5
     missed = jaxred.reduce(system, target_error=1e-8, max_order=4, iterations=20)
     assert missed.status == jaxred.Status.TARGET_MISSED
-    assert "No order met" in missed.notes[-1]
+    assert "No order met" in " ".join(missed.notes)
 
 
 def test_a_coarse_surrogate_is_refined():

@@ -89,7 +89,7 @@ def test_a_port_with_negative_entries_keeps_its_sign():
 )
 def test_the_published_thermal_benchmarks(name, order, ceiling):
     system = jaxred.read_system(shared(f"data/{name}"))
-    result = jaxred.reduce(system, order=order, iterations=100)
+    result = jaxred.reduce(system, order=order, loss="h2", iterations=100)
     E = sp.diags_array(system.masses) if system.E is None else system.E
     A, B = (x if system.E is not None else E @ x for x in (system.A, system.B))
     error = reference("measures").pencil_error((A, B, system.C, E), result.model)
