@@ -7,6 +7,7 @@ outside, and the surrogate comes from the `Service`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from jaxred.linalg.stability import Stability
 from jaxred.start.ordering import Numbering
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.system import System
-from jaxred.typing import PyTree
 
 
 class _Clusters(System):
@@ -27,10 +27,10 @@ class _Clusters(System):
 class _StandIn(ShiftedSystem):
     """Each field replaces a property that would be worked out from the small system."""
 
-    steady_state: PyTree = None
-    steady_outputs: PyTree = None
-    gain: PyTree = None
-    own_ports: PyTree = None
+    steady_state: Any = None
+    steady_outputs: Any = None
+    gain: Any = None
+    own_ports: Any = None
     is_balanced: bool = True  # so that no other aggregation is tried
 
 

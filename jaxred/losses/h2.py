@@ -4,7 +4,7 @@ As a sum of squares it suits Gauss-Newton, and it runs on NumPy. `gramians.Objec
 it, and adds the paper's formulas for the same function under JAX.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.systems.time_domain import Discrete
 from jaxred.trees import replace
-from jaxred.typing import PyTree, Scalar
+from jaxred.typing import Scalar
 
 
 class H2(Unbound):
@@ -55,9 +55,9 @@ class QuadratureH2(Misfit):
 
     system: Model
     error: Scalar
-    norm: PyTree
+    norm: Any
     samples: Response | None
-    shift: PyTree
+    shift: Scalar
     positive: bool
     steps: StepResponses
     misfit_is_h2: bool = True

@@ -19,7 +19,7 @@ from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace
-from jaxred.typing import AnyArray, PyTree, Scalar
+from jaxred.typing import AnyArray, Scalar
 
 
 def inside_domain(value: Scalar, model: Model, time: Time) -> Scalar:
@@ -70,7 +70,7 @@ class Response(Misfit):
     points: AnyArray  # k complex numbers
     weights: AnyArray  # they broadcast against the target
     target: AnyArray  # by point, row and input
-    resolution: PyTree = 0.0
+    resolution: Any = 0.0
 
     def linearize(self, model: Model) -> ResponseLinearization:
         A, B, C = model

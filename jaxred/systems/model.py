@@ -4,14 +4,14 @@ Two terms recur. A model's *pattern* is a `Model` of masks, true where an entry 
 *block matrix* is [[A, B], [C, 0]], which lets one formula cover the entries of all three.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxred.arrays import inverse, namespace
 from jaxred.errors import InputError
 from jaxred.linalg.graph import strong_components
-from jaxred.typing import AnyArray, PyTree, Scalar
+from jaxred.typing import AnyArray, Scalar
 
 
 class Model(NamedTuple):
@@ -31,9 +31,10 @@ class Model(NamedTuple):
         2.000
     """
 
-    A: PyTree
-    B: PyTree
-    C: PyTree
+    # Arrays of NumPy or JAX, sparse matrices, masks and single numbers all occur here.
+    A: Any
+    B: Any
+    C: Any
 
 
 def check_shapes(model: Model) -> None:

@@ -12,14 +12,14 @@ A model has up to three forms:
 `Continuous` defines the interface, and in it the three forms are the same.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxred.arrays import inverse, namespace
 from jaxred.systems.model import Model
 from jaxred.trees import Module
-from jaxred.typing import PyTree, Scalar
+from jaxred.typing import Scalar
 
 
 class Continuous(Module):
@@ -62,7 +62,7 @@ class Discrete(Continuous):
     """x[k+1] = A x[k] + B u[k]. A shift divides A by 1 + shift, and so keeps it nonnegative."""
 
     discrete: ClassVar[bool] = True
-    step: PyTree = 1.0  # 1 / (1 + shift), as a number that may be traced
+    step: Any = 1.0  # 1 / (1 + shift), as a number that may be traced
 
     @property
     def fastest(self) -> Scalar:  # type: ignore[override]
