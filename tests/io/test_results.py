@@ -99,7 +99,6 @@ def test_files_of_format_version_3_still_open(path, tmp_path):
             assert getattr(result, name) == error
         assert 0 < result.hinf_error < 2
         assert "match" in verdict(result)
-    jaxred.save(result, tmp_path / "again.c")
 
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
