@@ -1,9 +1,8 @@
-"""jaxred reduce"""
+"""`jaxred reduce`: read a system, reduce it, write the files and print the verdict."""
 
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import jaxred
 from jaxred.cli import console, inputs, outputs
@@ -12,6 +11,7 @@ from jaxred.distributed.job import Job
 from jaxred.errors import InputError, check_number
 from jaxred.losses.step import Step
 from jaxred.methods.interrupts import interrupts
+from jaxred.methods.protocol import Method
 from jaxred.methods.solving import as_method
 from jaxred.pipeline.result import Result
 from jaxred.report.verdict import Advice, advice, summary, verdict
@@ -38,7 +38,7 @@ _JSON_FIELDS = (
 _SWITCHES = ("exact",)
 
 
-def _method(args: Namespace) -> Any:
+def _method(args: Namespace) -> Method:
     settings = inputs.palm_settings(args)
     name = args.method or ("palm" if settings else "gauss-newton")
     if settings and name != "palm":
@@ -54,7 +54,7 @@ def _method(args: Namespace) -> Any:
     )
 
 
-def _goals(args: Namespace) -> dict[str, Any]:
+def _goals(args: Namespace) -> inputs.Keywords:
     """The loss, and the weight of the states."""
     goals = inputs.given(args, "loss", "track_states")
     if args.state_weight is not None:
@@ -87,7 +87,9 @@ def _run_distributed(args: Namespace) -> int:
         return 0  # on a failing status, mpiexec might end the first process before it has spoken
 
 
-def _reduce(args: Namespace, system: Any, options: dict[str, Any], speaks: bool = True) -> int:
+def _reduce(
+    args: Namespace, system: outputs.AnySystem, options: inputs.Keywords, speaks: bool = True
+) -> int:
     method = _method(args)
     if not method.eager:
         inputs.enable_compilation_cache()

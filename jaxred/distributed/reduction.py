@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -163,7 +163,7 @@ class _DistributedFamilyTask(FamilyTask):
 
 
 def _check(system: DistributedSystem, options: Options) -> None:
-    unusable = [x for x in _LOCAL_ONLY if not any(getattr(options, x) is y for y in (None, False))]
+    unusable = [x for x in _LOCAL_ONLY if x in options.used]
     unusable += ["partitioner"] * (options.partitioner != "response")
     if unusable:
         raise InputError(
@@ -191,7 +191,7 @@ def with_distributed_task(
         outcome: T | InputError
         if job.first:
             try:
-                outcome = work(make(cast(Any, _Caller(service)), system, options))
+                outcome = work(make(cast(FamilyService, _Caller(service)), system, options))
             except InputError as error:
                 outcome = error
             job.from_first((None, outcome))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxred.arrays import is_traced
 from jaxred.errors import InputError
 from jaxred.losses.linearization import Linearization
-from jaxred.losses.protocol import Loss, Setting, Sum, Unbound
+from jaxred.losses.protocol import Loss, MisfitScale, Setting, Sum, Unbound
 from jaxred.losses.response import Misfit, Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
 from jaxred.surrogate.quadrature import Grid
@@ -116,20 +116,12 @@ class QuadratureH2(Misfit):
         return self.samples is not None
 
     @property
-    def relative(self) -> bool:  # type: ignore[override]
-        return self.norm is not None
-
-    @property
-    def floor(self) -> Scalar | None:
-        return None if self.norm is None else -(self.norm**2) / 2
-
-    @property
-    def misfit_weight(self) -> Scalar:
-        return 1.0 if self.norm is None else self.norm**2
-
-    @property
-    def resolution(self) -> Scalar:  # type: ignore[override]
-        return 0.0 if self.samples is None else self.samples.resolution
+    def misfit_scale(self) -> MisfitScale:
+        resolution = 0.0 if self.samples is None else self.samples.resolution
+        if self.norm is None:
+            return MisfitScale(resolution=resolution, is_h2=self.misfit_is_h2)
+        energy = self.norm**2
+        return MisfitScale(True, -energy / 2, energy, resolution, self.misfit_is_h2)
 
     def with_norm(self) -> "QuadratureH2":
         """The same loss with `norm` known. Only the exact route has to work it out."""

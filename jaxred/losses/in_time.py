@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from jaxred.losses.protocol import RELATIVE, MisfitScale
 from jaxred.losses.response import Misfit
 from jaxred.systems.model import Model, shift_model
 from jaxred.trees import replace
@@ -33,7 +34,9 @@ class TimeMisfit(Misfit):
     first_weights: AnyArray
     target: AnyArray
 
-    worst_case = True
+    @property
+    def misfit_scale(self) -> MisfitScale:
+        return RELATIVE._replace(is_worst_case=True)
 
     def unshifted(self, model: Model) -> Model:
         return shift_model(self.time.generator(model), -self.shift)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxred.errors import InputError
 from jaxred.losses.linearization import real_vector
-from jaxred.losses.protocol import Loss
+from jaxred.losses.protocol import Loss, MisfitScale
 from jaxred.systems.model import Model
 from jaxred.typing import AnyArray, PyTree
 
@@ -24,7 +24,9 @@ class LeastSquares(Loss):
 
     function: Callable[[Model], PyTree]
 
-    floor = 0.0
+    @property
+    def misfit_scale(self) -> MisfitScale:
+        return MisfitScale(floor=0.0)
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -8,13 +8,12 @@ derivative here comes from that formula, so none needs JAX.
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxred.arrays import full_precision, is_jax, namespace, random_signs
 from jaxred.losses.linearization import Frame, Linearization
-from jaxred.losses.protocol import Loss, value_at
+from jaxred.losses.protocol import RELATIVE, Loss, MisfitScale, value_at
 from jaxred.losses.resolvents import Resolvents, resolvents_and_states, times
 from jaxred.systems.model import Model, is_stable
 from jaxred.systems.time_domain import Time
@@ -49,8 +48,10 @@ class Misfit(Loss):
 
     sees_states = False
     eager = True
-    relative = True
-    floor: ClassVar[Any] = 0.0
+
+    @property
+    def misfit_scale(self) -> MisfitScale:
+        return RELATIVE
 
     @full_precision
     def __call__(self, model: Model) -> Scalar:
@@ -58,7 +59,7 @@ class Misfit(Loss):
 
     @full_precision
     def residuals(self, model: Model) -> AnyArray:
-        return self.misfit_weight**0.5 * self.linearize(model).residual
+        return self.misfit_scale.weight**0.5 * self.linearize(model).residual
 
 
 class Response(Misfit):
@@ -70,7 +71,11 @@ class Response(Misfit):
     points: AnyArray  # k complex numbers
     weights: AnyArray  # they broadcast against the target
     target: AnyArray  # by point, row and input
-    resolution: Any = 0.0
+    resolution: Scalar = 0.0  # the relative error of the target itself
+
+    @property
+    def misfit_scale(self) -> MisfitScale:
+        return RELATIVE._replace(resolution=self.resolution)
 
     def linearize(self, model: Model) -> ResponseLinearization:
         A, B, C = model

@@ -16,7 +16,7 @@ import scipy.linalg as la
 from jaxred.losses.in_time import towards_minimax
 from jaxred.losses.linearization import Frame, Linearization
 from jaxred.losses.modal_steps import divided_differences
-from jaxred.losses.protocol import Loss, Setting, Unbound
+from jaxred.losses.protocol import RELATIVE, Loss, MisfitScale, Setting, Unbound
 from jaxred.losses.response import Misfit
 from jaxred.losses.step import Step
 from jaxred.start.clustering import Probes
@@ -144,7 +144,10 @@ class SampledFit(Misfit):
     is_exact: bool
 
     name: ClassVar[str] = "step"
-    worst_case = True
+
+    @property
+    def misfit_scale(self) -> MisfitScale:
+        return RELATIVE._replace(is_worst_case=True)
 
     @staticmethod
     def of(fitted: Samples, checked: Samples, *, is_exact: bool) -> "SampledFit":

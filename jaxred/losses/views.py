@@ -4,12 +4,12 @@ A `View` is a linear map from the model that is fitted to the part that answers 
 `Viewed` carries a loss and its derivatives through that map. It runs on NumPy's arrays.
 """
 
-from typing import ClassVar, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 
 from jaxred.losses.linearization import Combine, Frame, Linearization
-from jaxred.losses.protocol import Loss
+from jaxred.losses.protocol import Loss, MisfitScale
 from jaxred.systems.model import Model
 from jaxred.trees import Module
 from jaxred.typing import AnyArray, Scalar
@@ -157,17 +157,11 @@ class Viewed(Loss):
 
     sees_states = False
     eager = True
-    relative = True
     has_residuals = True
-    floor: ClassVar[float] = 0.0
 
     @property
-    def misfit_is_h2(self) -> bool:  # type: ignore[override]
-        return self.inner.misfit_is_h2
-
-    @property
-    def resolution(self) -> Scalar:  # type: ignore[override]
-        return self.inner.resolution
+    def misfit_scale(self) -> MisfitScale:
+        return self.inner.misfit_scale._replace(is_relative=True, floor=0.0, weight=1.0)
 
     def __call__(self, model: Model) -> Scalar:
         return self.linearize(model).cost / 2

@@ -46,7 +46,7 @@ def _strongly_typed(tree: PyTree) -> PyTree:
 @jit_once
 def begin(problem: Problem, method: Method, start: Model) -> Carry:
     """The state of a run at iteration 0."""
-    if not problem.loss.misfit_is_h2:
+    if not problem.loss.misfit_scale.is_h2:
         value = jax.eval_shape(problem.loss, start)
         if value.shape != () or value.dtype.kind != "f":
             raise InputError(

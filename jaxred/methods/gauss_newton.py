@@ -1,6 +1,6 @@
 """The default method: Levenberg-Marquardt with restarts."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxred.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxred.methods.problem import Problem
@@ -8,6 +8,7 @@ from jaxred.methods.protocol import Iterate, Method, need_residuals
 from jaxred.methods.restarts import Restarts, check_search
 from jaxred.systems.model import Model
 from jaxred.trees import replace
+from jaxred.typing import Count, PyTree, Scalar
 
 # The restarts decide when to stop.
 _SEARCH = Restarts(LevenbergMarquardt(tolerance=0.0))
@@ -19,21 +20,21 @@ class GaussNewton(Method):
     Args:
         seed: of the restarts.
         patience: stop after this many iterations that gain less than 5% in all. Fewer are
-            enough near `tolerance`, or when one descent after another ends at the best error.
+            enough when one descent after another ends at the best error.
         tolerance: stop at this relative error, once progress is no longer rapid.
     """
 
-    seed: Any = 0
-    patience: Any = 1000
-    tolerance: Any = 1e-6
+    seed: Count = 0
+    patience: Count = 1000
+    tolerance: Scalar = 1e-6
 
     name: ClassVar[str] = "gauss-newton"
     default_iterations: ClassVar[int] = 2000
     eager = True
-    polished = True
+    managed = True
 
     def __post_init__(self) -> None:
-        check_search(self)
+        check_search(self._search)
 
     @property
     def _search(self) -> Restarts:
@@ -48,8 +49,8 @@ class GaussNewton(Method):
     def aiming_at(self, error: float) -> Method:
         return replace(self, tolerance=min(self.tolerance, error / 2))
 
-    def init(self, problem: Problem, start: Model) -> tuple[Iterate, Any]:
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, PyTree]:
         return self._search.init(problem, start)
 
-    def advance(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
+    def advance(self, problem: Problem, iterate: Iterate, state: PyTree) -> tuple[Iterate, PyTree]:
         return self._search.advance(problem, iterate, state)

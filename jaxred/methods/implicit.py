@@ -40,18 +40,19 @@ def excess(problem: Problem, model: Model) -> Array:
     """The loss, up to a constant. Where it has residuals, they give it without cancellation."""
     loss = problem.loss
     if loss.has_residuals:
-        return loss.misfit_weight * loss.linearize(model).cost / 2
+        return loss.misfit_scale.weight * loss.linearize(model).cost / 2
     return jnp.asarray(loss(model))
 
 
 def loss_scale(problem: Problem, model: Model) -> Array:
     """What a gain in the loss is measured against: what is left, or else what has been won."""
     loss, value, first = problem.loss, excess(problem, model), excess(problem, problem.start)
-    size = loss.misfit_weight if loss.relative else abs(first)
+    scale = loss.misfit_scale
+    size = scale.weight if scale.is_relative else abs(first)
     least = _LEAST_ROUNDINGS * rounding(model.A) * size
     if loss.has_residuals:
         return value + least
-    return (abs(first - value) if loss.floor is None else abs(value - loss.floor)) + least
+    return (abs(first - value) if scale.floor is None else abs(value - scale.floor)) + least
 
 
 def _conditions(

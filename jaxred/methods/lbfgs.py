@@ -107,7 +107,11 @@ class Lbfgs(Method):
         coordinates, feasible = restore(problem.structure, problem.structure.encode(start), 100)
         first = problem.structure.decode(coordinates)
         outputs = problem.structure.output_coordinates()
-        if outputs is not None and problem.loss.relative and problem.loss.has_residuals:
+        if (
+            outputs is not None
+            and problem.loss.misfit_scale.is_relative
+            and problem.loss.has_residuals
+        ):
             # A model of the wrong size would otherwise shrink towards zero, where all is flat.
             coordinates += jnp.log(with_best_gain(problem.loss.linearize(first))[1]) * outputs
         _, f, gradient = _evaluate(problem, coordinates)

@@ -70,7 +70,7 @@ class LevenbergMarquardt(Method):
     name: ClassVar[str] = "levenberg-marquardt"
     default_iterations: ClassVar[int] = 500
     eager = True
-    polished = True
+    managed = True
 
     def __post_init__(self) -> None:
         check_setting(self, "tolerance", 0, 1, closed=True)
@@ -87,7 +87,7 @@ class LevenbergMarquardt(Method):
     def init(self, problem: Problem, start: Model) -> tuple[Iterate, _State]:
         loss, xp = problem.loss, namespace(start.A)
         first = _evaluate(problem, problem.structure.encode(start), _FIRST_RESTORING_STEPS)
-        unit = 1.0 if loss.relative else loss.linearize(problem.start).cost
+        unit = 1.0 if loss.misfit_scale.is_relative else loss.linearize(problem.start).cost
         point = _with_best_gain(problem, first)
         state = _State(
             point,
@@ -115,7 +115,7 @@ class LevenbergMarquardt(Method):
         loss, (coordinates, fit, feasible) = problem.loss, state.point
         model, cost = Model(*problem.structure.decode(coordinates)), fit.cost
         misfit, gradient = (cost / state.unit) ** 0.5, state.equations.gradient / state.unit
-        reached = feasible & ((misfit <= self.tolerance) | (misfit <= loss.resolution))
+        reached = feasible & ((misfit <= self.tolerance) | (misfit <= loss.misfit_scale.resolution))
         reached |= feasible & (misfit <= _ROUNDINGS * rounding(cost))
         return Iterate(
             model,

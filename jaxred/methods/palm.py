@@ -128,7 +128,7 @@ class Palm(Method):
         errors = run.history.error
         # The history comes from f, whose rounding is about 1e-14 in the squared relative error.
         rises = np.flatnonzero(np.diff(errors**2) > 1e-9 * errors[:-1] ** 2 + 1e-12)
-        if len(rises) and problem.loss.misfit_is_h2:
+        if len(rises) and problem.loss.misfit_scale.is_h2:
             k = rises[0]
             ended = " It ended above the start's." if errors[-1] > errors[0] else ""
             yield (

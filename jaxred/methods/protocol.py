@@ -1,9 +1,12 @@
-"""What the loop asks of a method. Only `init` and `advance` are required."""
+"""What the loop asks of a method, and what a method reports to the loop.
+
+Only `init` and `advance` are required. `completed` works out whatever a report leaves out.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -14,6 +17,11 @@ from jaxred.methods.problem import Problem
 from jaxred.methods.status import Run
 from jaxred.systems.model import Model
 from jaxred.trees import Foreign, Module
+from jaxred.typing import Count, Flag, PyTree, Scalar
+
+# The None of a field that the loop fills in before anything reads it. Typed as None, it would make
+# every reader test for a value that it cannot meet.
+Unset: TypeAlias = Any
 
 
 class Iterate(Module):
@@ -31,13 +39,13 @@ class Iterate(Module):
     """
 
     model: Model
-    f: Any = None
-    error: Any = None
-    stationarity: Any = np.nan
-    solves: Any = 0
-    converged: Any = False
-    feasible: Any = None
-    misfit: Any = None
+    f: Scalar | Unset = None
+    error: Scalar | Unset = None
+    stationarity: Scalar = np.nan
+    solves: Count = 0
+    converged: Flag = False
+    feasible: Flag | Unset = None
+    misfit: Scalar | None = None
 
 
 def completed(problem: Problem, iterate: Iterate) -> Iterate:
@@ -48,11 +56,11 @@ def completed(problem: Problem, iterate: Iterate) -> Iterate:
     f = problem.loss(model) if f is None else f
     if rounding(model.A) > np.finfo(float).eps and error is None:
         # In single precision f leaves too few digits, and the residuals do not cancel.
-        own = misfit is not None and problem.loss.misfit_is_h2
+        own = misfit is not None and problem.loss.misfit_scale.is_h2
         error = misfit if own else problem.objective.linearize(model).cost ** 0.5
-        misfit = error if problem.loss.misfit_is_h2 else misfit
+        misfit = error if problem.loss.misfit_scale.is_h2 else misfit
     misfit = misfit_at(problem.loss, f) if misfit is None else misfit
-    if error is None and problem.loss.misfit_is_h2:
+    if error is None and problem.loss.misfit_scale.is_h2:
         error = misfit
     if error is None:
         error = problem.relative_error(problem.objective(model))
@@ -74,24 +82,46 @@ class Method(Module):
     """How a loss is minimised. Subclass it, or give any object with `init` and `advance`.
 
     Both run under jit. The state is any pytree of arrays whose shapes stay fixed.
+
+    Attributes:
+        name: what a result calls it.
+        default_iterations: the most to take, if no number is given.
+        eager: whether it runs on NumPy's arrays too, so that `reduce` need compile nothing.
+        managed: whether `reduce` may take charge of its run: race starts, stop early, refit on a
+            finer grid, rescale the states and drop dead edges. Otherwise the iterates are
+            delivered as they are, which a study of the method needs.
     """
 
     name: ClassVar[str] = "custom"
     default_iterations: ClassVar[int] = 1000
-    # Whether it runs on NumPy's arrays too, so that `reduce` need compile nothing.
     eager = False
-    # Whether `reduce` may finish its work: race starts, refit on a finer grid, rescale the
-    # states and drop dead edges. Otherwise its iterates are delivered as they are.
-    polished = False
+    managed = False
 
-    def init(self, problem: Problem, start: Model) -> tuple[Iterate, Any]:
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, PyTree]:
+        """Iterate 0, and the first state.
+
+        Args:
+            problem: with the `loss` to lower and the `structure` to stay in.
+            start: the model to begin at.
+        """
         raise InputError(f"{type(self).__name__} must define init and advance")
 
-    def advance(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
+    def advance(self, problem: Problem, iterate: Iterate, state: PyTree) -> tuple[Iterate, PyTree]:
+        """The next iterate and the next state.
+
+        Args:
+            problem: the same as for `init`.
+            iterate: the latest, with every field filled in.
+            state: the latest.
+        """
         raise InputError(f"{type(self).__name__} must define init and advance")
 
     def check(self, problem: Problem) -> None:
-        """Raise `InputError` if the method cannot honour this loss or this structure."""
+        """Raise `InputError` if the method cannot honour a loss or a structure.
+
+        Args:
+            problem: the one that is about to be solved.
+        """
 
     def without_reverse_mode(self, problem: Problem) -> str | None:
         """Why a run has no reverse-mode derivative, if it has none."""
@@ -106,15 +136,26 @@ class Method(Module):
         return iter(())
 
 
+@runtime_checkable
+class Iterates(Protocol):
+    """Any object that can serve as a method."""
+
+    def init(self, problem: Problem, start: Model) -> tuple[Iterate, PyTree]: ...
+
+    def advance(
+        self, problem: Problem, iterate: Iterate, state: PyTree
+    ) -> tuple[Iterate, PyTree]: ...
+
+
 class _ForeignMethod(Foreign, Method):
     pass
 
 
-def adopted(method: Any) -> Method:
+def adopted(method: object) -> Method:
     """A `Method`, from any object with `init` and `advance`."""
     if isinstance(method, Method):
         return method
-    if isinstance(method, type) or not (hasattr(method, "init") and hasattr(method, "advance")):
+    if isinstance(method, type) or not isinstance(method, Iterates):
         raise InputError(
             f"method must be a name, or an object with init and advance such as Palm(); "
             f"not {method!r}"

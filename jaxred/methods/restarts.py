@@ -1,8 +1,13 @@
-"""Restarts around any method: when a descent stalls, another begins from a disturbed point."""
+"""Restarts around any method: when a descent stalls, another begins from a disturbed point.
+
+A *level* is what descents are compared by: the misfit if the loss has one, and otherwise its value.
+If the structure offers other starts, each first gets a short trial, and the best goes on. All the
+bookkeeping is in arrays, so that a search runs under jit.
+"""
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxred import limits
 from jaxred.arrays import cond, namespace, select, uniform
@@ -12,6 +17,7 @@ from jaxred.methods.protocol import Iterate, Method, adopted, completed
 from jaxred.methods.status import Run
 from jaxred.systems.model import Model
 from jaxred.trees import replace
+from jaxred.typing import AnyArray, Count, Flag, PyTree, Scalar
 
 # A descent is judged after each this many iterations.
 _WINDOW = 20
@@ -20,6 +26,10 @@ _TRIAL_LENGTH = 2 * _WINDOW
 # What a descent must gain in a window, in logarithms: a little, plus this share of its lag.
 _CRAWL = 0.02
 _CATCHING_UP = 0.1
+# A fall of the best level by this much, in logarithms, renews the patience.
+_GAIN = 0.05
+# A descent that still gains this much in a window goes on past the tolerance.
+_RAPID = 2.0
 # When descent after descent ends this close to the best (in logarithms), there is no other basin
 # to find: the pattern is the limit. Each such descent counts for this many idle iterations.
 _SAME_LEVEL = 0.15
@@ -29,49 +39,53 @@ _WORTH_OF_AGREEMENT = 125
 class _Search(NamedTuple):
     """The bookkeeping that decides when to restart and when to stop."""
 
-    age: Any  # of this descent
-    checkpoint: Any  # its level at the last multiple of the window
-    stalled: Any
-    restarts: Any  # negative during the trials
-    idle: Any  # iterations since the best level last fell by 5%
-    agreeing: Any  # descents in a row that ended near the best level, and gained nothing
-    record: Any  # the best level at that time
-    first: Any  # the level of the start
+    age: Count  # the iterations of this descent
+    checkpoint: Scalar  # its level at the last multiple of the window
+    stalled: Flag
+    restarts: Count  # negative during the trials
+    idle: Count  # iterations since the best level last fell by `_GAIN`
+    agreeing: Count  # descents in a row that ended near the best level, and gained nothing
+    record: Scalar  # the best level when it last fell by that much
+    first: Scalar  # the level of the start
 
 
 class _State(NamedTuple):
-    current: Iterate
-    inner: Any
-    origin: Any
+    current: Iterate  # of this descent
+    inner: PyTree  # the inner method's state
+    origin: AnyArray  # the coordinates of the start
     search: _Search
 
 
-def check_search(method: Any) -> None:
-    for name, most in (("seed", 2**32 - 1), ("patience", limits.ITERATIONS)):
-        if isinstance(getattr(method, name), Real | str):
-            check_count(name, getattr(method, name), 0, most)
+def check_search(method: "Restarts") -> None:
+    """Refuse settings out of range. Traced ones cannot be checked."""
+    if isinstance(method.seed, Real | str):
+        check_count("seed", method.seed, 0, 2**32 - 1)
+    if isinstance(method.patience, Real | str):
+        check_count("patience", method.patience, 0, limits.ITERATIONS)
     check_setting(method, "tolerance", 0, 1, closed=True)
 
 
 class Restarts(Method):
-    """The iterate is the best model so far, so its loss never rises.
+    """Any method, begun again nearby whenever it stalls.
+
+    The iterate is the best model so far, so its loss never rises.
 
     Args:
         inner: the method that descends.
         seed: of the disturbances.
         patience: stop after this many iterations that gain less than 5% in all. Fewer are
-            enough near `tolerance`, or when one descent after another ends at the best error.
+            enough when one descent after another ends at the best error.
         tolerance: stop at this relative error, once progress is no longer rapid.
     """
 
-    inner: Any
-    seed: Any = 0
-    patience: Any = 1000
-    tolerance: Any = 1e-6
+    inner: Method
+    seed: Count = 0
+    patience: Count = 1000
+    tolerance: Scalar = 1e-6
 
     def __post_init__(self) -> None:
         check_search(self)
-        vars(self)["inner"] = adopted(self.inner)
+        object.__setattr__(self, "inner", adopted(self.inner))
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -86,8 +100,8 @@ class Restarts(Method):
         return bool(self.inner.eager)
 
     @property
-    def polished(self) -> bool:  # type: ignore[override]
-        return bool(self.inner.polished)
+    def managed(self) -> bool:  # type: ignore[override]
+        return bool(self.inner.managed)
 
     def check(self, problem: Problem) -> None:
         self.inner.check(problem)
@@ -116,11 +130,11 @@ class Restarts(Method):
         return replace(current, converged=False), state
 
     def advance(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
-        def descend() -> tuple[Iterate, Any]:
+        def descend() -> tuple[Iterate, PyTree]:
             current, inner = self.inner.advance(problem, state.current, state.inner)
             return completed(problem, current), inner
 
-        def restart() -> tuple[Iterate, Any]:
+        def restart() -> tuple[Iterate, PyTree]:
             current, inner = self.inner.init(problem, self._disturbed(problem, iterate, state))
             current = completed(problem, current)
             return replace(current, solves=current.solves + state.current.solves), inner
@@ -133,7 +147,7 @@ class Restarts(Method):
         ended = current.converged | ~xp.isfinite(current.f)
         search, done = self._review(state.search, current, best, ended)
         if best.misfit is not None:
-            done |= best.feasible & (best.misfit <= problem.loss.resolution)
+            done |= best.feasible & (best.misfit <= problem.loss.misfit_scale.resolution)
         best = replace(best, converged=done, solves=current.solves)
         return best, _State(current, inner, state.origin, search)
 
@@ -152,11 +166,12 @@ class Restarts(Method):
         return Model(*structure.decode(structure.project(there)))
 
     def _review(
-        self, search: _Search, current: Iterate, best: Iterate, ended: Any
-    ) -> tuple[_Search, Any]:
+        self, search: _Search, current: Iterate, best: Iterate, ended: Flag
+    ) -> tuple[_Search, Flag]:
+        """The bookkeeping after one more iteration, and whether the whole search is over."""
         xp, level, lowest = namespace(best.f), _level(current), _level(best)
 
-        def logarithm(value: Any) -> Any:
+        def logarithm(value: Scalar) -> Scalar:
             """Of a misfit. A loss with no known floor is taken to be most of the way to it."""
             if best.misfit is not None:
                 return xp.log(value)
@@ -169,10 +184,12 @@ class Restarts(Method):
         behind = xp.where(xp.isfinite(level), logarithm(level) - logarithm(lowest), 0)
         stalled = due & (age > 0) & ~(progress >= _CRAWL + _CATCHING_UP * behind)
         stalled = xp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled) | ended
-        paid = logarithm(search.record) - logarithm(lowest) > 0.05
+        paid = logarithm(search.record) - logarithm(lowest) > _GAIN
         idle, enough = xp.where(paid, 0, search.idle + 1), False
         if best.misfit is not None:
-            enough = best.feasible & due & (lowest <= self.tolerance) & ((progress < 2) | ended)
+            enough = (
+                best.feasible & due & (lowest <= self.tolerance) & ((progress < _RAPID) | ended)
+            )
         agreeing = search.agreeing + (stalled & (search.restarts > 0))
         agreeing = xp.where(paid | (stalled & (behind > _SAME_LEVEL)), 0, agreeing)
         following = _Search(
@@ -190,6 +207,5 @@ class Restarts(Method):
         )
 
 
-def _level(iterate: Iterate) -> Any:
-    """What descents are compared by."""
+def _level(iterate: Iterate) -> Scalar:
     return iterate.f if iterate.misfit is None else iterate.misfit

@@ -112,7 +112,7 @@ class Fitter:
 
     def __init__(self, method: Method, iterations: int | None, progress: Progress | None) -> None:
         self.method, self.progress = method, progress
-        self.watches = iterations is None and method.polished
+        self.watches = iterations is None and method.managed
         self.limit = method.default_iterations if iterations is None else iterations
         self._total, self._least = 0, np.inf
 
@@ -152,7 +152,7 @@ class Fitter:
         """With whether the race was interrupted. Further trials are made only for a race."""
         trials = iter(trials)
         winner = Descent(next(trials), self)
-        if not self.method.polished or self.limit < _LEAST_FOR_A_RACE:
+        if not self.method.managed or self.limit < _LEAST_FOR_A_RACE:
             winner.advance(min(next_check(0), self.limit))
             return winner, False
         winner.advance(next_check(0))

@@ -1,50 +1,63 @@
 """Every option of a reduction, checked in one place. `reduce` says what each one means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_count, check_number
-from jaxred.linalg.shifted import ShiftedSolver
+from jaxred.linalg.shifted import SolverChoice
 from jaxred.losses.h2 import H2
-from jaxred.losses.protocol import as_loss
+from jaxred.losses.protocol import LossLike, as_loss
 from jaxred.losses.step import Step
 from jaxred.methods.protocol import Method
 from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.tasks import Goal
+from jaxred.structures.protocol import Structure
+from jaxred.systems.model import Model
+from jaxred.typing import Labels
+
+T = TypeVar("T")
+
+StartLike: TypeAlias = str | Model | Result
+"""What a user may give for a start: "kron", a model, or an earlier result to resume."""
 
 _NAMED_GOALS: dict[str, Callable[[], Goal]] = {
     "h2": lambda: OneLoss(H2()),
     "step": lambda: OneLoss(Step()),
     "levelled": Levelled,
 }
-# Left unset, these come from the run that is being resumed.
-_INHERITED = ("shift", "structure", "keep_edges", "match_gain", "track_states")
+
+
+class HasClusters(Protocol):
+    @property
+    def clusters(self) -> Labels | None: ...
 
 
 @dataclass(frozen=True)
 class Options:
-    clusters: Any = None
+    """The arguments of `reduce` or `prepare` that the pipeline reads."""
+
+    clusters: Labels | None = None
     order: int | None = None
     target_error: float | None = None
     max_order: int = 64
-    start: Any = None
-    keep: Any = None
+    start: StartLike | None = None
+    keep: Sequence[Hashable] | None = None
     partitioner: str = "response"
     shift: float | None = None
-    structure: Any = None
-    loss: Any = None
+    structure: str | Structure | None = None
+    loss: str | LossLike | None = None
     keep_edges: float | None = None
     match_gain: bool | None = None
     track_states: bool | float | None = None
     connected: bool = False
     exact: bool = False
     tolerance: float | None = None
-    solver: ShiftedSolver | str | None = None
+    solver: SolverChoice = None
     # The plain `Method` stands for one that the caller will bring later, under JAX.
     method: Method = field(default_factory=Method)
     goal: Goal | None = None  # `settled` makes it of `loss`; None leaves it to the task
@@ -60,9 +73,15 @@ class Options:
             raise InputError(
                 "a parametric result is no start; give one point of it, result.at(...)"
             )
-        options = self._inheriting() if isinstance(self.start, Result) else self
+        options = self._inheriting(self.start) if isinstance(self.start, Result) else self
         options._check()
         return replace(options, goal=_as_goal(options.loss))
+
+    @property
+    def used(self) -> set[str]:
+        """The names of those that ask for something, for a task that cannot honour them all."""
+        values = {x.name: getattr(self, x.name) for x in fields(self)}
+        return {name for name, x in values.items() if x is not None and x is not False}
 
     @property
     def loss_sees_states(self) -> bool:
@@ -82,9 +101,9 @@ class Options:
     @property
     def renumbered(self) -> bool:
         """Whether nodes and states may be: a user's own parts may count on their order."""
-        return self.method.polished and not (self._own_parts or callable(self.solver))
+        return self.method.managed and not (self._own_parts or callable(self.solver))
 
-    def labels(self, system: Any) -> Any:
+    def labels(self, system: HasClusters) -> Labels | None:
         """The clusters that apply: those given, or the system's if nothing else chooses."""
         choices = (self.clusters, self.order, self.target_error, self.keep)
         open_ = all(x is None for x in choices) and (
@@ -92,22 +111,30 @@ class Options:
         )
         return system.clusters if open_ else self.clusters
 
-    def _inheriting(self) -> "Options":
-        unset = {
-            name: getattr(self.start, name) for name in _INHERITED if getattr(self, name) is None
-        }
-        if unset.get("structure") == "custom":
+    def _inheriting(self, earlier: Result) -> "Options":
+        """With what was left unset taken from the run that is resumed."""
+        if self.structure is None and earlier.structure == "custom":
             raise InputError(
                 "the earlier run had a structure of your own, so give structure= again"
             )
-        earlier = "step" if self.start.loss == "probability" else self.start.loss
-        if earlier == "tracking":  # the usual goal beside tracked states
-            return replace(self, **unset)
-        if self.loss is None and earlier not in _NAMED_GOALS:
-            raise InputError(f"the earlier run minimised a {earlier} loss, so give loss= again")
-        if self.loss in (None, earlier):
-            unset["loss"] = Step(self.start.window) if earlier == "step" else earlier
-        return replace(self, **unset)
+        return replace(
+            self,
+            shift=_first_given(self.shift, earlier.shift),
+            structure=self.structure or earlier.structure,
+            keep_edges=_first_given(self.keep_edges, earlier.keep_edges),
+            match_gain=_first_given(self.match_gain, earlier.match_gain),
+            track_states=_first_given(self.track_states, earlier.track_states),
+            loss=self._inherited_loss(earlier),
+        )
+
+    def _inherited_loss(self, earlier: Result) -> str | LossLike | None:
+        name = "step" if earlier.loss == "probability" else earlier.loss
+        # That loss is the usual one beside tracked states, so it needs no name.
+        if name == "tracking" or self.loss not in (None, name):
+            return self.loss
+        if name not in _NAMED_GOALS:
+            raise InputError(f"the earlier run minimised a {name} loss, so give loss= again")
+        return Step(earlier.window) if name == "step" else name
 
     def _check(self) -> None:
         if self.tolerance is not None:
@@ -121,7 +148,8 @@ class Options:
         if isinstance(start, str) and start != "kron":
             raise InputError(f'start must be "kron", a Model or a Result, not {start!r}')
         has_model = not (start is None or isinstance(start, str))
-        given = [name for name in ("clusters", "order", "keep") if getattr(self, name) is not None]
+        ways = {"clusters": self.clusters, "order": self.order, "keep": self.keep}
+        given = [name for name, value in ways.items() if value is not None]
         if self.target_error is not None:
             check_number("--target-error (target_error=)", self.target_error, 0, 1)
             check_count("--max-order (max_order=)", self.max_order, 1, limits.ORDER)
@@ -149,6 +177,10 @@ class Options:
             raise InputError("keep names the nodes of a Kron start, so leave out start")
         if has_model and self.order is not None:
             raise InputError("a starting model has its own order, so leave out order")
+
+
+def _first_given(value: T | None, otherwise: T) -> T:
+    return otherwise if value is None else value
 
 
 def _as_goal(loss: object) -> Goal | None:

@@ -1,44 +1,50 @@
-"""The one call for engineers."""
+"""`reduce`: from a system and its options to a `Result`.
 
-from collections.abc import Iterator
+It checks the options, and hands the task of the system to `road.py`.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from jaxred.linalg.shifted import ShiftedSolver
+from jaxred.linalg.shifted import SolverChoice
+from jaxred.losses.protocol import LossLike
 from jaxred.methods.interrupts import interrupts
+from jaxred.methods.protocol import Method
 from jaxred.methods.solving import as_method, iteration_limit
 from jaxred.pipeline.fitting import Fitter, Progress
 from jaxred.pipeline.kinds.choice import AnySystem, with_task
-from jaxred.pipeline.options import Options
+from jaxred.pipeline.options import Options, StartLike
 from jaxred.pipeline.order_search import search
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.road import Road
+from jaxred.structures.protocol import Structure
+from jaxred.typing import Labels
 
 
 def reduce(
     system: AnySystem,
-    clusters: Any = None,
+    clusters: Labels | None = None,
     *,
     order: int | None = None,
     target_error: float | None = None,
     max_order: int = 64,
-    method: Any = "gauss-newton",
+    method: str | Method = "gauss-newton",
     iterations: int | None = None,
-    start: Any = None,
-    keep: Any = None,
+    start: StartLike | None = None,
+    keep: Sequence[Hashable] | None = None,
     partitioner: str = "response",
     shift: float | None = None,
-    structure: Any = None,
-    loss: Any = None,
+    structure: str | Structure | None = None,
+    loss: str | LossLike | None = None,
     keep_edges: float | None = None,
     match_gain: bool | None = None,
     track_states: bool | float | None = None,
     connected: bool = False,
     exact: bool = False,
     tolerance: float | None = None,
-    solver: ShiftedSolver | str | None = None,
+    solver: SolverChoice = None,
     progress: Progress | None = None,
 ) -> Result:
     """Reduce a positive system to a few clusters, and check the result.
@@ -76,6 +82,11 @@ def reduce(
 
     Raises:
         InputError: with the cause and the remedy. A run that fails says so in `status`.
+
+    Example:
+        >>> result = jaxred.reduce(jaxred.example("heat:8"), order=5)
+        >>> result.model.A.shape, result.is_positive, max(result.errors.values()) < 0.01
+        ((5, 5), True, True)
     """
     method = as_method(method)
     options = Options.among(locals()).settled()

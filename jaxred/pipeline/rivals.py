@@ -83,16 +83,16 @@ class SystemRival:
     def _rescales(self) -> bool:
         """Whether the states are delivered in the units of their clusters."""
         options = self.options
-        return options.method.polished and not (options.track_states or options.loss_sees_states)
+        return options.method.managed and not (options.track_states or options.loss_sees_states)
 
-    def _polished(self, fitted: Model, judge: Judge) -> Model:
+    def _tidied(self, fitted: Model, judge: Judge) -> Model:
         """Shifted back; and if the method allows, in its clusters' units and with no dead edge."""
         model_class, full, model = (
             self.model_class,
             self.model_class.full,
             self._shifted_back(fitted),
         )
-        if not (self.options.method.polished and is_stable(shift_model(model, full.shift).A)):
+        if not (self.options.method.managed and is_stable(shift_model(model, full.shift).A)):
             return model
 
         def in_units(model: Model) -> Model:
@@ -113,8 +113,8 @@ class SystemRival:
     def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
         """A feasible fit that ends worse than it began gives its start instead."""
         full, rescaled = self.model_class.full, self._rescales
-        model = self._polished(best, judge)
-        final = model if all(map(np.array_equal, best, last)) else self._polished(last, judge)
+        model = self._tidied(best, judge)
+        final = model if all(map(np.array_equal, best, last)) else self._tidied(last, judge)
         feasible = self._violation(model) == 0 and is_stable(shift_model(model, full.shift).A)
         # Only an invariant that the start misses is worth a larger error.
         gained = self._holds(model) and not self._holds(self.first)

@@ -61,7 +61,7 @@ class Road:
 
     def __init__(self, task: Task, options: Options, fitter: Fitter) -> None:
         self.task, self.options, self.fitter = task, options, fitter
-        usual = task.usual_goals[: 2 if options.method.polished else 1]
+        usual = task.usual_goals[: 2 if options.method.managed else 1]
         self.goals = [task.adapted(x) for x in (usual if options.goal is None else [options.goal])]
 
     def first_trial(self, order: int | None) -> Trial:
@@ -135,7 +135,7 @@ class Road:
         method, initial_error = self.options.method, self.task.h2_error(delivery.initial)
         notes = [*delivery.notes, *method.explain(trial.problem, run)]
         notes += diagnosis.about_method(self.options)
-        if scores.shift and not method.polished:
+        if scores.shift and not method.managed:
             errors = float(run.relative_h2_error), scores.relative_h2_error, initial_error
             notes += diagnosis.about_repair(*errors)
         if outcome.status.success and trial.goal.name == "h2":

@@ -97,19 +97,19 @@ class Trial:
             return problem if parts[0] is objective else with_bound_loss(problem, parts[0])
         total = sum(x.weight for x in self.bound)
         weights = (
-            x.weight / total / y.misfit_weight for x, y in zip(self.bound, parts, strict=True)
+            x.weight / total / y.misfit_scale.weight for x, y in zip(self.bound, parts, strict=True)
         )
         return with_bound_loss(problem, Sum(tuple(parts), tuple(map(float, weights))))
 
     @property
     def _is_relative(self) -> bool:
         """Whether every case has a relative error, so that they can be compared."""
-        return all(x.loss.relative for x in self.bound)
+        return all(x.loss.misfit_scale.is_relative for x in self.bound)
 
     @property
     def lowers_worst_case(self) -> bool:
         """Whether its error is the largest of many, and not a sum of squares."""
-        return len(self.bound) > 1 or self.bound[0].loss.worst_case
+        return len(self.bound) > 1 or self.bound[0].loss.misfit_scale.is_worst_case
 
     def _errors(self, model: Model) -> np.ndarray:
         return np.array([float(x.loss.measure(x.case.view(model))) for x in self.bound])
@@ -132,14 +132,14 @@ class Trial:
     def refined(self, model: Model) -> "Trial | None":
         """One that goes on from this iterate, if the iterate shows that this one misleads."""
         moved = replace(self, begin=model)
-        polished = self.options.method.polished
-        bound = moved._on_finer_grids() if polished else self.bound
+        managed = self.options.method.managed
+        bound = moved._on_finer_grids() if managed else self.bound
         bound = tuple(_with_refined_loss(x, model) for x in bound)
         if len(bound) > 1 and self._is_relative:
             bound = replace(moved, bound=bound)._with_worse_cases()._levelled()
         if len(bound) == len(self.bound) and all(map(_is_same, bound, self.bound)):
             return None
-        if not polished:
+        if not managed:
             return replace(moved, bound=bound)
         structure = self.rival.structure(model, _widest([x.scales for x in bound], resumed=True))
         return replace(moved, bound=bound, structure=structure)
@@ -221,7 +221,7 @@ def _with_refined_loss(bound: BoundCase, model: Model) -> BoundCase:
 
 def _level(loss: Loss, model: Model) -> float:
     """What a method sees: the misfit, which does not cancel, or else the value."""
-    if loss.relative and loss.has_residuals:
+    if loss.misfit_scale.is_relative and loss.has_residuals:
         return float(loss.linearize(model).cost) ** 0.5
     return float(loss(model))
 

@@ -147,7 +147,7 @@ def test_the_reported_error_is_the_top_of_a_hump_between_the_fitted_points():
     assert jaxred.assess(family, humped).steady_state_error == pytest.approx(expected, rel=2e-3)
 
 
-def test_restarts_of_any_polished_method_stay_feasible():
+def test_restarts_of_any_managed_method_stay_feasible():
     method = jaxred.Restarts(jaxred.LevenbergMarquardt())
     result = jaxred.reduce(
         jaxred.example("cooled:4"), order=8, method=method, loss="h2", iterations=40

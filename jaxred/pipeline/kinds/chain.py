@@ -36,7 +36,7 @@ class ChainTask(SystemTask):
 
     @property
     def usual_goals(self) -> Sequence[Goal]:
-        return [OneLoss(Step() if self.options.method.polished else H2())]
+        return [OneLoss(Step() if self.options.method.managed else H2())]
 
     def adapted(self, goal: Goal) -> Goal:
         return goal.with_time_loss(self._loss_for)

@@ -43,7 +43,7 @@ def check_options(options: Options) -> None:
         )
     if options.structure not in (None, "positive", "reciprocal"):
         raise InputError("a parametric model's --structure (structure=) is positive or reciprocal")
-    if options.compiled or not options.method.polished:
+    if options.compiled or not options.method.managed:
         raise InputError(
             "a parametric system takes the default --method (method=) or LevenbergMarquardt, and "
             "a --loss (loss=) made of those in jaxred.losses"

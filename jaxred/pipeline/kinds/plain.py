@@ -62,7 +62,7 @@ class SystemTask:
 
     @property
     def usual_goals(self) -> Sequence[Goal]:
-        if self.options.track_states and self.options.method.polished:
+        if self.options.track_states and self.options.method.managed:
             return [OneLoss(TrackedOutputs())]
         return [OneLoss(H2()), Levelled()]
 
