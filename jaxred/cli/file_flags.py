@@ -96,6 +96,12 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         help="step is a measured curve: times, and the response to a unit step",
     )
     add("--cooling", action="store_const", const=True, help="the curve is one of cooling down")
+    add(
+        "--transient",
+        type=float,
+        metavar="SECONDS",
+        help="how long the switch disturbs the readings of a cooling curve",
+    )
     add = parser.add_argument_group("parameters (give the flag once for each)").add_argument
     add(
         "--range",

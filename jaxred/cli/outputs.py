@@ -25,6 +25,7 @@ from jaxred.io.results.saving import (
 from jaxred.pipeline.result import Result
 from jaxred.systems.faces import why_faces_are_no_pins
 from jaxred.systems.finite_elements import without_held_nodes
+from jaxred.systems.measured import MeasuredMatrix
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 from jaxred.systems.terminals import why_no_plain_circuit
@@ -66,7 +67,7 @@ def check_model_fits(args: Namespace, system: AnySystem, options: Mapping[str, A
     if isinstance(system, ParametricSystem) and system.faces.names and writes_netlist(args.output):
         inside = without_held_nodes(system.constant)
         reason = why_faces_are_no_pins(inside.loads, inside.C, inside.D)
-    elif args.pins:
+    elif args.pins and not isinstance(system, MeasuredMatrix):
         reason = _why_pins_are_no_nodes(system, options)
     if reason:
         raise InputError(f"{NOT_PLAIN}: {reason}")

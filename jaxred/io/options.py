@@ -31,6 +31,7 @@ class ReadOptions(NamedTuple):
     decimal: str | None = None
     comments: str | None = None
     cooling: bool | None = None
+    transient: float | None = None
     # Graphs
     dynamics: str | None = None
     leak: float | None = None

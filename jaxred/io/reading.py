@@ -137,6 +137,7 @@ def read_system(
         decimal (str): the decimal mark, "." or ",".
         comments (str): what starts a comment line, or "none".
         cooling (bool): whether the file is a curve of cooling down.
+        transient (float): the seconds for which the switch disturbs such a curve.
         directed (bool): whether each edge is an arc, or goes both ways.
         weight (str | int): the column or the attribute of the edges' rates, or "none".
         invert_weights (bool): whether the rates are the reciprocals of those numbers.

@@ -1,23 +1,47 @@
-"""The relative error at the points of a measured step response."""
+"""The relative error at the points of measured step responses.
+
+The points say nothing of a term much slower than the last of them, so a spare state could fit
+their noise with a steady state of any size. Each loss here therefore counts the steady state of
+the smooth system as one more point.
+"""
 
 from typing import ClassVar
 
 import numpy as np
 
+from jaxred.assessment.points import curves_in, samples_of
+from jaxred.losses.linearization import Linearization, Stacked
 from jaxred.losses.protocol import Loss, Setting, Unbound
+from jaxred.losses.sampled import SampledFit
 from jaxred.losses.squaring import FIRST
+from jaxred.losses.steady import SteadyState
 from jaxred.losses.step import StepMisfit, on_host
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import Window, measured_errors
+from jaxred.surrogate.steps import Window, measured_errors, step_times
 from jaxred.surrogate.target import Target
-from jaxred.systems.measured import thinned
-from jaxred.systems.model import Model, as_numpy
-from jaxred.typing import AnyArray
+from jaxred.systems.measured import Samples
+from jaxred.systems.model import Model, as_numpy, gain_of
+from jaxred.systems.smoothing import thinned
+from jaxred.typing import AnyArray, Scalar
+
+# The steady state of a settled curve has this many times the weight of a point. That is halved
+# once the curve lacks the second number of it at its end, for the rest is then a guess.
+_SETTLED_WEIGHT, _UNSEEN = 2.0, 0.02
+# It has less weight in proportion if the points scatter by less than this. They then show the
+# steady state better than the smooth system does, whose time constants lie on a grid.
+_NOISY = 5e-3
+# This many times the last point stands for the steady state.
+_FOR_EVER = 1e9
+
+
+def _steady_weight(last: AnyArray, steady: AnyArray, scale: AnyArray) -> np.ndarray:
+    """From the smooth response at the last point, its steady state, and the size of the curve."""
+    return np.asarray(_SETTLED_WEIGHT / (1 + abs(steady - last) / scale / _UNSEEN))
 
 
 class MeasuredSteps(Unbound):
-    """What `Step` becomes for a measured curve."""
+    """What `Step` becomes for one measured curve. It suits any structure and any method."""
 
     measured: np.ndarray  # the times and the values, as two rows
     window: Window | None  # as the user gave it
@@ -36,14 +60,26 @@ class MeasuredSteps(Unbound):
         (times, values), steps = thinned(self.measured), on_host(problem.objective.in_time)
         fastest = REACH * abs(np.linalg.eigvals(steps.system.A)).max()
         octaves = int(max(0, np.ceil(np.log2(times[-1] * fastest / FIRST))))
-        target = values[None, :, None, None]
-        weights = 1 / np.maximum(target, steps.of_system(times)) / len(times) ** 0.5
+        target, smooth = values[None, :, None, None], steps.of_system(times)
+        weights = 1 / np.maximum(target, smooth) / len(times) ** 0.5
         sampling = times / 2.0**octaves, octaves, weights, weights, target
-        return _MeasuredFit(problem.objective.time, problem.shift, *sampling, self.measured)
+        gain = gain_of(steps.system)
+        steady_weight = _steady_weight(smooth[-1], gain, gain).item() / len(times) ** 0.5
+        steady_weight *= min(np.std(smooth / target) / _NOISY, 1)
+        steady = SteadyState(gain).bind(problem), steady_weight
+        return _MeasuredFit(
+            problem.objective.time, problem.shift, *sampling, self.measured, *steady
+        )
 
 
 class _MeasuredFit(StepMisfit):
     measured: AnyArray
+    steady: Loss
+    steady_weight: Scalar
+
+    def linearize(self, model: Model) -> Linearization:
+        parts = [super().linearize(model), self.steady.linearize(model)]
+        return Stacked.of(parts, [1.0, self.steady_weight])
 
     def measure(self, model: Model) -> float:
         errors = measured_errors(as_numpy(self.unshifted(model)), np.asarray(self.measured))
@@ -51,3 +87,40 @@ class _MeasuredFit(StepMisfit):
 
     def refined(self, model: Model) -> None:
         """The point that stands out may be noise, so it gets no more weight."""
+
+
+class MeasuredMatrixSteps(Unbound):
+    """What `Step` becomes for several measured curves."""
+
+    measured: np.ndarray  # as a `MeasuredMatrix` has it
+    window: Window | None
+
+    name: ClassVar[str] = "step"
+
+    @property
+    def judged_window(self) -> Window | None:
+        return self.window
+
+    def bind(self, problem: Setting) -> Loss:
+        """The fit is to the smooth curves, so that its worst error may get more weight."""
+        steps, checked = problem.objective.in_time, samples_of(self.measured)
+        gains, parts = gain_of(steps.system), []
+        for (i, j), points in curves_in(self.measured).items():
+            first, last = points[0, [0, -1]]
+            times = step_times((first, last), False, 2)
+            smooth = steps.of_system(times)[:, i, j]
+            size = checked.scales[(checked.outputs == i) & (checked.inputs == j)].max()
+            scales = smooth if i == j else np.full(len(times), size)
+            late = size / _steady_weight(smooth[-1], gains[i, j], size)
+            count = len(times) + 1
+            parts.append(
+                (
+                    np.append(times, _FOR_EVER * last),
+                    np.append(smooth, gains[i, j]),
+                    np.full(count, i),
+                    np.full(count, j),
+                    np.append(scales, late),
+                )
+            )
+        fitted = Samples(*map(np.concatenate, zip(*parts, strict=True)))
+        return SampledFit.of(fitted, checked, is_exact=True)

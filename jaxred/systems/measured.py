@@ -1,20 +1,41 @@
-"""A system from a measured step response, such as a datasheet's thermal impedance."""
+"""Systems from measured step responses, such as a datasheet's thermal impedance.
 
-from typing import Any, NamedTuple
+One curve becomes a `MeasuredSystem`, and several become a `MeasuredMatrix`. Each is a smooth system
+through the points, and keeps the points, to which `reduce` fits its model.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
-from jaxred.errors import InputError
+from jaxred import limits
+from jaxred.errors import InputError, check_number
+from jaxred.systems import smoothing
+from jaxred.systems.cooling import NOISY_SHARE, change_since, find_switch
 from jaxred.systems.ladders import cauer_ladder, ladder_conductances
 from jaxred.systems.system import System
+from jaxred.typing import DenseLike
 
-_PER_DECADE = 8
-# A longer curve is averaged over so many stretches of logarithmic time before it is fitted.
-MOST_POINTS = 200
+Curves = Mapping[tuple[int, int], np.ndarray]
+"""By output and input, the times and the values as two rows. Output k is input k's own."""
+
 # A step response begins near zero. One that begins above this share of its end is something else.
 _BEGINS = 0.7
-# A cooling curve is a difference, which is mostly noise below this share of its end.
-_NOISE = 0.02
+# So is one that begins above this share, and rises by less than that share of itself in a decade.
+_OFFSET = 0.1
+# A curve that lacks more than this share of its steady state at its end is said to be still rising.
+_UNSETTLED = 0.05
+# The grid of a matrix's smooth system is coarser than one curve's, since each source has its own.
+_STAGES_PER_DECADE = 4
+_MOST_PORTS, _MOST_FOSTER_TERMS = 32, 100
+_INNER_NODES = (
+    "A curve fixes only the response at its port. The inner nodes of the model need not be places "
+    "in the device."
+)
+_STILL_RISING = "The curve still rises at its end, so its steady state is a guess."
 
 
 class Samples(NamedTuple):
@@ -28,101 +49,235 @@ class Samples(NamedTuple):
 
 
 class MeasuredSystem(System):
-    """A Cauer ladder through the measured points, which it keeps."""
+    """A Cauer ladder through the points of one curve."""
 
     measured: np.ndarray  # the times and the values, as two rows
 
 
-def thinned(measured: np.ndarray) -> np.ndarray:
-    times = measured[0]
-    if len(times) <= MOST_POINTS:
-        return measured
-    stretch = np.searchsorted(np.geomspace(times[0], times[-1], MOST_POINTS), times)
-    counts = np.bincount(stretch)
-    return np.array([np.bincount(stretch, x)[counts > 0] / counts[counts > 0] for x in measured])
+class MeasuredMatrix(System):
+    """A cascade of lags for each source, with outputs through the points of several curves."""
+
+    measured: np.ndarray  # a row each of the times, the values, the outputs and the inputs
 
 
-def _points(times: Any, values: Any) -> np.ndarray:
+def from_step_response(
+    times: DenseLike, values: DenseLike, *, cooling: bool = False, transient: float | None = None
+) -> System:
+    """A system whose responses to unit steps pass through measured points.
+
+    `reduce` then fits an RC network to the points themselves, and reports its error at them.
+
+    Args:
+        times: since the step, in any order. For several curves, it may have the shape of `values`.
+        values: one response, such as a thermal impedance in K/W; or several, indexed by time,
+            output and input. Output k is then the place that input k heats, and any further
+            outputs are sensors. NaN marks a value that is missing, and one triangle stands for
+            both. The values may be noisy.
+        cooling: the values are a log of temperatures or of a sensor, with times in seconds. Their
+            change since the power was switched is then the response.
+        transient: in such a log, the seconds after the switch for which the readings are
+            disturbed. By default that is found from the readings.
+
+    Examples:
+        >>> import jaxred, numpy as np
+        >>> times = np.geomspace(0.01, 20, 30)
+        >>> system = jaxred.from_step_response(times, 0.4 * (1 - np.exp(-times / 2)))
+        >>> result = jaxred.reduce(system, order=1)
+        >>> result.capacities.round(2)
+        array([5.])
+    """
+    return measured_system(_curves_of(times, values), cooling=cooling, transient=transient)
+
+
+def _curves_of(times: DenseLike, values: DenseLike) -> Curves:
     try:
-        points = np.array([np.ravel(times), np.ravel(values)], float)
+        t, y = np.array(times, float), np.array(values, float)
     except (TypeError, ValueError):
+        raise InputError("times and values must be arrays of numbers") from None
+    if y.size == t.size and y.ndim < 3:
+        t, y = t.ravel(), y.ravel()
+        if np.isnan(y).any():
+            raise InputError("the curve has values that are NaN")
+    if not 0 < y.ndim <= 3 or t.shape not in (y.shape, y.shape[:1]) or not y.size:
         raise InputError(
-            "times and values must be two sequences of numbers, of one length"
-        ) from None
+            "values must have the length of times, and may also be indexed by output and input. "
+            f"Their shapes are {y.shape} and {t.shape}"
+        )
+    t, y = np.broadcast_arrays(*(x.reshape(x.shape + (1,) * (3 - x.ndim)) for x in (t, y)))
+    if y.shape[1] < y.shape[2]:
+        raise InputError("each input needs an output of its own, but there are more inputs")
+    pairs = {(i, j): np.array([t[:, i, j], y[:, i, j]]) for i, j in np.ndindex(y.shape[1:])}
+    return {pair: points[:, ~np.isnan(points[1])] for pair, points in pairs.items()}
+
+
+def measured_system(
+    curves: Curves,
+    *,
+    cooling: bool = False,
+    transient: float | None = None,
+    start_at_zero: bool = False,
+    names: Sequence[str] | None = None,
+) -> System:
+    """The system of one or more curves. `from_step_response` describes the arguments.
+
+    Args:
+        start_at_zero: whether the values are known to include no ambient.
+        names: of the outputs. The inputs have the first of them.
+    """
+    p, m = np.max([*curves], axis=0) + 1
+    limits.check_limit("the number of measured ports", int(p), _MOST_PORTS)
+    labels = names or [f"port {k + 1}" for k in range(p)]
+    curves = {pair: _sorted(points, cooling) for pair, points in curves.items() if points.size}
+    for i, j in np.ndindex(p, m):
+        if (i, j) not in curves and (j, i) not in curves:
+            raise InputError(
+                f"there is no curve from {labels[j]} to {labels[i]}. If no heat gets there, give "
+                "a curve of zeros"
+            )
+    if transient is not None:
+        check_number("--transient (transient=)", transient, 0, np.inf, closed=True)
+        if not cooling:
+            raise InputError("--transient (transient=) is for a log that is read with --cooling")
+    if cooling:
+        curves, notes = _changes(curves, transient)
+    else:
+        _check_rises(curves, start_at_zero)
+        notes = []
+    curves, left_out = _usable(curves)
+    if left_out:
+        notes.append(f"Left out {left_out:,} points that are too near zero for a relative error.")
+    if p > 1:
+        return _matrix_through(curves, (p, m), [*notes, _INNER_NODES], names)
+    points = smoothing.thinned(curves[0, 0])
+    constants = smoothing.time_constants(points[0, 0], points[0, -1])
+    rises = smoothing.foster_rises(points[0], constants)
+    resistances = smoothing.fit_weights(rises, points[1], lambda values: values)
+    notes.append(_INNER_NODES)
+    if rises[-1] @ resistances < (1 - _UNSETTLED) * resistances.sum():
+        notes.append(_STILL_RISING)
+    return _ladder(resistances[resistances > 0], constants[resistances > 0], curves[0, 0], notes)
+
+
+def foster_system(resistances: np.ndarray, constants: np.ndarray) -> System:
+    """The system whose step response is the sum of R (1 - exp(-t / tau)), with samples of that."""
+    limits.check_limit("the number of Foster terms", len(constants), _MOST_FOSTER_TERMS)
+    used = resistances != 0
+    if not used.any() or min(resistances[used].min(), constants[used].min()) <= 0:
+        raise InputError("the resistances and the time constants of Foster terms must be positive")
+    constants, term = np.unique(constants[used], return_inverse=True)
+    resistances = np.bincount(term, resistances[used])
+    first, last = constants[0] / 10, 10 * constants[-1]
+    times = np.geomspace(first, last, round(10 * np.log10(last / first)))
+    points = np.array([times, smoothing.foster_rises(times, constants) @ resistances])
+    return _ladder(resistances, constants, points, [_INNER_NODES])
+
+
+def _sorted(points: np.ndarray, is_log: bool) -> np.ndarray:
     if not np.isfinite(points).all():
         raise InputError("the curve has times or values that are NaN or infinite")
-    if (points[0] < 0).any() or len(np.unique(points[0])) < 3:
+    if (points[0].min() < 0 and not is_log) or len(np.unique(points[0])) < 3:
         raise InputError(
             "a curve needs three or more times, counted from the step and not negative"
         )
     return points[:, np.lexsort(points[::-1])]
 
 
-def _foster_sum(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By nonnegative least squares, relative at each point."""
-    from scipy.optimize import nnls
-
-    # Past these, a term is a constant or a ramp within the curve, and its size would be a guess.
-    low, high = times[0] / 4, times[-1]
-    constants = np.geomspace(low, high, 2 + int(_PER_DECADE * np.log10(high / low)))
-    rises, scales = -np.expm1(-times[:, None] / constants), values
-    for _ in range(3):
-        resistances = nnls(rises / scales[:, None], values / scales, maxiter=100 * len(constants))[
-            0
-        ]
-        # A point that noise has put near zero must not outweigh the rest.
-        scales = np.maximum(values, rises @ resistances)
-    kept = (resistances * rises / scales[:, None]).max(0) > 1e-6
-    return resistances[kept], constants[kept]
-
-
-def from_step_response(times: Any, values: Any, *, cooling: bool = False) -> System:
-    """A system with one port, whose response to a unit step passes through the points.
-
-    `reduce` then fits an RC ladder to the points themselves, and reports its error at them.
-
-    Args:
-        times: since the step, in any order.
-        values: the response, such as a thermal impedance in K/W. It may be noisy.
-        cooling: the values are those after the power was switched off, or of a sensor. Their
-            change since the start is then the response.
-    """
-    (times, values), notes = _points(times, values), []
-    few = 1 + len(times) // 20
-    first, last = np.median(values[:few]), np.median(values[-few:])
-    if cooling:
-        # The switch disturbs the first points, so the curve begins at its extreme.
-        values = np.sign(last - first) * values
-        begin = int(values[: len(values) // 2].argmin())
-        values = (values - values[begin]) * (np.arange(len(values)) > begin)
-        values[values < _NOISE * values.max()] = 0
-        notes.append(
-            f"The response is the change since time {times[begin]:.3g}. Divide the values by the "
-            "power, and by a sensor's slope, to have resistances in K/W."
-        )
-    elif not first < _BEGINS * last or last <= 0:
-        raise InputError(
-            f"the curve runs from {first:.4g} to {last:.4g}, and a step response rises from near "
-            "zero. If it is a cooling curve, give --cooling (cooling=True) to take its change"
-        )
-    if (usable := (times > 0) & (values > 0)).sum() < 2:
-        raise InputError("the curve has fewer than two points above zero")
-    if not usable.all():
-        notes.append(
-            f"Left out {(~usable).sum():,} points that are too near zero for a relative error."
-        )
-    measured = np.array([times[usable], values[usable]])
-    resistances, constants = _foster_sum(*thinned(measured))
-    capacities, series = cauer_ladder(resistances, constants)
+def _changes(logs: Curves, transient: float | None) -> tuple[Curves, list[str]]:
+    """The responses in logs. Each source's own log shows when that source was switched."""
+    switches = {j: find_switch(*points, transient) for (i, j), points in logs.items() if i == j}
+    curves, starts = {}, []
+    for (i, j), points in logs.items():
+        times, change, start = change_since(switches[j], *points)
+        if i == j:
+            change[change < NOISY_SHARE * change.max()] = 0
+            starts.append(f"{start:.6g}")
+        curves[i, j] = np.array([times, change])
+    notes = [note for switch in switches.values() for note in switch.notes()]
     notes.append(
-        "A curve fixes only the response at its port. The inner nodes of the model need not be "
-        "places in the device."
+        f"The response is the change from {', '.join(dict.fromkeys(starts))}. Divide the values by "
+        "the power, and by a sensor's slope, to have resistances in K/W."
     )
-    if resistances @ np.exp(-times[-1] / constants) > 0.05 * resistances.sum():
-        notes.append("The curve still rises at its end, so its steady state is a guess.")
+    return curves, [*dict.fromkeys(notes)]
+
+
+def _check_rises(curves: Curves, start_at_zero: bool) -> None:
+    """Refuse a source's own curve that does not rise from zero."""
+    for times, values in (points for (i, j), points in curves.items() if i == j):
+        few = 1 + len(times) // 20
+        first, last = np.median(values[:few]), np.median(values[-few:])
+        if not first < _BEGINS * last or last <= 0:
+            raise InputError(
+                f"the curve runs from {first:.4g} to {last:.4g}, and a step response rises from "
+                "near zero. If it is a cooling curve, or includes an ambient, give --cooling "
+                "(cooling=True) to take its change"
+            )
+        if times[0] == 0:
+            has_offset = values[0] > max(values[1] / 2, NOISY_SHARE * last)
+        else:
+            later = np.interp(10 * times[few // 2], times, values)
+            has_offset = first > _OFFSET * last and later < (1 + _OFFSET) * first
+        if has_offset and not start_at_zero:
+            raise InputError(
+                f"the curve begins level at {values[0]:.4g}, which looks like an ambient. "
+                "Subtract it, or give --cooling (cooling=True) to take the change. If the response "
+                "does jump at once, add the point 0, 0"
+            )
+
+
+def _usable(curves: Curves) -> tuple[Curves, int]:
+    """The points that have a relative error, and the number of later ones that have none."""
+    usable, left_out = {}, 0
+    for (i, j), (times, values) in curves.items():
+        kept = (times > 0) & ((values > 0) | (i != j))
+        if kept.sum() < 2:
+            raise InputError("a curve has fewer than two points above zero")
+        usable[i, j] = np.array([times[kept], values[kept]])
+        left_out += np.count_nonzero(~kept & (times > 0))
+    return usable, int(left_out)
+
+
+def _ladder(
+    resistances: np.ndarray, constants: np.ndarray, points: np.ndarray, notes: list[str]
+) -> MeasuredSystem:
+    capacities, series = cauer_ladder(resistances, constants)
     port = np.eye(len(series))[0]
     system = MeasuredSystem(
         ladder_conductances(series), port, port, E=capacities, structure="reciprocal", notes=notes
     )
-    system.measured = measured
+    system.measured = points
+    return system
+
+
+def _matrix_through(
+    curves: Curves, shape: tuple[int, int], notes: list[str], names: Sequence[str] | None
+) -> MeasuredMatrix:
+    times = np.concatenate([points[0] for points in curves.values()])
+    constants = smoothing.time_constants(times.min(), times.max(), _STAGES_PER_DECADE)
+    C = np.zeros((*shape, len(constants)))
+    for i, j in np.ndindex(shape):
+        points = smoothing.thinned(curves[i, j] if (i, j) in curves else curves[j, i])
+        peak = points[1].max()
+        if -points[1].min() > max(peak, NOISY_SHARE * curves[j, j][1].max()):
+            raise InputError(f"the curve at output {i + 1} from input {j + 1} falls below zero")
+        if peak <= 0:
+            continue
+        rises = smoothing.cascade_rises(points[0], constants)
+        least = 0.0 if i == j else peak
+        C[i, j] = smoothing.fit_weights(rises, points[1], partial(np.maximum, least))
+        if rises[-1] @ C[i, j] < (1 - _UNSETTLED) * C[i, j].sum():
+            notes = [*notes, _STILL_RISING.replace("The", "A")]
+    stages = np.flatnonzero(C.any((0, 1)))[-1] + 1
+    p, m = shape
+    system = MeasuredMatrix(
+        la.block_diag(*[smoothing.cascade(constants[:stages])] * m),
+        la.block_diag(*[np.eye(stages, 1) / constants[0]] * m),
+        C[:, :, :stages].reshape(p, -1),
+        structure="reciprocal",
+        input_names=names and names[:m],
+        output_names=names,
+        notes=[*dict.fromkeys(notes)],
+    )
+    system.measured = np.hstack(
+        [np.vstack([x, np.tile([[i], [j]], x.shape[1])]) for (i, j), x in curves.items()]
+    )
     return system

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxred.pipeline.kinds.chain import ChainTask
 from jaxred.pipeline.kinds.curve import CurveTask
+from jaxred.pipeline.kinds.curve_matrix import CurveMatrixTask
 from jaxred.pipeline.kinds.faces import FacesTask
 from jaxred.pipeline.kinds.initial_states import InitialStatesTask
 from jaxred.pipeline.kinds.local_family import LocalFamilyTask
@@ -15,7 +16,7 @@ from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.tasks import Task
 from jaxred.structures.choice import is_chain
-from jaxred.systems.measured import MeasuredSystem
+from jaxred.systems.measured import MeasuredMatrix, MeasuredSystem
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.positivity import require_system
 
@@ -51,6 +52,11 @@ def with_task(system: object, options: Options, work: Callable[[Task], T]) -> T:
 @with_task.register
 def _(system: MeasuredSystem, options: Options, work: Callable[[Task], T]) -> T:
     return work(CurveTask(system, options))
+
+
+@with_task.register
+def _(system: MeasuredMatrix, options: Options, work: Callable[[Task], T]) -> T:
+    return work(CurveMatrixTask(system, options))
 
 
 @with_task.register

@@ -5,16 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxred.assessment.points import at_points, points_within
 from jaxred.assessment.scores import Assessment, Reduced
-from jaxred.errors import InputError
 from jaxred.losses.measured import MeasuredSteps
 from jaxred.losses.step import Step
 from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.tasks import Delivery, Goal, Judge, Rival
-from jaxred.surrogate.steps import Window, measured_errors
-from jaxred.systems.ladders import cauer_ladder, foster_terms, ladder_conductances
+from jaxred.surrogate.steps import Window
+from jaxred.systems.ladders import (
+    cauer_ladder,
+    foster_terms,
+    ladder_conductances,
+    lengthened,
+    needed_terms,
+)
 from jaxred.systems.measured import MeasuredSystem
 from jaxred.systems.model import Model, pattern_of, permuted
 
@@ -32,15 +38,10 @@ class CurveTask(SystemTask):
     def usual_goals(self) -> Sequence[Goal]:
         return [OneLoss(Step())]
 
-    def _within(self, window: Window | None) -> np.ndarray:
-        first, last = window or (0, np.inf)
-        measured = self.measured[:, (first <= self.measured[0]) & (self.measured[0] <= last)]
-        if not measured.size:
-            raise InputError("no measured point lies within the window")
-        return measured
-
     def adapted(self, goal: Goal) -> Goal:
-        return goal.with_time_loss(lambda window: MeasuredSteps(self._within(window), window))
+        return goal.with_time_loss(
+            lambda window: MeasuredSteps(points_within(self.measured, window), window)
+        )
 
     def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
         return super().rivals(order and min(order, self.orders[-1]), goal)
@@ -53,29 +54,20 @@ class CurveTask(SystemTask):
         about = delivery.description
         if about.capacities is None or about.constraint_violation or about.track_states:
             return delivery
-        return _as_ladder(delivery, about.capacities)
+        window = self.options.goal and self.options.goal.summary.judged_window
+        return _as_ladder(delivery, about.capacities, points_within(self.measured, window))
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
-        measured = self._within(window)
+        measured = points_within(self.measured, window)
         scores = super().assess(reduced, (float(measured[0, 0]), float(measured[0, -1])))
-        errors = measured_errors(reduced.model, measured).ravel()
-        errors = errors + np.ravel(reduced.feedthrough) / measured[1]
-        errors = np.nan_to_num(abs(errors), nan=np.inf)
-        # The smooth curve behind the peak gain misses the points too, and a step is such an input.
-        peak = max(scores.peak_gain_error or 0, float((errors * measured[1]).max()))
-        return replace(
-            scores, measured=measured, step_error=float(errors.max()), peak_gain_error=peak
-        )
+        return at_points(scores, reduced, measured)
 
 
-def _as_ladder(delivery: Delivery, capacities: np.ndarray) -> Delivery:
+def _as_ladder(delivery: Delivery, capacities: np.ndarray, points: np.ndarray) -> Delivery:
     """The same response from a ladder that leaks at its end alone, and so can join a heat sink."""
     about, r = delivery.description, len(capacities)
-    resistances, constants = foster_terms(delivery.model.model, capacities)
-    # A term that the fit has all but removed still needs a size, and a time constant of its own.
-    resistances = np.maximum(resistances, 1e-12 * resistances.sum())
-    constants = np.maximum(constants, 1e-15 * constants[-1]) * (1 + 1e-10 * np.arange(r))
-    capacities, series = cauer_ladder(resistances, constants)
+    terms = needed_terms(*foster_terms(delivery.model.model, capacities), points)
+    capacities, series = lengthened(*cauer_ladder(*terms), r, points[1].min())
     port = np.eye(r, 1)
     model = Model(ladder_conductances(series) / capacities[:, None], port / capacities[0], port.T)
 

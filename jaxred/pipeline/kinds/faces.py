@@ -22,10 +22,10 @@ from jaxred.losses.step import Step
 from jaxred.losses.views import Mixture, View
 from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.local_family import LocalFamilyTask
-from jaxred.pipeline.kinds.network_rival import NetworkRival, network_pattern
+from jaxred.pipeline.kinds.network_rival import NetworkRival, network_description
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.starts import Starts
-from jaxred.pipeline.tasks import Description, Goal, Rival
+from jaxred.pipeline.tasks import Goal, Rival
 from jaxred.start.clustering import Probes, Responses, node_responses, side_by_side
 from jaxred.start.labels import Partition
 from jaxred.start.ordering import numbered
@@ -139,22 +139,7 @@ class FacesTask(LocalFamilyTask):
             identity[outputs] * inside.C.sum(1, keepdims=True),
             np.max([self._factors(corner) for corner in self.targets.ranges.corners], axis=0),
         )
-        description = Description(
-            D=self.body.D,
-            pattern=network_pattern(network),
-            clusters=partition.states,
-            kept_nodes=np.zeros(0, int),
-            cluster_names=partition.names,
-            node_names=inside.node_names,
-            input_names=self.lowest.input_names,
-            output_names=self.lowest.output_names,
-            paired=self.lowest.is_paired,
-            structure="reciprocal",
-            keep_edges=0.0,
-            match_gain=False,
-            track_states=0.0,
-            constraint_violation=0.0,
-        )
+        description = network_description(network, self.lowest, partition.states, partition.names)
         return NetworkRival(network, self._as_family, description, inside.notes)
 
     def _terminal_states(self, partition: Partition) -> np.ndarray:

@@ -14,15 +14,34 @@ from jaxred.structures.model_class import Scales
 from jaxred.structures.protocol import Structure
 from jaxred.structures.rc_network import RcNetwork
 from jaxred.systems.model import Model, pattern_of
+from jaxred.systems.system import System
 
 # Conductances that have fallen to these shares of their start are dropped. The largest share is
 # taken that raises the misfit by no more than the last number.
 _DEAD_SHARES, _HARMLESS = np.geomspace(1e-1, 1e-9, 9), 1e-3
 
 
-def network_pattern(network: RcNetwork) -> Model:
-    """Masks of the entries that may be nonzero at some point."""
-    return pattern_of(Model(*(abs(stack).sum(0) for stack in network.decode(network.start))))
+def network_description(
+    network: RcNetwork, system: System, clusters: np.ndarray, state_names: tuple[str, ...]
+) -> Description:
+    """That of a network for a system with these ports. Its capacities are left for the delivery."""
+    at_any_point = Model(*(abs(stack).sum(0) for stack in network.decode(network.start)))
+    return Description(
+        D=system.D.copy(),
+        pattern=pattern_of(at_any_point),
+        clusters=clusters,
+        kept_nodes=np.zeros(0, int),
+        cluster_names=state_names,
+        node_names=system.node_names,
+        input_names=system.input_names,
+        output_names=system.output_names,
+        paired=system.is_paired,
+        structure="reciprocal",
+        keep_edges=0.0,
+        match_gain=False,
+        track_states=0.0,
+        constraint_violation=0.0,
+    )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,119 @@
+"""The task of several measured curves: one RC network with a pin for each source and each sensor.
+
+The start is a Cauer ladder for each source, through that source's own curve. Faint conductances
+join the ladders and the sensors, and the fit then moves all the weights together. A mutual curve
+begins at zero and may lag, which a network does by itself and a positive Foster sum cannot.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxred import limits
+from jaxred.assessment.linear import Errors, assess_linear
+from jaxred.assessment.points import at_points, curves_in, points_within
+from jaxred.assessment.scores import Assessment, Reduced
+from jaxred.errors import InputError, check_count
+from jaxred.losses.measured import MeasuredMatrixSteps
+from jaxred.losses.step import Step
+from jaxred.losses.views import Mixture
+from jaxred.pipeline.goals import OneLoss
+from jaxred.pipeline.kinds.network_rival import NetworkRival, network_description
+from jaxred.pipeline.options import Options
+from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
+from jaxred.structures.joined_ladders import joined_ladders
+from jaxred.surrogate.compression import Surrogate
+from jaxred.surrogate.steps import Ports, StepResponses, Window
+from jaxred.systems.measured import MeasuredMatrix
+from jaxred.systems.model import Model, gain_of
+
+_REFUSED = (
+    *("clusters", "start", "keep", "shift", "keep_edges", "match_gain", "track_states"),
+    *("connected", "exact", "solver", "tolerance"),
+)
+# The network has one term, and this takes it.
+_ONLY_TERM = Mixture(np.ones(1))
+# Each rung of a ladder follows about a decade of time, and no measurement has this many.
+_MOST_RUNGS = 16
+_ASK_FOR_PINS = "For a netlist of plain resistors and capacitors, give --pins nodes."
+
+
+def _check_options(options: Options) -> None:
+    given = [name for name in _REFUSED if np.any(getattr(options, name))]
+    if options.partitioner != "response":
+        given.append("partitioner")
+    if given:
+        flag = given[0].replace("_", "-")
+        raise InputError(f"--{flag} ({given[0]}=) does not apply to a matrix of curves")
+    if options.structure not in (None, "reciprocal"):
+        raise InputError("a model of several curves is an RC network; leave out --structure")
+    in_time = options.goal is None or options.goal.name == "step"
+    if options.compiled or not options.method.polished or not in_time:
+        raise InputError(
+            "a matrix of curves is fitted at its points by the default method; leave out --method "
+            "(method=) and --loss (loss=)"
+        )
+
+
+class _SmoothTarget:
+    """The smooth system through the points. It is small, and so is its own surrogate."""
+
+    shift, is_positive = 0.0, True
+
+    def __init__(self, system: MeasuredMatrix) -> None:
+        model = Model(system.A.toarray(), system.B, system.C)
+        self.surrogate, self.gain = Surrogate(model, 0.0, "dense"), gain_of(model)
+        ports = Ports.alike(np.eye(*system.D.shape, dtype=bool))
+        self.steps = StepResponses(model, np.float64(0), ports, None)
+
+    def refine_for(self, error: float) -> bool:
+        return False
+
+
+class CurveMatrixTask:
+    def __init__(self, system: MeasuredMatrix, options: Options) -> None:
+        _check_options(options)
+        self.system, self.target, (p, m) = system, _SmoothTarget(system), system.D.shape
+        self.usual_goals: Sequence[Goal] = [OneLoss(Step())]
+        self.orders = range(p, min(p + m * (_MOST_RUNGS - 1), limits.ORDER) + 1)
+
+    def adapted(self, goal: Goal) -> Goal:
+        return goal.with_time_loss(
+            lambda window: MeasuredMatrixSteps(points_within(self.system.measured, window), window)
+        )
+
+    def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
+        if order is None:
+            raise InputError("give --order R or --target-error E (order= or target_error=)")
+        check_count("--order (order=)", order, self.orders[0], self.orders[-1])
+        system, (p, m) = self.system, self.system.D.shape
+        curves = curves_in(points_within(system.measured, goal.summary.judged_window))
+        network, ports, rungs = joined_ladders([curves[k, k] for k in range(m)], p - m, order)
+        labels = system.output_names or [f"port{k + 1}" for k in range(p)]
+        names = [
+            f"{labels[k]}.{rung}" if rung else labels[k]
+            for k, rung in zip(ports, rungs, strict=True)
+        ]
+        description = network_description(network, system, np.zeros(0, int), tuple(names))
+        description = replace(description, node_names=None, paired=p == m)
+        notes = system.notes + (_ASK_FOR_PINS,) * (p > m)
+        yield NetworkRival(network, lambda stack, _: Reduced(_ONLY_TERM(stack)), description, notes)
+
+    def cases(self, goal: Goal, rival: Rival) -> list[Case]:
+        return goal.cases(self.target, _ONLY_TERM)
+
+    def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
+        return []
+
+    def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
+        return rival.deliver(best, last, judge)
+
+    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
+        measured = points_within(self.system.measured, window)
+        span = float(measured[0].min()), float(measured[0].max())
+        scores = assess_linear(self.target, reduced.model, span, reduced.feedthrough)
+        return at_points(scores, reduced, measured)
+
+    def h2_error(self, reduced: Reduced) -> float:
+        return Errors(self.target, reduced.model).h2
