@@ -107,7 +107,8 @@ def _reduce(
         if args.output is not None:
             outputs.save_model(args, result)
         if args.report is not None:
-            jaxred.write_report(result, args.report, title=f"Reduction of {Path(args.system).name}")
+            title, typed = f"Reduction of {Path(args.system).name}", ["jaxred", *args.words]
+            jaxred.write_report(result, args.report, title=title, command=shell_command(typed))
     for note in result.notes[len(system.notes) :]:
         console.tell(note)
     if args.json:

@@ -37,7 +37,7 @@ _FOR_EVER = 1e9
 
 def _steady_weight(last: AnyArray, steady: AnyArray, scale: AnyArray) -> np.ndarray:
     """From the smooth response at the last point, its steady state, and the size of the curve."""
-    return np.asarray(_SETTLED_WEIGHT / (1 + abs(steady - last) / scale / _UNSEEN))
+    return np.asarray(_SETTLED_WEIGHT / (1 + np.abs(steady - last) / scale / _UNSEEN))
 
 
 class MeasuredSteps(Unbound):

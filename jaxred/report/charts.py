@@ -1,17 +1,28 @@
-"""Convergence, responses and the Lipschitz audit."""
+"""The plots of a result's responses and errors, and of a Lipschitz audit.
+
+`jaxred.plots` offers them, and the page is made of them. Each draws on the matplotlib axes that it
+is given, or on new ones, and returns those axes.
+"""
+
+from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxred.assessment.points import curves_in
 from jaxred.errors import InputError, check_choice, check_count
 from jaxred.pipeline.result import Result
-from jaxred.report.comparison import Comparison, port_names
+from jaxred.report.comparison import Comparison
+from jaxred.report.labels import port_names, response_unit, time_label
 from jaxred.report.style import FAINT, FULL, PROVEN, REDUCED, START, axes_or_new, finish, literal
 from jaxred.surrogate.norms import triangular, triangular_response
 from jaxred.surrogate.quadrature import energy_band
+from jaxred.systems.units import with_unit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jaxred.verify.lipschitz import LipschitzAudit
 
 _LINES: dict[str, dict[str, Any]] = {
@@ -26,20 +37,30 @@ _MOST_LINES = 8
 _ROUNDING, _FAINT_ERROR = 1e-11, 1e-5
 
 
-def convergence(result: Result, ax: Any = None) -> Any:
-    """The relative error at each iteration."""
+def convergence(result: Result, ax: Axes | None = None) -> Axes:
+    """The relative error at each iteration.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+    """
     ax, errors = axes_or_new(ax), np.maximum(result.history.error, _ROUNDING)
     marker = "." if len(errors) < 50 else ""
     ax.semilogy(errors, color=REDUCED, marker=marker, label="H2 error")
     if result.loss == "step" and not result.track_states:
         misfits = np.maximum(np.sqrt(2 * result.history.f), _ROUNDING)
         ax.semilogy(misfits, color=PROVEN, marker=marker, label="step error, root mean square")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     return finish(ax, f"Convergence of {result.method}", "iteration", "relative error")
 
 
-def frequency_response(result: Result, ax: Any = None) -> Any:
-    """The Frobenius norm of G for the full, starting and reduced models, and of the error."""
+def frequency_response(result: Result, ax: Axes | None = None) -> Axes:
+    """The Frobenius norm of G for the full, starting and reduced models, and of the error.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+    """
     ax, compared = axes_or_new(ax), Comparison(result)
     low, high = energy_band(compared.surrogate)
     # Below the shift, the full system is not known as it was given.
@@ -58,68 +79,111 @@ def frequency_response(result: Result, ax: Any = None) -> Any:
     if error.max() > (least := max(_ROUNDING, result.surrogate_error) * peak):
         ax.loglog(w / (result.dt or 1), error, color=FAINT, label="full minus reduced")
     ax.set_ylim(bottom=max(ax.get_ylim()[0], least))
-    return finish(ax, "Frequency response", "frequency (radians per unit of time)", "gain")
+    frequency = f"frequency [radians per {result.time_unit or 'unit of time'}]"
+    return finish(ax, "Frequency response", frequency, "gain")
 
 
-def _time_axis(ax: Any, compared: Comparison) -> None:
+def _time_axis(ax: Axes, compared: Comparison) -> None:
     first, last = compared.window
     if last > _STIFF * first:
         ax.set_xscale("log", nonpositive="mask")
         ax.set_xlim(first, last)
 
 
-def step_response(result: Result, ax: Any = None, *, input: int = 0, output: int = 0) -> Any:
-    """One output after a unit step on one input, for the full, starting and reduced models."""
+def _measured_points(result: Result, output: int, input: int) -> np.ndarray | None:
+    """The times and the values that were measured between two ports, either way, if any were."""
+    curves = {} if result.measured is None else curves_in(result.measured)
+    return curves.get((output, input), curves.get((input, output)))
+
+
+def step_response(
+    result: Result, ax: Axes | None = None, *, input: int = 0, output: int = 0
+) -> Axes:
+    """One output after a unit step on one input, for the full, starting and reduced models.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+        input: the input that is stepped, by its number from 0.
+        output: the output that is drawn, likewise.
+    """
     check_count("input", input, -result.D.shape[1], result.D.shape[1] - 1)
     check_count("output", output, -len(result.D), len(result.D) - 1)
     ax, compared = axes_or_new(ax), Comparison(result)
     curves = {
-        k: y[:, output, input] + result.D[output, input] for k, y in compared.responses.items()
+        name: y[:, output, input] + result.D[output, input]
+        for name, y in compared.responses.items()
     }
-    for name, y in curves.items():
-        ax.plot(compared.times, y, label=name, **_LINES[name])
+    points = _measured_points(result, output % len(result.D), input % result.D.shape[1])
+    if points is not None:
+        ax.plot(*points, ".", color=FULL, alpha=0.5, label="measured")
+    for name in curves if points is None else ["reduced"]:
+        ax.plot(compared.times, curves[name], label=name, **_LINES[name])
     # A start can be far off, and must not flatten the two that matter.
     shown = np.concatenate([curves["full"], curves["reduced"]])
     if np.isfinite(shown).all():
         span = max(np.ptp(shown), compared.scales[output, input])
         ax.set_ylim(shown.min() - 0.05 * span, shown.min() + 1.25 * span)
     _time_axis(ax, compared)
-    return finish(ax, f"Step from {compared.channel(input, output)}", "time", "output")
+    label = with_unit(port_names(result)[1][output], response_unit(result, input, output))
+    return finish(ax, f"Step from {compared.channel(input, output)}", time_label(result), label)
 
 
-def step_error(result: Result, ax: Any = None) -> Any:
-    """The relative error of the step responses over time, for the worst pairs of ports."""
+def step_error(result: Result, ax: Axes | None = None) -> Axes:
+    """The relative error of the step responses over time, for the worst pairs of ports.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+    """
     ax, compared = axes_or_new(ax), Comparison(result)
-    times, errors = compared.error_times, compared.step_errors
     for j, i in compared.worst(_MOST_LINES):
-        ax.plot(times, 100 * errors[:, i, j], label=literal(compared.channel(j, i)))
+        times, errors = compared.error_curves[i, j]
+        ax.plot(times, 100 * errors, label=literal(compared.channel(j, i)))
     ax.axhline(0, color=FAINT, linewidth=0.8)
-    if abs(errors).max() < _FAINT_ERROR:
+    if compared.worst_step_errors.max() < _FAINT_ERROR:
         ax.set_ylim(-100 * _FAINT_ERROR, 100 * _FAINT_ERROR)
     _time_axis(ax, compared)
-    return finish(ax, "Error of the step responses", "time", "reduced minus full (%)")
+    # The lines fill the plot, so the legend gets room of its own above them.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.1 * (high - low) * (len(ax.lines) // 2))
+    finish(ax, "Error of the step responses", time_label(result), "reduced minus full (%)")
+    ax.legend(fontsize="x-small", frameon=False, loc="upper center", ncols=2)
+    return ax
 
 
-def impedance(result: Result, ax: Any = None) -> Any:
-    """Each port's response to its own step, on logarithmic axes. The model's is dashed."""
+def impedance(result: Result, ax: Axes | None = None) -> Axes:
+    """Each port's response to its own step, on logarithmic axes. The model's is dashed.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+    """
     if not result.own_ports.any():
         raise InputError("no output is an input's own, so the model has no impedance")
     ax, compared = axes_or_new(ax), Comparison(result)
-    times, errors = compared.full.times(compared.window), abs(compared.step_errors).max(0)
+    times, errors = compared.full.times(compared.window), compared.worst_step_errors
     full, reduced = (compared.full.of_model(compared.models[x], times) for x in ("full", "reduced"))
     ports = sorted(np.argwhere(result.own_ports).tolist(), key=lambda x: -errors[x[0], x[1]])
     for k, (i, j) in enumerate(ports[:_MOST_LINES]):
-        if result.measured is None:
-            name = literal(port_names(result)[0][j])
+        name, points = literal(port_names(result)[0][j]), _measured_points(result, i, j)
+        if points is None:
             ax.loglog(times, full[:, i, j], color=f"C{k}", linewidth=3, alpha=0.4, label=name)
         else:
-            ax.loglog(*result.measured, ".", color=FULL, alpha=0.5, label="measured")
+            ax.loglog(*points, ".", color=f"C{k}", alpha=0.5, label=f"{name}, measured")
         ax.loglog(times, reduced[:, i, j], "--", color=f"C{k}")
-    return finish(ax, "Impedance, with the model dashed", "time", "response to a unit step")
+    units = {response_unit(result, j, i) for i, j in ports}
+    label = with_unit("response to a unit step", units.pop() if len(units) == 1 else None)
+    return finish(ax, "Impedance, with the model dashed", time_label(result), label)
 
 
-def probabilities(result: Result, ax: Any = None) -> Any:
-    """The output probabilities of a Markov chain, on logarithmic axes. The model's are dashed."""
+def probabilities(result: Result, ax: Axes | None = None) -> Axes:
+    """The output probabilities of a Markov chain, on logarithmic axes. The model's are dashed.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+    """
     if result.probabilities is None:
         raise InputError("this is no model of a Markov chain, so it has no probabilities")
     ax, compared = axes_or_new(ax), Comparison(result)
@@ -131,11 +195,17 @@ def probabilities(result: Result, ax: Any = None) -> Any:
         ax.plot(times, reduced[:, i, j], "--", color=f"C{k}")
     ax.set_xscale("log")
     ax.set_yscale("log", nonpositive="mask")
-    return finish(ax, "Probabilities, with the model dashed", "time", "probability")
+    return finish(ax, "Probabilities, with the model dashed", time_label(result), "probability")
 
 
-def parameter_error(result: Result, ax: Any = None, *, name: str) -> Any:
-    """The errors of a parametric model where it was checked, against one of its parameters."""
+def parameter_error(result: Result, ax: Axes | None = None, *, name: str) -> Axes:
+    """The errors of a parametric model where it was checked, against one of its parameters.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+        name: the parameter along the horizontal axis.
+    """
     if (family := result.family) is None or (survey := result.survey) is None:
         raise InputError("this model has no parameters")
     check_choice("name", name, family.ranges)
@@ -150,8 +220,14 @@ def parameter_error(result: Result, ax: Any = None, *, name: str) -> Any:
     return finish(ax, f"Error against {name}, at each point checked", name, "error (%)")
 
 
-def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
-    """The largest states after a unit step on one input (dashed), against their clusters."""
+def tracked_states(result: Result, ax: Axes | None = None, *, input: int = 0) -> Axes:
+    """The largest states after a unit step on one input (dashed), against their clusters.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+        input: the input that is stepped, by its number from 0.
+    """
     if result.state_surrogate is None:
         raise InputError(
             "the states were not tracked; reduce with --track-states (track_states=True)"
@@ -171,12 +247,21 @@ def tracked_states(result: Result, ax: Any = None, *, input: int = 0) -> Any:
     _time_axis(ax, compared)
     source = port_names(result)[0][input]
     return finish(
-        ax, f"States (dashed) and clusters, after a step at {source}", "time", result.states
+        ax,
+        f"States (dashed) and clusters, after a step at {source}",
+        time_label(result),
+        result.states,
     )
 
 
-def lipschitz(audit: "LipschitzAudit", ax: Any = None, *, block: str = "A") -> Any:
-    """The paper's constant for one block, beside the proven bound and what was measured."""
+def lipschitz(audit: LipschitzAudit, ax: Axes | None = None, *, block: str = "A") -> Axes:
+    """The paper's constant for one block, beside the proven bound and what was measured.
+
+    Args:
+        audit: from `audit_lipschitz`.
+        ax: where to draw. By default a new figure is made.
+        block: "A", "B" or "C".
+    """
     ax = axes_or_new(ax)
     entries = [entry for entry in audit.entries if entry.block == block]
     k = [entry.iteration for entry in entries]
@@ -190,5 +275,5 @@ def lipschitz(audit: "LipschitzAudit", ax: Any = None, *, block: str = "A") -> A
         ax.semilogy(
             *points, "x", color=START, markersize=10, markeredgewidth=2, label="bound fails"
         )
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     return finish(ax, f"Block {block}", "iteration", "Lipschitz constant")

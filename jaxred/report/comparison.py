@@ -4,25 +4,27 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxred.assessment.points import curves_in, gaps_at, samples_of
 from jaxred.assessment.scores import steps_of, surrogate_of, time_of
 from jaxred.pipeline.result import Result
+from jaxred.report.labels import port_names
 from jaxred.surrogate.chains import probabilities, probability_scales
 from jaxred.surrogate.norms import h2_distance, h2_norm, triangular
-from jaxred.surrogate.steps import measured_errors
 from jaxred.systems.model import Model, gain_of, shift_model
-from jaxred.text import short
 
-
-def port_names(result: Result) -> tuple[list[str], list[str]]:
-    """Those of the inputs and of the outputs, cut to fit."""
-    (p, m), inputs, outputs = result.D.shape, result.input_names, result.output_names
-    return (
-        [short(x, 18) for x in inputs or (f"input {k}" for k in range(m))],
-        [short(x, 18) for x in outputs or (f"output {k}" for k in range(p))],
-    )
+# A response below this share of its scale would be drawn as a flat line.
+_UNSEEN = 1e-3
+# A difference below this share is within the error to which the full system is known.
+_UNRESOLVED = 1e-4
 
 
 class Comparison:
+    """The responses and the errors that the verdict, the plots and the page draw on.
+
+    Attributes:
+        models: generators for "full", which is the surrogate, for "start" and for "reduced".
+    """
+
     def __init__(self, result: Result) -> None:
         self.result, self.surrogate, self.full = result, surrogate_of(result), steps_of(result)
         start, reduced = map(time_of(result).generator, (result.initial, result.model))
@@ -30,6 +32,7 @@ class Comparison:
         self.window = result.window or self.full.default_window()
 
     def unshifted(self, surrogate: Model) -> Model:
+        """A stored surrogate as a generator for the system as it was given."""
         return shift_model(self.surrogate.time.generator(surrogate), -self.result.shift)
 
     @cached_property
@@ -47,16 +50,31 @@ class Comparison:
         return {"full": self.full.of_system(self.times)} | found
 
     @cached_property
-    def error_times(self) -> np.ndarray:
-        measured = self.result.measured
-        return self.full.times(self.window) if measured is None else np.asarray(measured[0])
+    def step_errors(self) -> np.ndarray:
+        """The relative errors against the surrogate, by time, output and input."""
+        return self.full.errors(self.models["reduced"], self.window)
 
     @cached_property
-    def step_errors(self) -> np.ndarray:
-        """At each of `error_times`, by output and input."""
-        if self.result.measured is not None:
-            return measured_errors(self.models["reduced"], self.result.measured)
-        return self.full.errors(self.models["reduced"], self.window)
+    def error_curves(self) -> dict[tuple[int, int], np.ndarray]:
+        """By output and input, times and the relative step errors then, as two rows.
+
+        Of measured curves these are at the points, and only the pairs that were measured have any.
+        """
+        if (measured := self.result.measured) is None:
+            times = self.full.times(self.window)
+            pairs = np.ndindex(self.result.D.shape)
+            return {(i, j): np.array([times, self.step_errors[:, i, j]]) for i, j in pairs}
+        samples = samples_of(measured)
+        errors = gaps_at(samples, self.models["reduced"]) / samples.scales
+        return curves_in(np.vstack([measured[0], errors, *measured[2:]]))
+
+    @cached_property
+    def worst_step_errors(self) -> np.ndarray:
+        """By output and input. It is zero for a pair that was not measured."""
+        worst = np.zeros(self.result.D.shape)
+        for pair, (_, errors) in self.error_curves.items():
+            worst[pair] = abs(errors).max()
+        return worst
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -87,7 +105,7 @@ class Comparison:
         if kind == "probability":
             _, full, reduced = self.probabilities
             return np.asarray((abs(reduced - full) / probability_scales(full)).max(0))
-        return np.asarray(self.steady_errors if kind == "steady" else abs(self.step_errors).max(0))
+        return np.asarray(self.steady_errors if kind == "steady" else self.worst_step_errors)
 
     def h2_errors(self, input: int, output: int) -> tuple[float, float]:
         """Of one pair of ports: relative to its own response, and as it is."""
@@ -96,8 +114,7 @@ class Comparison:
             for x in (self.surrogate.form, self._form)
         )
         distance = h2_distance(full, reduced)
-        # Below this a response is within the error to which the full system is known.
-        return distance / max(h2_norm(full), 1e-4 * self.surrogate.norm), distance
+        return distance / max(h2_norm(full), _UNRESOLVED * self.surrogate.norm), distance
 
     @cached_property
     def _form(self) -> Model:
@@ -105,6 +122,7 @@ class Comparison:
         return triangular(time.equivalent(time.native(shifted)))
 
     def channel(self, input: int, output: int) -> str:
+        """A pair of ports in words, such as "left to right"."""
         names = port_names(self.result)
         return f"{names[0][input]} to {names[1][output]}"
 
@@ -113,15 +131,19 @@ class Comparison:
 
         Of two responses that mirror each other, one is listed. So is none that is only rounding.
         """
-        errors, own = abs(self.step_errors).max(0), self.result.own_ports
+        errors, own = self.worst_step_errors, self.result.own_ports
         sizes = np.maximum(*(abs(self.responses[x]).max(0) for x in ("full", "reduced")))
-        seen = (sizes > 1e-3 * self.scales) | (sizes == sizes.max())
+        seen = (sizes > _UNSEEN * self.scales) | (errors == errors.max())
         listed: list[tuple[int, int]] = []
         for k in np.argsort(-errors, axis=None, kind="stable"):
             i, j = divmod(int(k), errors.shape[1])
             mirror = (int(own[i].argmax()), int(own[:, j].argmax()))
             repeated = own[i].any() and own[:, j].any() and mirror in listed
-            if seen[i, j] and not (repeated and self._alike((j, i), mirror)):
+            if (
+                (i, j) in self.error_curves
+                and seen[i, j]
+                and not (repeated and self._alike((j, i), mirror))
+            ):
                 listed.append((j, i))
             if len(listed) == most:
                 break
@@ -130,4 +152,4 @@ class Comparison:
     def _alike(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
         both = (self.responses[name] for name in ("full", "reduced"))
         pairs = ((y[:, first[1], first[0]], y[:, second[1], second[0]]) for y in both)
-        return all(abs(a - b).max() <= 1e-4 * self.scales[first[::-1]] for a, b in pairs)
+        return all(abs(a - b).max() <= _UNRESOLVED * self.scales[first[::-1]] for a, b in pairs)

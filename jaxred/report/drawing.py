@@ -1,27 +1,34 @@
-"""A picture of the reduced network."""
+"""A picture of the reduced network: a graph, or its matrix if a graph would be too crowded."""
+
+from __future__ import annotations
 
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
 
 from jaxred.pipeline.result import Result
-from jaxred.report.circuit import circuit_capacities
-from jaxred.report.comparison import port_names
-from jaxred.report.style import FAINT, REDUCED, START, axes_or_new, short
+from jaxred.report.circuit import circuit_capacities, faces_of
+from jaxred.report.labels import port_names
+from jaxred.report.style import FAINT, REDUCED, START, axes_or_new
 from jaxred.structures.reciprocal import capacities_of
+from jaxred.systems.faces import without_face_ports
 from jaxred.systems.model import Model, off_diagonal
+from jaxred.text import short
 
-# Past either of these a drawing is a hairball, and the matrix is shown in its place.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Past either of these a graph cannot be read, and the matrix is shown in its place.
 _MOST_ARROWS, _MOST_STATES = 110, 40
 _MOST_LABELS = 64
 _MOST_DECADES = 12
 
 
 def _positions(pattern: np.ndarray) -> np.ndarray:
-    """From the pattern alone, so that before and after can be compared."""
+    """Where to draw each state. The pattern alone decides, so the start looks like the fit."""
     wired = off_diagonal(pattern | pattern.T)
     graph = nx.from_numpy_array(wired)
     dense = wired.sum() > 0.4 * wired.size
@@ -46,16 +53,27 @@ def _decades(result: Result) -> tuple[float, float]:
     return float(np.clip(logs.min(), logs.max() - _MOST_DECADES, logs.max() - 1)), float(logs.max())
 
 
+def _drawn(result: Result, model: Model) -> Model:
+    """Without the ports of any faces, which lie on nearly every state."""
+    return without_face_ports(model, len(faces_of(result).names))
+
+
 def _ports(result: Result) -> list[str]:
     """The names of the ports at each state. An output that is an input's own is not repeated."""
-    (inputs, outputs), (_, B, C) = port_names(result), result.pattern
-    seen = C & ~result.own_ports.any(1)[:, None]
+    (inputs, outputs), (_, B, C) = port_names(result), _drawn(result, result.pattern)
+    seen = C & ~result.own_ports.any(1)[: len(C), None]
     found = ([*compress(inputs, B[i]), *compress(outputs, seen[:, i])] for i in range(len(B)))
     return [", ".join(x[:2]) + f" and {len(x) - 2} more" * (len(x) > 2) for x in found]
 
 
-def network(result: Result, ax: Any = None, *, initial: bool = False) -> Any:
-    """The reduced network, or with `initial` the starting one. A dense one is shown as a matrix."""
+def network(result: Result, ax: Axes | None = None, *, initial: bool = False) -> Axes:
+    """The reduced network. A dense one is shown as a matrix.
+
+    Args:
+        result: from `reduce` or `load`.
+        ax: where to draw. By default a new figure is made.
+        initial: draw the network at which the fit began instead.
+    """
     ax, model = axes_or_new(ax), result.initial if initial else result.model
     ways, kind = (1, "arcs") if result.capacities is None else (2, "resistors between nodes")
     dense = off_diagonal(result.pattern.A).sum() > ways * _MOST_ARROWS
@@ -69,7 +87,7 @@ def _measure(result: Result) -> str:
     return "weight" if result.capacities is None else "conductance"
 
 
-def _matrix(ax: Any, result: Result, model: Model) -> None:
+def _matrix(ax: Axes, result: Result, model: Model) -> None:
     from matplotlib.colors import LogNorm
 
     (low, high), r = _decades(result), result.order
@@ -88,6 +106,7 @@ def _matrix(ax: Any, result: Result, model: Model) -> None:
         norm=LogNorm(10**low, 10**high),
     )
     bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label=_measure(result))
+    assert bar.solids is not None
     bar.solids.set_rasterized(False)
     ax.set(xlim=(-0.5, r - 0.5), ylim=(r - 0.5, -0.5), xlabel="from", ylabel="to", aspect="equal")
     if r <= _MOST_LABELS:
@@ -98,10 +117,10 @@ def _matrix(ax: Any, result: Result, model: Model) -> None:
         ax.tick_params(length=0)
 
 
-def _graph(ax: Any, result: Result, model: Model) -> None:
+def _graph(ax: Axes, result: Result, model: Model) -> None:
     from matplotlib.lines import Line2D
 
-    (A, B, C), (low, high) = model, _decades(result)
+    (A, B, C), (low, high) = _drawn(result, model), _decades(result)
     r, xy, edges = len(A), _positions(result.pattern.A), _edges(result, model)
     members = np.bincount(result.clusters, minlength=r) if len(result.clusters) else np.ones(r)
     area = min(420, 9000 / r) * (0.55 + 0.45 * np.sqrt(members / members.max()))
@@ -119,12 +138,13 @@ def _graph(ax: Any, result: Result, model: Model) -> None:
         }
         ax.annotate("", xy[i], xy[j], arrowprops=arrow, zorder=1)
     ax.scatter(
-        *xy.T,
+        xy[:, 0],
+        xy[:, 1],
         s=area,
         zorder=2,
         c=np.where(B.any(1), "#f6c9a8", "white"),
-        edgecolors=np.where(C.any(0), REDUCED, FAINT),
-        linewidths=np.where(C.any(0), 2.2, 1),
+        edgecolors=np.where(C.any(0), REDUCED, FAINT).tolist(),
+        linewidths=np.where(C.any(0), 2.2, 1).tolist(),
     )
     patch = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
     write = partial(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxred import __version__
 from jaxred.errors import InputError, listing, printable
 from jaxred.io.conversions import cluster_members
 from jaxred.io.files import PathLike, check_destination, staged
@@ -23,6 +24,8 @@ from jaxred.systems.parametric import describe_point
 from jaxred.text import share
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jaxred.verify.lipschitz import LipschitzAudit
     from jaxred.verify.reports import DerivativeReport
 
@@ -50,7 +53,7 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _figures(plots: Iterable[Callable[..., Any]], height: float = 3.6) -> str:
+def _figures(plots: Iterable[Callable[..., "Axes"]], height: float = 3.6) -> str:
     load_matplotlib()
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -103,7 +106,7 @@ def _advice(result: Result) -> str:
 def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     rows = [("From input to output", "Impulse response", "Step, at worst", "Steady state")]
     for j, i in compared.worst(_MOST_ROWS):
-        h2, step = compared.h2_errors(j, i)[0], float(abs(compared.step_errors[:, i, j]).max())
+        h2, step = compared.h2_errors(j, i)[0], float(compared.worst_step_errors[i, j])
         steady = compared.steady_errors
         settled = "none" if steady is None else share(steady[i, j])
         rows.append((compared.channel(j, i), share(h2), share(step), settled))
@@ -113,11 +116,11 @@ def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
 def _worst_sections(result: Result) -> list[str]:
     compared, ranges = Comparison(result), result.family.ranges if result.family else ()
     [(j, i)] = compared.worst(1)
-    error = share(float(abs(compared.step_errors[:, i, j]).max()))
+    error = share(float(compared.worst_step_errors[i, j]))
     point = f", at {describe_point(result.point)}" if result.family else ""
     first = (
         charts.impedance
-        if result.measured is not None
+        if result.measured is not None and result.D.size == 1
         else partial(charts.step_response, input=j, output=i)
     )
     return [
@@ -136,7 +139,7 @@ def _response_sections(result: Result) -> list[str]:
     if pairs > len(shown):
         caption += f" Of {pairs:,} pairs, the worst are listed, and {len(shown)} are drawn."
     tracked = range(min(result.D.shape[1], 2) if result.state_surrogate is not None else 0)
-    plots = [partial(charts.frequency_response, result)]
+    plots = [partial(charts.frequency_response, result)] * (result.measured is None)
     plots += [partial(charts.step_response, result, input=j, output=i) for j, i in shown[1:]]
     if result.capacities is not None and result.own_ports.any():
         plots.insert(0, partial(charts.impedance, result))
@@ -173,7 +176,7 @@ def _result_sections(result: Result) -> list[str]:
         "<h2>About the fit</h2>",
         _table(words.facts(result), header=False),
         _list(result.notes),
-        *(_response_sections(result) if sound and of_nodes else []),
+        *(_response_sections(result) if sound and (of_nodes or result.D.size > 1) else []),
         "<h2>The network</h2>",
         _figures([partial(drawing.network, result, initial=x) for x in stages], 4.8),
         f"<p>Driven to zero: {_text(listing(dropped, 12))}.</p>" if dropped else "",
@@ -181,6 +184,7 @@ def _result_sections(result: Result) -> list[str]:
     if result.capacities is not None:
         sections += [
             "<h2>Resistances and capacities</h2>",
+            f"<p>At {_text(describe_point(result.point))}.</p>" * bool(result.family),
             _table(circuit_table(result), header=True),
         ]
     if of_nodes:
@@ -200,6 +204,7 @@ def write_report(
     derivatives: "DerivativeReport | None" = None,
     audit: "LipschitzAudit | None" = None,
     title: str = "Reduced network",
+    command: str | None = None,
 ) -> None:
     """Write a page about a result, a derivative check, a Lipschitz audit, or several of them.
 
@@ -209,6 +214,7 @@ def write_report(
         derivatives: from `check_derivatives`.
         audit: from `audit_lipschitz`.
         title: the heading of the page.
+        command: the one that made the result, to be shown at the foot of the page.
     """
     if not (result is None or isinstance(result, Result)):
         raise InputError(
@@ -230,6 +236,8 @@ def write_report(
             _figures(plots),
             _table(words.audit_table(audit), header=True),
         ]
+    made = [("Version", f"jaxred {__version__}")] + ([("Command", command)] if command else [])
+    sections += ["<h2>How this page was made</h2>", _table(made, header=False)]
     page = "\n".join(
         [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',

@@ -153,7 +153,10 @@ def _qualities(result: Result) -> str:
     signs = "positive" if result.is_positive else "without negative edges"
     kind = _STRUCTURES.get(result.structure or "")
     ranges = " over all its ranges" * bool(result.family)
-    return f"{kind + '; ' if kind else ''}{stability}, {signs} and wired like its clusters{ranges}"
+    traits = f"{stability} and {signs}"
+    if len(result.clusters):
+        traits = f"{stability}, {signs} and wired like its clusters"
+    return f"{kind + '; ' if kind else ''}{traits}{ranges}"
 
 
 def advice(result: Result) -> Advice | None:
@@ -167,7 +170,7 @@ def advice(result: Result) -> Advice | None:
         return None
     if not result.method.startswith(("gauss-newton", "levenberg-marquardt")):
         return Advice("For a better match by the default method", _FLAGS_FOR_METHODS, {})
-    if result.measured is not None and order >= len(result.clusters):
+    if result.measured is not None and order >= len(result.clusters) > 0:
         return None
     if result.loss == "step" and kind == "steady" and error > 2 * (result.step_error or 0):
         first, last = result.window or (0, 0)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxred.pipeline.result import Result
+from jaxred.report.labels import units_in_words
 from jaxred.systems.ladders import foster_terms
 from jaxred.systems.model import off_diagonal
 
@@ -39,6 +40,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         ("H2 error at the start", f"{result.initial_relative_h2_error:.3e}"),
         ("Its floor at this order", f"{result.error_floor:.3e}"),
         ("Peak error bound", f"{result.peak_error_bound:.3e} for an input of unit energy{shifted}"),
+        ("Units", units_in_words(result)),
         ("States", _READINGS[result.states]),
         ("Edges", f"{allowed:,} allowed, {len(result.dropped_edges):,} driven to zero"),
         ("Method", f"{method}, {result.iterations:,} iterations, on the {result.loss} loss"),

@@ -193,7 +193,8 @@ def _package(grid: _Grid, K: int) -> Variables:
         "sides": edges * width * _PACKAGE.layers[layer, 0],
     }
     ranges = {film_name(name): (1.0, 1e4) for name in faces}
-    return _layered(grid, K, _PACKAGE, 0.0) | {"faces": faces, "ranges": ranges}
+    names = {"input_names": ("left [W]", "right [W]"), "output_names": ("left [K]", "right [K]")}
+    return _layered(grid, K, _PACKAGE, 0.0) | {"faces": faces, "ranges": ranges, **names}
 
 
 class _Formula(NamedTuple):

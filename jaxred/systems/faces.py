@@ -20,6 +20,7 @@ from jaxred.systems.model import Model
 from jaxred.systems.parameters import PARAMETER_NAME
 from jaxred.systems.system import System, initial_states
 from jaxred.systems.terminals import own_ports
+from jaxred.systems.units import common_unit, with_unit
 from jaxred.typing import AnyArray, MatrixLike, Scalar
 
 # Weights that were saved in single precision add up to 1 within this.
@@ -87,11 +88,11 @@ def with_face_ports(system: System, faces: Faces, films: np.ndarray) -> System:
     result.terminal_inputs = inputs + count
     result.input_names = (
         *(system.input_names or (f"input {k}" for k in range(inputs))),
-        *(f"{name} ambient" for name in faces.names),
+        *(with_unit(f"{name} ambient", common_unit(system.output_names)) for name in faces.names),
     )
     result.output_names = (
         *(system.output_names or (f"output {k}" for k in range(outputs))),
-        *(f"{name} flow" for name in faces.names),
+        *(with_unit(f"{name} flow", common_unit(system.input_names)) for name in faces.names),
     )
     return result
 

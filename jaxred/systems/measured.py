@@ -48,16 +48,19 @@ class Samples(NamedTuple):
     scales: np.ndarray  # what an error there is divided by
 
 
-class MeasuredSystem(System):
-    """A Cauer ladder through the points of one curve."""
+class Measured(System):
+    """A smooth system through measured points, which it keeps."""
 
-    measured: np.ndarray  # the times and the values, as two rows
+    measured: np.ndarray  # a column for each point
+    time_unit: str | None = None
 
 
-class MeasuredMatrix(System):
-    """A cascade of lags for each source, with outputs through the points of several curves."""
+class MeasuredSystem(Measured):
+    """A Cauer ladder through one curve. The rows of `measured` are the times and the values."""
 
-    measured: np.ndarray  # a row each of the times, the values, the outputs and the inputs
+
+class MeasuredMatrix(Measured):
+    """A cascade of lags for each source. `measured` also has rows for the output and the input."""
 
 
 def from_step_response(
@@ -117,7 +120,7 @@ def measured_system(
     transient: float | None = None,
     start_at_zero: bool = False,
     names: Sequence[str] | None = None,
-) -> System:
+) -> Measured:
     """The system of one or more curves. `from_step_response` describes the arguments.
 
     Args:
@@ -158,7 +161,7 @@ def measured_system(
     return _ladder(resistances[resistances > 0], constants[resistances > 0], curves[0, 0], notes)
 
 
-def foster_system(resistances: np.ndarray, constants: np.ndarray) -> System:
+def foster_system(resistances: np.ndarray, constants: np.ndarray) -> Measured:
     """The system whose step response is the sum of R (1 - exp(-t / tau)), with samples of that."""
     limits.check_limit("the number of Foster terms", len(constants), _MOST_FOSTER_TERMS)
     used = resistances != 0
@@ -184,7 +187,7 @@ def _sorted(points: np.ndarray, is_log: bool) -> np.ndarray:
 
 def _changes(logs: Curves, transient: float | None) -> tuple[Curves, list[str]]:
     """The responses in logs. Each source's own log shows when that source was switched."""
-    switches = {j: find_switch(*points, transient) for (i, j), points in logs.items() if i == j}
+    switches = {j: find_switch(t, y, transient) for (i, j), (t, y) in logs.items() if i == j}
     curves, starts = {}, []
     for (i, j), points in logs.items():
         times, change, start = change_since(switches[j], *points)
@@ -232,8 +235,8 @@ def _usable(curves: Curves) -> tuple[Curves, int]:
         if kept.sum() < 2:
             raise InputError("a curve has fewer than two points above zero")
         usable[i, j] = np.array([times[kept], values[kept]])
-        left_out += np.count_nonzero(~kept & (times > 0))
-    return usable, int(left_out)
+        left_out += int(np.count_nonzero(~kept & (times > 0)))
+    return usable, left_out
 
 
 def _ladder(

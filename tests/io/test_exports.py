@@ -12,7 +12,7 @@ import scipy.linalg as la
 import jaxred
 from jaxred.cli.main import main
 from tests.io.simulators import ngspice, run_c, voltages
-from tests.support import assert_close, chain, dense, response, step_states
+from tests.support import assert_close, chain, dense, read, response, step_states
 
 
 def ladder(resistances, capacities):
@@ -130,6 +130,7 @@ def test_a_parameter_works_in_ngspice_or_is_refused_by_name(family, word, tmp_pa
     ("inputs", "outputs", "pins"),
     [
         (("Chip", "diode"), ("case", "sink"), "Chip diode case sink"),
+        (("chip [W]", "u[0]"), ("case [K]", "[K]"), "chip p2 case out2"),
         (("a", "A"), ("a", "a b"), "a p2 out1 out2"),
         (("gnd", "x1"), ("table", "0"), "p1 p2 out1 out2"),
         (("p2", "Ref"), ("é", "u1"), "p1 p2 out1 out2"),
@@ -199,3 +200,38 @@ def test_pins_that_can_be_nodes_pass_that_check(flags, tmp_path, monkeypatch):
     export = ["--pins", "nodes", "--name", "rod", "-o", "a.cir"]
     assert main(["reduce", "a.mat", *RECIPROCAL, *flags, "--iterations", "1", *export]) == 0
     assert re.search(r"(?m)^\.subckt rod p1 out1 ref$", Path("a.cir").read_text())
+
+
+def test_the_c_file_starts_from_each_initial_state(tmp_path):
+    A, B, C = chain(3)
+    x0 = np.array([[30.0, 0], [20, 5], [10, 40]])
+    system = jaxred.System(A, B, C, E=[1, 2, 4], x0=x0)
+    jaxred.save(copy_of(system), tmp_path / "net.c", sample_time=0.5)
+    source = """#include <stdio.h>
+        #include <string.h>
+        #include "net.c"
+        int main(void) {
+            double x[NET_STATES], u[1] = {0}, y[1];
+            for (int start = 0; start < 2; ++start) {
+                memcpy(x, net_x0[start], sizeof x);
+                for (int k = 0; k <= 4; ++k) net_step(x, u, y);
+                printf("%.12g ", y[0]);
+            }
+            return 0;
+        }\n"""
+    free = system.C @ la.expm(2 * system.A.toarray()) @ x0
+    assert run_c(tmp_path, source) == pytest.approx(free[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("structure", ["reciprocal", "positive"])
+def test_a_pin_resistance_and_an_initial_state_survive_the_round_trip(structure, tmp_path):
+    deck = """.subckt part pin ref\nR0 pin j 0.5\nR1 j a 2\nR2 a ref 3\nC1 j ref 1\nC2 a ref 4
+        .ic v(j)=30 v(a)=20\n.ends\n"""
+    system = read(tmp_path, "part.cir", deck)
+    jaxred.save(copy_of(system, structure=structure), tmp_path / "m.cir")
+    A = np.array([[-1 / 2, 1 / 2], [1 / 8, -5 / 24]])
+    expected = 0.5 + 5 + la.expm(2 * A)[0] @ [30 - 5, 20 - 3]
+    found = voltages(tmp_path, ".include m.cir\nX1 p 0 m\nI1 0 p 1", "p", 2)
+    assert found == pytest.approx([expected], rel=1e-3)
+    back = jaxred.read_system(tmp_path / "m.cir")
+    assert jaxred.simulate(back, [0, 2], 1, x0=back.x0)[1] == pytest.approx([expected])

@@ -9,6 +9,7 @@ import jaxred
 from jaxred.cli.main import main
 from jaxred.losses.sampled import SampledFit
 from jaxred.losses.views import Mixture
+from jaxred.report.circuit import circuit_table
 from jaxred.structures.rc_network import RcNetwork
 from jaxred.systems.measured import Samples
 from tests.io.simulators import ngspice, voltages
@@ -177,3 +178,11 @@ def test_what_cannot_be_such_a_network_is_refused(
     scipy.io.savemat("a.mat", body | {"face_top": [0.0, 1], "range_h_top": [1, 9]} | changes)
     assert main(["reduce", "a.mat", *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_table_of_the_network_shares_out_each_face(package, fitted):
+    header, *rows = circuit_table(fitted)
+    assert header[3:6] == ("Area on top", "Area on bottom", "Area on sides")
+    assert {row[2] for row in rows} == {"none"}
+    areas = np.array([row[3:6] for row in rows], float)
+    assert areas.sum(0) == pytest.approx(package.faces.areas.sum(1), rel=1e-4)

@@ -1,3 +1,4 @@
+import html
 import os
 import re
 import shutil
@@ -7,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxred
+from jaxred.cli.main import main
 from tests.support import AWKWARD_NAMES, assert_close, dense
 
 
@@ -64,3 +66,21 @@ def test_a_circuit_gets_its_elements_and_its_impedance(tmp_path):
     times, drawn = ax.lines[0].get_data()
     own = [jaxred.simulate(system, [0, times[-1]], u)[-1] @ u for u in np.eye(2)]
     assert min(abs(drawn[-1] / x - 1) for x in own) < 1e-6
+
+
+def test_the_page_gives_the_version_the_command_and_the_units(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = np.geomspace(1, 1e4, 20)
+    own = 1 - np.exp(-times / 100)
+    columns = np.c_[times, own, 0.2 * own**2, own]
+    header = "t [ms],Z_a_a [K/W],Z_a_b [K/W],Z_b_b [K/W]"
+    np.savetxt("z z.csv", columns, delimiter=",", header=header, comments="")
+    flags = ["--format", "step", "--order", "4", "--iterations", "9", "-o", "z.npz"]
+    assert main(["reduce", "z z.csv", *flags, "--report", "z.html"]) == 0
+    page = html.unescape((tmp_path / "z.html").read_text("utf-8"))
+    assert f"jaxred {jaxred.__version__}" in page
+    assert "jaxred reduce 'z z.csv' --format step --order 4" in page
+    assert "Times are in s. Inputs are in W. Outputs are in K." in page
+    ax = jaxred.plots.step_response(jaxred.load("z.npz"), Figure().subplots(), input=0, output=1)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time [s]", "b [K per W]")
+    assert_close(ax.lines[0].get_xydata(), np.c_[times / 1e3, 0.2 * own**2], 1e-12)

@@ -12,8 +12,9 @@ from jaxred.io.curves.headings import Heading
 from jaxred.io.text.numbers import is_meant_as_number, is_number
 from jaxred.io.text.tables import Table
 from jaxred.systems.cooling import includes_ambient
-from jaxred.systems.measured import foster_system, measured_system
+from jaxred.systems.measured import Measured, foster_system, measured_system
 from jaxred.systems.system import System
+from jaxred.systems.units import with_unit
 
 # A tester's log in the form of JESD51-14 has these above its volts.
 _CALIBRATION = re.compile(r"(POWERSTEP|SENSITIVITY)\s*=", re.IGNORECASE)
@@ -131,7 +132,7 @@ def _read_foster_terms(table: Table, resistances: int, constants: int) -> System
     titles = map(table.title, (resistances, constants))
     table.account.say("Read Foster terms, with resistances in {} and times in {}.".format(*titles))
     [terms] = _points(table, [(constants, resistances)], may_be_blank=False)
-    return foster_system(terms[1], terms[0])
+    return _with_units(foster_system(terms[1], terms[0]), table, [(constants, resistances)])
 
 
 def _matrix_columns(
@@ -186,7 +187,7 @@ def _read_curves(
     points = _points(table, [*columns.values()], may_be_blank=names is not None)
     curves = dict(zip(columns, points, strict=True))
     heading = Heading.of(table.heading(columns[0, 0][1]))
-    return measured_system(
+    system = measured_system(
         curves,
         cooling=bool(options.cooling)
         or (heading.is_temperature and includes_ambient(*curves[0, 0])),
@@ -194,6 +195,18 @@ def _read_curves(
         start_at_zero=bool(heading.kelvins_per_watt),
         names=names,
     )
+    return _with_units(system, table, [*columns.values()])
+
+
+def _with_units(system: Measured, table: Table, columns: list[tuple[int, int]]) -> Measured:
+    """With the units that the headings give, if all the curves agree on them."""
+    times, values = ([Heading.of(table.heading(k)) for k in x] for x in zip(*columns, strict=True))
+    if all(heading.seconds for heading in times):
+        system.time_unit = "s"
+    if all(heading.kelvins_per_watt for heading in values):
+        system.input_names = tuple(with_unit(x, "W") for x in system.input_names or ["port"])
+        system.output_names = tuple(with_unit(x, "K") for x in system.output_names or ["port"])
+    return system
 
 
 def _points(table: Table, columns: list[tuple[int, int]], may_be_blank: bool) -> list[np.ndarray]:

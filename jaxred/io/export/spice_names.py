@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxred.errors import InputError
 from jaxred.io.export.options import IDENTIFIER
+from jaxred.systems.units import name_and_unit
 
 # These break a netlist wherever they stand.
 _EVERYWHERE = frozenset(["gnd", "params", "temper"])
@@ -63,7 +64,7 @@ def choose_pins(
     taken: set[str] = set()
 
     def pin(names: Sequence[str] | None, k: int, prefix: str) -> str:
-        name = names[k] if names else ""
+        name = name_and_unit(names[k])[0] if names else ""
         word = name.lower()
         kept = word in _KEYWORDS or _OWN_NODES.fullmatch(word)
         if not IDENTIFIER.fullmatch(name) or kept or word in taken:

@@ -53,6 +53,7 @@ _ADDED_SETTINGS = {
         "is_stable",
         "is_positive",
         "steps_shift",
+        "time_unit",
     ),
 }
 

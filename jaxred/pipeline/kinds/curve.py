@@ -27,7 +27,7 @@ from jaxred.systems.model import Model, pattern_of, permuted
 
 class CurveTask(SystemTask):
     def __init__(self, system: MeasuredSystem, options: Options) -> None:
-        self.measured = system.measured
+        self.measured, self.time_unit = system.measured, system.time_unit
         chooses = options.start is None and options.partitioner == "response"
         if chooses and options.labels(system) is None:
             # Stretches of a ladder make a ladder again.
@@ -51,10 +51,12 @@ class CurveTask(SystemTask):
         if (self.options.order or 0) > most:
             note = f"The curve holds only {most} terms, so that is the order."
             delivery = delivery._replace(notes=(*delivery.notes, note))
-        about = delivery.description
+        about = replace(delivery.description, time_unit=self.time_unit)
+        delivery = delivery._replace(description=about)
         if about.capacities is None or about.constraint_violation or about.track_states:
             return delivery
-        window = self.options.goal and self.options.goal.summary.judged_window
+        goal = self.options.goal
+        window = None if goal is None else goal.summary.judged_window
         return _as_ladder(delivery, about.capacities, points_within(self.measured, window))
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:

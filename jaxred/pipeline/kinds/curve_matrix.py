@@ -27,6 +27,7 @@ from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.steps import Ports, StepResponses, Window
 from jaxred.systems.measured import MeasuredMatrix
 from jaxred.systems.model import Model, gain_of
+from jaxred.systems.units import name_and_unit
 
 _REFUSED = (
     *("clusters", "start", "keep", "shift", "keep_edges", "match_gain", "track_states"),
@@ -91,12 +92,13 @@ class CurveMatrixTask:
         curves = curves_in(points_within(system.measured, goal.summary.judged_window))
         network, ports, rungs = joined_ladders([curves[k, k] for k in range(m)], p - m, order)
         labels = system.output_names or [f"port{k + 1}" for k in range(p)]
+        labels = [name_and_unit(label)[0] for label in labels]
         names = [
             f"{labels[k]}.{rung}" if rung else labels[k]
             for k, rung in zip(ports, rungs, strict=True)
         ]
         description = network_description(network, system, np.zeros(0, int), tuple(names))
-        description = replace(description, node_names=None, paired=p == m)
+        description = replace(description, paired=p == m, time_unit=system.time_unit)
         notes = system.notes + (_ASK_FOR_PINS,) * (p > m)
         yield NetworkRival(network, lambda stack, _: Reduced(_ONLY_TERM(stack)), description, notes)
 
