@@ -84,3 +84,12 @@ def test_the_page_gives_the_version_the_command_and_the_units(tmp_path, monkeypa
     ax = jaxred.plots.step_response(jaxred.load("z.npz"), Figure().subplots(), input=0, output=1)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time [s]", "b [K per W]")
     assert_close(ax.lines[0].get_xydata(), np.c_[times / 1e3, 0.2 * own**2], 1e-12)
+
+
+def test_the_probabilities_of_a_chain_are_drawn_on_a_logarithmic_axis():
+    Q = np.array([[-1e-6, 1], [1e-6, -1]])
+    result = jaxred.reduce(jaxred.System(Q, [1, 0], [0, 1], structure="stochastic"), order=2)
+    ax = jaxred.plots.probabilities(result, Figure().subplots())
+    times, drawn = ax.lines[0].get_data()
+    assert ax.get_yscale() == "log"
+    assert drawn == pytest.approx(-1e-6 * np.expm1(-times), rel=1e-4)
