@@ -84,7 +84,10 @@ class Series(Module):
         identity = namespace(A).eye(len(A), dtype=A.dtype)
         if rate is None:
             return Series(identity, A, (A - identity) @ (A + identity))
-        resolvent = invert(identity - A / rate)
+        shifted = identity - A / rate
+        resolvent = invert(shifted)
+        # Pivoting mixes fast rows into slow ones. A step of refinement restores small entries.
+        resolvent = resolvent + resolvent @ (identity - shifted @ resolvent)
         # Ra - I equals Ra A / p. On the diagonal, that form keeps the digits of a slow rate.
         diagonal = (resolvent * A.T).sum(1) / rate
         excess = namespace(resolvent).where(identity == 1, diagonal, resolvent)
