@@ -1,38 +1,60 @@
-"""Design through the optimum: find the leak of a rod at which its best model has a wanted gain."""
+"""The slope of the optimum's steady gain in a leak of a large plate, against fresh fits.
+
+The slope comes from one reverse pass through `with_system`, which gives it for every entry of A.
+The differences come from fits to two systems that are each prepared from nothing.
+"""
+
+import resource
+import sys
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from common import arguments, publish
 
 import jaxred
 
 jax.config.update("jax_enable_x64", True)
-args = arguments(__doc__)
-NODES, WANTED, STEP = 8, 0.5, 1e-4
+args = arguments(__doc__, side={"type": int, "default": 200}, order={"type": int, "default": 4})
+side = 12 if args.quick else args.side
+LEAK, STEP = 1.0, 1e-2
+plate = jaxred.example(f"heat:{side}")
+system = jaxred.System(plate.A - LEAK * sp.eye_array(plate.nodes), plate.B, plate.C)
+method = jaxred.LevenbergMarquardt(tolerance=1e-14)
 
 
-def rod(leak: jax.Array | float) -> jaxred.Model:
-    A = np.eye(NODES, k=1) + np.eye(NODES, k=-1) - (2 + leak) * np.eye(NODES)
-    return jaxred.Model(A, np.eye(NODES, 1), np.eye(1, NODES))
-
-
-problem = jaxred.prepare(jaxred.System(*rod(0.1)), [0] + [1] * (NODES - 1))
+def gain(problem: jaxred.Problem) -> tuple[jax.Array, jaxred.Model]:
+    model = jaxred.solve(problem, method, iterations=500, adjoint="implicit").model
+    return -(model.C @ jnp.linalg.solve(model.A, model.B)).sum(), model
 
 
 @jax.jit
-@jax.value_and_grad
-def gain(leak: jax.Array) -> jax.Array:
-    method = jaxred.LevenbergMarquardt(tolerance=1e-14)
-    moved = problem.with_system(rod(leak))
-    A, B, C = jaxred.solve(moved, method, iterations=300, adjoint="implicit").model
-    return -(C @ jnp.linalg.solve(A, B))[0, 0]
+def slopes(problem: jaxred.Problem, values: jax.Array) -> tuple[jax.Array, jaxred.Model]:
+    def moved(values: jax.Array) -> tuple[jax.Array, jaxred.Model]:
+        return gain(problem.with_system(jaxred.Model(values, system.B, system.C)))
+
+    return jax.grad(moved, has_aux=True)(values)
 
 
-rows, leak = [], 0.1
-for step in range(2 if args.quick else 5):
-    value, slope = map(float, gain(leak))
-    differences = float(gain(leak + STEP)[0] - gain(leak - STEP)[0]) / (2 * STEP)
-    rows.append([step, f"{leak:.6f}", f"{value:.6f}", f"{slope:.6f}", f"{differences:.6f}"])
-    leak -= (value - WANTED) / slope
-publish(args.out, "design_study", ["Step", "Leak", "Gain", "Slope", "Differences"], rows)
+began = time.process_time()
+problem = jaxred.prepare(system, order=args.order, differentiable=True)
+by_entry, best = slopes(problem, system.A.data)
+by_leak = -sp.csr_array((by_entry, system.A.indices, system.A.indptr)).diagonal()
+seconds = time.process_time() - began
+unit = 1 if sys.platform == "darwin" else 1024
+gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+row = np.arange(system.nodes) // side
+regions = {"every node": row >= 0, "the first tenth": row < side // 10}
+rows = []
+for name, region in regions.items():
+    gains = []
+    for leak in (STEP, -STEP):
+        leaky = jaxred.System(system.A - sp.diags_array(leak * region), system.B, system.C)
+        gains.append(float(gain(jaxred.prepare(leaky, start=jax.device_get(best)))[0]))
+    figures = by_leak @ region, (gains[0] - gains[1]) / (2 * STEP)
+    rows.append([system.nodes, name, *(f"{x:.6g}" for x in figures), seconds, gigabytes])
+header = ["n", "Leak at", "Slope", "Differences", "CPU seconds", "GB"]
+publish(args.out, "large_design_study", header, rows)

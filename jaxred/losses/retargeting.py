@@ -29,6 +29,11 @@ def retargeted(f: Objective, full: Model) -> Objective:
     A system that is not stable, or that the grid cannot resolve, is refused. If it is traced, f
     is NaN instead.
     """
+    if np.ndim(full[0]) == 1:
+        raise InputError(
+            "with_system takes A as a dense matrix. To give the entries of a sparse one, make the "
+            "problem with prepare(..., differentiable=True), and without exact=True"
+        )
     full, ports = real_model(full), (len(f.system.C), f.system.B.shape[1])
     if (found := (len(full.C), full.B.shape[1])) != ports:
         raise InputError(f"the system must have {ports} outputs and inputs, not {found}")
@@ -52,7 +57,7 @@ def _is_positive(full: Model) -> bool:
     return bool(min(off_diagonal(A).min(), B.min(), C.min()) >= 0)
 
 
-def _one_or_nan(usable: Array, complaint: str) -> Array:
+def one_or_nan(usable: Array, complaint: str) -> Array:
     """A factor that spoils the objective of a traced system that cannot be used."""
     if not is_traced(usable) and not usable:
         raise InputError(complaint)
@@ -62,9 +67,7 @@ def _one_or_nan(usable: Array, complaint: str) -> Array:
 def _on_exact_route(f: Objective, system: Model, norm: Array) -> Objective:
     """Every entry of A is stored, since a traced matrix does not show where its zeros are."""
     assert isinstance(f.operator, SparseOperator)
-    trusted = _one_or_nan(
-        jnp.isfinite(norm), "the system is not stable. Give it to prepare instead"
-    )
+    trusted = one_or_nan(jnp.isfinite(norm), "the system is not stable. Give it to prepare instead")
     rows, columns = np.indices(system.A.shape, np.int32).reshape(2, -1)
     return replace(
         f,
@@ -79,7 +82,7 @@ def _on_same_grid(f: Objective, system: Model, norm: Array) -> Objective:
     # The weights divide by the system's norm, so the weighted response should have the norm 1.
     weights = grid.weights * f.norm / norm
     sampled = weights * target
-    trusted = _one_or_nan(
+    trusted = one_or_nan(
         abs(jnp.vdot(sampled, sampled).real - 1) <= _GRID_ERROR,
         "the system is not stable, or its rates are too far from those of the problem's own. "
         "Give it to prepare instead",

@@ -18,7 +18,7 @@ import numpy as np
 from jaxred.linalg.doubling import Powers
 from jaxred.losses.gramians import Objective
 from jaxred.losses.operators import DenseOperator
-from jaxred.methods.problem import Problem
+from jaxred.methods.problem import Problem, for_running
 from jaxred.structures.chart import Chart, Layout, Rows
 from jaxred.structures.convex import Perron, SignsAndZeros
 from jaxred.structures.weights import Weights
@@ -94,7 +94,7 @@ def kind_of(problem: Problem) -> Hashable:
     Continuous and discrete time are different kinds, for example.
     """
     without_sizes = replace(problem, structure=replace(problem.structure, weights=None))
-    return jax.tree.structure(without_sizes)
+    return jax.tree.structure(for_running(without_sizes))
 
 
 def with_shared_shapes(problem: Problem) -> Problem:
@@ -109,7 +109,7 @@ def with_shared_shapes(problem: Problem) -> Problem:
 
 def padded(problem: Problem, sizes: Sizes) -> Problem:
     """The problem at sizes that are at least its own. Its new arrays are NumPy's."""
-    problem = jax.device_get(problem)
+    problem = jax.device_get(for_running(problem))
     time, r = problem.objective.time, sizes.states
     # The new states decay at a rate amid the start's, so that no solve takes more steps for them.
     rate = np.exp(np.log(-time.generator(problem.start).A.diagonal()).mean())

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array
 
     from jaxred.losses.gramians import Objective
+    from jaxred.losses.projection import Projection
 
 T = TypeVar("T")
 
@@ -62,6 +63,7 @@ class Problem(Module):
     structure: Structure
     reference_error: Scalar = _UNKNOWN
     _loss: Loss | None = None  # None stands for the objective, so that it is not held twice
+    _projection: Projection | None = None  # from `prepare(..., differentiable=True)`
     # `dataclasses.replace` reads this from the problem that it copies, and hands it to the copy.
     _original: InitVar[object] = property(lambda self: self)
 
@@ -153,7 +155,9 @@ class Problem(Module):
         the problem's own. One that is not stable or too far is refused, or if traced gives NaN.
 
         Args:
-            full: the matrices A, B and C, which are small and dense, and may be traced.
+            full: the matrices A, B and C, which are small and dense, and may be traced. A problem
+                from `prepare(..., differentiable=True)` takes the vector of A's entries in place
+                of A, in the order of `system.A.data`, and the system may then be large.
         """
         from jaxred.losses.retargeting import retargeted
 
@@ -162,7 +166,8 @@ class Problem(Module):
                 "this structure holds a gain or another equality of the old system, so it cannot "
                 "follow a new one"
             )
-        return self._with_objective(retargeted(self.compiled_objective, full))
+        move = retargeted if self._projection is None else self._projection.retargeted
+        return self._with_objective(move(self.compiled_objective, full))
 
     def with_structure(self, structure: Structure) -> Problem:
         """The problem on another feasible set, from the nearest start that it has.
@@ -214,6 +219,11 @@ class Problem(Module):
         """
         error = misfit_at(self.objective, f)
         return np.nan * f if error is None else error
+
+
+def for_running(problem: Problem) -> Problem:
+    """Without the large basis, which only `with_system` reads and no program should depend on."""
+    return replace(problem, _projection=None)
 
 
 def with_bound_loss(problem: Problem, loss: Loss) -> Problem:

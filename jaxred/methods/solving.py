@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 from jaxred import limits
 from jaxred.arrays import full_precision
 from jaxred.errors import InputError, check_choice, check_count
-from jaxred.methods.problem import Problem
+from jaxred.methods.problem import Problem, for_running
 from jaxred.methods.protocol import Method, adopted
 from jaxred.methods.status import Run
 from jaxred.systems.model import Model
@@ -82,6 +82,7 @@ def solve(
 
     def run(problem: Problem, start: Model) -> Run:
         chosen.check(problem)
+        problem = for_running(problem)
         if isinstance(chosen, ReadsLess) and adjoint == "unrolled":
             problem = chosen.essentials(problem)
         return runner(problem, chosen, start, limit)

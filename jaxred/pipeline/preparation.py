@@ -5,10 +5,13 @@ import warnings
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
+from jaxred.errors import InputError
 from jaxred.linalg.shifted import ShiftedSolver
 from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
 from jaxred.losses.h2 import H2, QuadratureH2
+from jaxred.losses.projection import Projection
 from jaxred.losses.twins import SylvesterSolver, twin
 from jaxred.methods.padding import with_shared_shapes
 from jaxred.methods.problem import Problem
@@ -22,6 +25,7 @@ from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import own_grid
 from jaxred.systems.positivity import require_system
 from jaxred.systems.system import System
+from jaxred.trees import replace
 
 
 def _warn_of_shortfall(compressor: Compressor) -> None:
@@ -47,18 +51,44 @@ def prepare(
     exact: bool = False,
     tolerance: float = TOLERANCE,
     solver: ShiftedSolver | str | None = None,
+    differentiable: bool = False,
 ) -> Problem:
     """Check a system and build, once and on the host, the pytree that `solve` works on.
 
-    The arguments are those of `reduce`. With `order`, the clusters are the first of the few
-    choices that `reduce` tries. Initial states become further columns of B.
+    Args:
+        system: the full system. Its initial states become further columns of B.
+        clusters: one label for each node, or a dict from node names to labels.
+        order: choose this many clusters instead. They are the first choice that `reduce` tries.
+        start: "kron", a feasible `Model`, or an earlier `Result` to resume.
+        keep: the nodes that a Kron start keeps, besides the ports.
+        partitioner: "response" or "metis": how `order` chooses clusters.
+        shift: reduce A - shift I, for a system that is not stable.
+        structure: the name of a structure as in `reduce`, or a `Structure`.
+        loss: what to minimise, as in `reduce`. By default it is the paper's f.
+        keep_edges: keep every edge above this fraction of its starting weight.
+        match_gain: match the steady-state gain.
+        track_states: make the states follow their clusters. A number is the weight of that.
+        connected: choose clusters that are connected, and keep an acyclic network acyclic.
+        exact: solve with the sparse system at every evaluation, as the paper does.
+        tolerance: the relative H2 error of the surrogate.
+        solver: "lu", "multigrid", or your own shifted solver.
+        differentiable: keep a basis of the system, so that `Problem.with_system` can take other
+            values of its entries. That costs about a hundred numbers for each node.
     """
     options = Options.among(locals()).settled()
+    if differentiable and exact:
+        raise InputError(
+            "differentiable=True keeps the basis of a surrogate, and the exact route has none. "
+            "Leave out one of the two"
+        )
     if require_system(system).x0 is not None:
         system, options, _ = with_states_as_inputs(system, options)
     task, goal = SystemTask(system, options), options.goal or OneLoss(H2())
     problem = Trial.of(task, goal, next(task.rivals(order, goal)), options).problem
     _warn_of_shortfall(task.compressor)
+    if differentiable:
+        with threadpool_limits(1, "blas"):
+            problem = replace(problem, _projection=Projection.of(system, task.compressor))
     return jax.device_put(with_shared_shapes(problem))
 
 
@@ -78,7 +108,9 @@ def objective(
         system: the full system.
         exact: solve with the sparse system on the host at every evaluation. By default it is
             compressed once, and f is then pure JAX.
-        shift, tolerance, solver: as in `reduce`.
+        shift: take f of A - shift I, for a system that is not stable.
+        tolerance: the relative H2 error of the surrogate.
+        solver: "lu", "multigrid", or your own shifted solver.
         derivative: "custom" for the paper's gradient formulas, as a custom VJP. "autodiff" for the
             same f with no rule, so that JAX differentiates the operations of the solver.
         sylvester: what solves the equations inside f. It is a `method` of `solve_sylvester`, or
