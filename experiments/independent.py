@@ -96,6 +96,18 @@ def by_frequency(system: jaxred.System, *, iterative: bool = False, step: float 
     return score
 
 
+def dense_error(system: jaxred.System, model: jaxred.Model) -> float:
+    """For a small system, in either kind of time: from the Gramian of the error system."""
+    A, B = la.block_diag(system.A.toarray(), model.A), np.vstack([system.B, model.B])
+    P = (
+        la.solve_discrete_lyapunov(A, B @ B.T)
+        if system.dt
+        else la.solve_continuous_lyapunov(A, -B @ B.T)
+    )
+    error, full = np.hstack([system.C, -model.C]), np.hstack([system.C, 0 * model.C])
+    return float(np.sqrt(np.trace(error @ P @ error.T) / np.trace(full @ P @ full.T)))
+
+
 def _ratio(grid: np.ndarray, full: np.ndarray, reduced: np.ndarray) -> float:
     error, norm = (grid @ (abs(x) ** 2).sum((1, 2)) for x in (full - reduced, full))
     return float(np.sqrt(error / norm))

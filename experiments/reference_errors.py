@@ -7,8 +7,8 @@ system. The last lines printed are the table in `jaxred/verify/suites.py`.
 
 import jax
 import numpy as np
-import scipy.linalg as la
 from common import arguments, publish
+from independent import dense_error
 
 import jaxred
 
@@ -16,26 +16,15 @@ jax.config.update("jax_enable_x64", True)
 args = arguments(
     __doc__,
     suites={"nargs": "+", "default": ["small", "medium"]},
+    only={"nargs": "+", "help": "the names of some problems"},
     seeds={"type": int, "default": 4},
-    starts={"type": int, "default": 12},
+    starts={"type": int, "default": 8},
 )
-
-
-def confirmed(system: jaxred.System, model: jaxred.Model) -> float:
-    """The relative H2 error from the Gramian of the error system, without the surrogate."""
-    A, B = la.block_diag(system.A.toarray(), model.A), np.vstack([system.B, model.B])
-    P = (
-        la.solve_discrete_lyapunov(A, B @ B.T)
-        if system.dt
-        else la.solve_continuous_lyapunov(A, -B @ B.T)
-    )
-    error, full = np.hstack([system.C, -model.C]), np.hstack([system.C, 0 * model.C])
-    return float(np.sqrt(np.trace(error @ P @ error.T) / np.trace(full @ P @ full.T)))
 
 
 def best_result(system: jaxred.System, problem: jaxred.Problem) -> jaxred.Result:
     """Every search runs on NumPy through `reduce`, so that nothing is compiled for each shape."""
-    options = {"loss": "h2", "iterations": 300 if args.quick else 4000}
+    options = {"loss": "h2", "iterations": 300 if args.quick else 2500}
     results = [
         jaxred.reduce(system, method=jaxred.GaussNewton(seed, 2000, 1e-9), **options)
         for seed in range(args.seeds)
@@ -46,19 +35,24 @@ def best_result(system: jaxred.System, problem: jaxred.Problem) -> jaxred.Result
         coordinates = host.structure.encode(host.start)
         moved = host.structure.project(coordinates + 2 * rng.standard_normal(len(coordinates)))
         start = host.structure.decode(moved)
-        results.append(jaxred.reduce(system, start=start, method=descent, loss="h2"))
+        results.append(
+            jaxred.reduce(system, start=start, method=descent, loss="h2", iterations=300)
+        )
     return min(results, key=lambda result: result.relative_h2_error)
 
 
 if args.quick:
-    args.suites, args.seeds, args.starts = ["small"], 1, 1
+    args.suites, args.only, args.seeds, args.starts = ["small"], ["flow:4:0"], 1, 1
 rows = []
 for suite in args.suites:
-    for name, problem in list(jaxred.suite(suite).items())[: 2 if args.quick else None]:
+    for name, problem in jaxred.suite(suite).items():
+        if args.only and name not in args.only:
+            continue
         system = jaxred.example(name)
         result = best_result(system, problem)
         shape = f"{system.nodes}, {result.order}, {system.B.shape[1]}, {len(system.C)}"
-        figures = result.relative_h2_error, confirmed(system, result.model)
+        figures = result.relative_h2_error, dense_error(system, result.model)
+        print(name, *figures, flush=True)
         rows.append(
             [
                 name,

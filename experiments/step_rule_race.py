@@ -1,41 +1,47 @@
-"""Every step rule, and the other methods, from the same starts: error against work and time."""
+"""Every step rule, and the other methods, on a suite: what each reaches in one budget of solves."""
 
 import jax
-import numpy as np
 from common import arguments, load, panels, publish, title
 
 import jaxred
+from jaxred import Anderson, Palm
+from jaxred.steps.choice import NAMED_RULES
 
 jax.config.update("jax_enable_x64", True)
 args = arguments(
-    __doc__, iterations={"type": int, "default": 100}, starts={"type": int, "default": 8}
+    __doc__,
+    suite={"default": "small"},
+    solves={"type": int, "default": 2000},
+    starts={"type": int, "default": 1},
+    constraints={"default": "signs"},
 )
-rules = [
-    *("paper", "spectral", "curvature", "certified", "certified-diagonal", "adaptive"),
-    *("backtracking", "barzilai-borwein", "inertial", "adam"),
+methods: dict[str, jaxred.Method] = {rule: Palm(rule, args.constraints) for rule in NAMED_RULES}
+for blocks in ("CBA", "ABCBC", "random"):
+    methods[f"backtracking, {blocks}"] = Palm("backtracking", args.constraints, blocks=blocks)
+for rule in ("backtracking", "mirror"):
+    methods[f"{rule} with Anderson"] = Anderson(methods[rule])
+methods |= {"Lbfgs": jaxred.Lbfgs(), "LevenbergMarquardt": jaxred.LevenbergMarquardt()}
+drawn = [
+    *("paper", "auto-conditioned", "backtracking", "inertial", "mirror", "exact"),
+    *("mirror with Anderson", "Lbfgs", "LevenbergMarquardt"),
 ]
-names = ["heat:100", "les-miserables"]
-others = {"Lbfgs": jaxred.Lbfgs(), "LevenbergMarquardt": jaxred.LevenbergMarquardt()}
+problems = jaxred.suite(args.suite) | {title(x): jaxred.prepare(load(x)) for x in args.files}
 if args.quick:
-    rules, names, others = ["paper", "backtracking"], ["heat:8"], {}
-    args.iterations, args.starts = 10, 2
-problems = {title(name): jaxred.prepare(load(name)) for name in names + args.files}
-# A random start need not lie in the box, so only the race with signs has more than one.
-entrants = {rule: jaxred.Palm(rule, "signs") for rule in rules} | others
-races = {"signs": jaxred.race(problems, entrants, args.starts, iterations=args.iterations)}
-if not args.quick:
-    boxed = {rule: jaxred.Palm(rule) for rule in rules}
-    races["box"] = jaxred.race(problems, boxed, iterations=args.iterations)
+    problems, methods = dict([*problems.items()][:2]), {"paper": methods["paper"]}
+    args.solves = 100
 
-rows = []
-for where, race in races.items():
-    for k, method in enumerate(race.methods):
-        done = np.maximum(race.iterations[:, k, 0, -1], 1)
-        solves, seconds = (np.median(x[:, k, 0, -1] / done) for x in (race.solves, race.seconds))
-        rows.append([method, where, *race.error[:, k, 0, -1], solves, seconds * 1e3])
-figure, (bands, profiles) = panels(2, 2)
-for ax, profile, by in zip(bands, profiles, ("solves", "seconds"), strict=True):
-    jaxred.plots.race_bands(races["signs"], ax, by=by).get_legend().remove()
-    jaxred.plots.performance_profile(races["signs"], profile, by=by).get_legend().remove()
-figure.legend(*bands[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
-publish(args.out, "step_rule_race", ["Rule", "Set", *problems, "Solves", "ms"], rows, figure)
+race = jaxred.race(problems, methods, args.starts, solves=args.solves)
+race.save(args.out / "step_rule_race.npz")
+against = "reference" if race.has_references else "race"
+
+figure, (axes,) = panels(1, 2)
+for ax, by in zip(axes, ("solves", "seconds"), strict=True):
+    jaxred.plots.data_profile(race, ax, by=by, against=against).get_legend().remove()
+    # More lines than colours could not be told apart.
+    for line in [line for line in ax.lines if line.get_label() not in drawn]:
+        line.remove()
+    for index, line in enumerate(ax.lines):
+        line.set(color=f"C{index}", linestyle="-")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+table = race.summary(against=against)
+publish(args.out, "step_rule_race", table.header, table.rows, figure)

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import types
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -158,6 +159,24 @@ def assert_lowers_for_cuda(function, *arguments):
     assert "lapack" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@contextmanager
+def programs():
+    """The programs that are built, whether they are then compiled or found in the cache."""
+    import jax
+
+    built = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            built.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield built
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def python(*words, **options):

@@ -85,6 +85,8 @@ def performance_profile(
     """
     ax = axes_or_new(ax)
     _draw_profile(ax, race, by, race.profile(by, tolerance, against))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
     return finish(ax, "Performance profile", f"{by}, over the least", "share of runs solved")
 
 

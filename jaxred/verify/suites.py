@@ -2,6 +2,10 @@
 
 The problems are members of the random families in `systems/generated.py`, with their own clusters.
 `experiments/reference_errors.py` finds the errors below again, and prints this table.
+
+The seeds count up within a family. One is passed over if its start has a relative error above 5,
+since almost any model then makes most of the fall in the loss that a profile asks for. So is one
+whose best error is too small to tell from the error of the surrogate.
 """
 
 import jax
@@ -35,16 +39,25 @@ REFERENCE_ERRORS: dict[str, dict[str, float]] = {
         "reducible:4:0": 0.0276029,
         "reducible:6:1": 0.23766,
         "reducible:7:2": 0.158818,
-        "reducible:8:3": 0.00407618,
+        "reducible:8:4": 0.00528558,
         "discrete:4:0": 0.421783,
         "discrete:6:1": 0.336917,
         "discrete:7:2": 0.000682125,
         "discrete:8:3": 3.82494e-06,
     },
     "medium": {
-        f"{f}:{K}:{s}": 1.0
-        for f in ["plate", "layers", "flow", "cascade", "reducible", "discrete"]
-        for s, K in enumerate((16, 24))
+        "plate:16:0": 0.00508699,
+        "plate:24:1": 5.139e-05,
+        "layers:16:0": 0.00150116,
+        "layers:24:1": 0.000136907,
+        "flow:16:0": 6.82012e-05,
+        "flow:24:2": 0.00079494,
+        "cascade:16:0": 0.185251,
+        "cascade:24:1": 0.000428325,
+        "reducible:16:0": 0.158069,
+        "reducible:24:1": 1.01707e-05,
+        "discrete:16:0": 0.0994167,
+        "discrete:24:2": 6.20702e-05,
     },
 }
 

@@ -2,7 +2,6 @@
 
 import ast
 import os
-from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -10,23 +9,7 @@ import pytest
 
 import jaxred
 from jaxred import compiling
-from tests.support import python, random_system
-
-
-@contextmanager
-def programs():
-    """The programs that are built, whether they are then compiled or found in the cache."""
-    built = []
-
-    def listen(event, _, fun_name=None, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            built.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield built
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+from tests.support import programs, python, random_system
 
 
 @pytest.mark.parametrize(
@@ -39,15 +22,16 @@ def programs():
     ],
     ids=["paper", "backtracking", "lbfgs", "levenberg-marquardt"],
 )
-def test_solve(system, problem, method):
-    faster = jaxred.System(2 * system.A, system.B, 3 * system.C, clusters=system.clusters)
-    other = jaxred.prepare(faster)
+def test_solve(problem, method):
+    unlike = random_system(1, n=40, kind="reducible"), random_system(2, n=30, kind="stiff")
+    others = [jaxred.prepare(other) for other in unlike]
     with programs() as first:
         run = jaxred.solve(problem, method(1.0), iterations=13)
     with programs() as later:
         jaxred.solve(problem, method(1.0), start=run.model, iterations=13)
         jaxred.solve(problem, method(2.0), iterations=13)
-        jaxred.solve(other, method(1.0), iterations=13)
+        for other in others:
+            jaxred.solve(other, method(1.0), iterations=13)
     assert first
     assert later == []
 

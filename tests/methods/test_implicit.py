@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxred
-from jaxred.losses import H2, Step
+from jaxred.losses import H2, LeastSquares, Step
 from tests.support import assert_lowers_for_cuda, chain, dense, kronecker_f, random_system
 
 EXACT = jaxred.LevenbergMarquardt(tolerance=1e-14)
@@ -76,3 +76,46 @@ def test_another_system_has_its_own_objective(problem):
     for far in (other._replace(A=-other.A), other._replace(A=1e7 * other.A)):
         with pytest.raises(jaxred.InputError, match="not stable, or its rates are too far"):
             problem.with_system(far)
+
+
+class OnCircle(jaxred.Structure):
+    """One state whose rate and gain have logarithms on the unit circle, so the equality curves."""
+
+    def encode(self, model):
+        return jnp.log(jnp.array([-model.A[0, 0], model.B[0, 0] * model.C[0, 0]]))
+
+    def decode(self, x):
+        return jaxred.Model(-jnp.exp(x[:1, None]), jnp.ones((1, 1)), jnp.exp(x[1:, None]))
+
+    def equalities(self, x):
+        return (x @ x - 1)[None]
+
+
+def test_a_minimum_on_a_curved_equality_and_its_error_against_closed_forms():
+    """The loss draws the logarithms towards (p, 1), so they end at (p, 1) / |(p, 1)|.
+
+    The multiplier supplies all but 1 / |(p, 1)| of the curvature along the circle. The loss is not
+    the H2 error, so the error changes to first order as the minimum moves.
+    """
+    circle = OnCircle()
+    one_state = jaxred.prepare(jaxred.System(*chain(1)), [0]).with_structure(circle)
+
+    def found(p):
+        loss = LeastSquares(lambda model: circle.encode(model) - jnp.array([p, 1.0]))
+        run = jaxred.solve(one_state.with_loss(loss), EXACT, iterations=50, adjoint="implicit")
+        return jnp.array([-run.model.A[0, 0], run.relative_h2_error, run.history.error[-1]])
+
+    def expected(p):
+        rate, size = np.exp(np.array([p, 1]) / np.sqrt(p**2 + 1))
+        error = np.sqrt(4 * (1 / 4 - 2 * size / (2 + rate) + size**2 / (2 * rate)))
+        return np.array([rate, error, error])
+
+    values, slopes = jax.jit(lambda p: jax.jvp(found, (p,), (1.0,)))(3.0)
+    np.testing.assert_allclose(values, expected(3.0), rtol=1e-6)
+    np.testing.assert_allclose(slopes, expected(3 + 1e-30j).imag / 1e-30, rtol=1e-4)
+
+
+def test_the_exact_route_follows_another_system_too(system):
+    exact, other = jaxred.prepare(system, exact=True), dense(random_system(4))
+    value = jax.jit(lambda other: exact.with_system(other).loss(exact.start))(other)
+    assert value == pytest.approx(kronecker_f(other, exact.start), rel=1e-9)

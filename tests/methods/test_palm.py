@@ -66,8 +66,28 @@ def test_the_norm_of_the_edge_and_leak_map(problem):
     assert bounds.squared_norm() == pytest.approx(np.linalg.norm(matrix, 2) ** 2)
 
 
+def test_an_epsilon_or_gamma_that_does_not_fit_the_start_is_never_replaced(problem):
+    slowest = -np.linalg.eigvals(problem.start.A).real.max()
+    for name, value in (("epsilon", 1.01 * slowest), ("gamma", slowest)):
+        with pytest.raises(jaxred.InputError, match=f"{name} must be"):
+            jaxred.solve(problem, jaxred.Palm(**{name: value}))
+
+    @jax.jit
+    def top_corner(epsilon):
+        return jaxred.Palm(epsilon=epsilon).feasible_sets(problem, problem.start)[0].A.upper
+
+    assert np.linalg.eigvals(top_corner(0.99 * slowest)).real.max() == pytest.approx(
+        -0.99 * slowest
+    )
+    assert np.isnan(top_corner(1.01 * slowest)).all()
+
+
 @pytest.mark.parametrize(
-    "settings", [{"c": 0}, {"constraints": "ball"}, {"step": "x"}, {"step": {"D": "paper"}}]
+    "settings",
+    [
+        *({"c": 0}, {"constraints": "ball"}, {"step": "x"}, {"step": {"D": "paper"}}),
+        *({"blocks": ""}, {"blocks": "ABD"}, {"seed": 1}, {"constraints": "signs", "gamma": 9}),
+    ],
 )
 def test_bad_settings_are_refused(settings):
     with pytest.raises(jaxred.InputError):

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -35,3 +36,20 @@ def test_what_cannot_work_says_so():
     ):
         with pytest.raises(RuntimeError, match="needs double precision"):
             call()
+
+
+def test_a_minimum_has_a_slope_wherever_the_run_ends():
+    def rod(leak):
+        return jaxred.Model(chain(8).A - leak * jnp.eye(8), np.eye(8, 1), np.eye(1, 8))
+
+    problem = jaxred.prepare(jaxred.System(*rod(0.1)), [0] + [1] * 7)
+
+    def gain(leak):
+        moved, method = problem.with_system(rod(leak)), jaxred.LevenbergMarquardt()
+        A, B, C = jaxred.solve(moved, method, iterations=300, adjoint="implicit").model
+        return -(C @ jnp.linalg.solve(A, B))[0, 0]
+
+    slope = jax.jit(jax.jacfwd(gain))
+    slopes = np.array([slope(leak) for leak in np.linspace(0.1, 0.6, 26, dtype="float32")])
+    assert slopes[0] == pytest.approx(-0.951234, rel=1e-3)
+    assert (np.diff(slopes) > 0).all()

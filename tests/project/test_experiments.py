@@ -11,6 +11,7 @@ FIGURES = [
 ]
 TABLES = [
     *("iteration_cost", "accuracy", "scaling", "soak", "solvers", "device_benchmark"),
+    *("reference_errors", "stiffness_study", "race_cost"),
     *("finite_elements", "version_comparison", "design_study", "family_soak"),
 ]
 NEEDS = {

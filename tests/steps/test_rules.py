@@ -1,16 +1,29 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import scipy.linalg as la
+from scipy.optimize import nnls
 
 import jaxred
 from jaxred.methods import compiled
 from jaxred.steps.choice import NAMED_RULES
-from tests.support import assert_close, assert_feasible, assert_lowers_for_cuda
+from jaxred.systems.model import dual
+from tests.support import (
+    assert_close,
+    assert_feasible,
+    assert_lowers_for_cuda,
+    dense,
+    kronecker_sylvester,
+)
 
-DESCENDING = ["backtracking", "barzilai-borwein", "inertial"]
+DESCENDING = ["backtracking", "barzilai-borwein", "inertial", "mirror", "exact", "auto-conditioned"]
+# Compiling a run is slow, so a rule is run in both sets only if it treats them differently.
+RUNS = [(rule, "signs") for rule in NAMED_RULES]
+RUNS += [(rule, "box") for rule in ("certified", "certified-diagonal", "mirror", "adam")]
 
 
 def iterates(problem, method, count):
@@ -21,8 +34,7 @@ def iterates(problem, method, count):
         yield carry.iterate
 
 
-@pytest.mark.parametrize("constraints", ["box", "signs"])
-@pytest.mark.parametrize("rule", NAMED_RULES)
+@pytest.mark.parametrize(("rule", "constraints"), RUNS)
 def test_every_iterate_is_feasible_and_promised_descent_is_kept(plate, rule, constraints):
     errors = []
     for iterate in iterates(plate, jaxred.Palm(rule, constraints), 25):
@@ -34,9 +46,36 @@ def test_every_iterate_is_feasible_and_promised_descent_is_kept(plate, rule, con
         assert (np.diff(errors) <= 1e-12).all()
 
 
-@pytest.mark.parametrize("rule", NAMED_RULES)
-def test_every_loop_lowers_for_cuda(plate, rule):
-    assert_lowers_for_cuda(jaxred.solve, plate, jaxred.Palm(rule))
+@pytest.mark.parametrize("first", range(0, len(NAMED_RULES), 3))
+def test_every_loop_lowers_for_cuda(plate, first):
+    rules = ([*NAMED_RULES] * 2)[first : first + 3]
+    assert_lowers_for_cuda(jaxred.solve, plate, jaxred.Palm(rules))
+
+
+@pytest.mark.parametrize("name", "BC")
+def test_the_exact_rule_finds_what_nonnegative_least_squares_does(system, problem, name):
+    # Every entry is opened, so that the signs are what binds.
+    pattern = problem.pattern._replace(**{name: np.ones_like(getattr(problem.pattern, name))})
+    block = jaxred.Palm().block(dataclasses.replace(problem, pattern=pattern), name)
+    found = jax.jit(jaxred.steps.Exact().update)(block, None)[0]
+    full, model = dense(system), jaxred.Model(*map(np.asarray, block.model))
+    if name == "B":
+        full, model, found = dual(full), dual(model), found.T
+    # In C, f is |C L - target|^2 / 2 up to a constant, where P = L L'.
+    L = la.cholesky(kronecker_sylvester(model.A, model.A.T, -model.B @ model.B.T), lower=True)
+    X = kronecker_sylvester(full.A, model.A.T, -full.B @ model.B.T)
+    expected = np.array([nnls(L.T, la.solve(L, row))[0] for row in full.C @ X])
+    assert 0 < np.count_nonzero(expected) < expected.size
+    assert_close(found, expected, 1e-6)
+
+
+def test_a_mirror_step_multiplies_each_entry(problem):
+    block = jaxred.Palm(constraints="signs").block(problem, "C")
+    rule = jaxred.steps.Mirror()
+    point, _, info = jax.jit(rule.update)(block, rule.init(block))
+    gradient = np.asarray(block.gradient)
+    assert_close(point, block.point * np.exp(-float(info.step_size) * gradient), 1e-12)
+    assert not np.allclose(point, block.point)
 
 
 def test_backtracking_gets_through_the_papers_box():

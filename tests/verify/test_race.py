@@ -1,16 +1,38 @@
 import csv
 import dataclasses
+import json
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxred
+from jaxred.cli.main import main
+from tests.support import dense, kronecker_f, programs
 
 METHODS = {
     "search": jaxred.Palm("backtracking", "signs"),
     "adaptive": jaxred.Palm("adaptive", "signs"),
     "newton": "gauss-newton",
 }
+
+
+class Idle(jaxred.Method):
+    """It raises C a little, and counts no solves."""
+
+    def init(self, problem, start):
+        return jaxred.Iterate(start), None
+
+    def advance(self, problem, iterate, state):
+        return jaxred.Iterate(iterate.model._replace(C=1.01 * iterate.model.C)), state
+
+
+class ReadsSizes(Idle):
+    def advance(self, problem, iterate, state):
+        return jaxred.Iterate(
+            iterate.model._replace(C=iterate.model.C / len(problem.start.A))
+        ), None
 
 
 @pytest.fixture(scope="module")
@@ -39,12 +61,18 @@ def test_the_profile_of_a_race_worked_by_hand(race):
     small = dataclasses.replace(race, methods=("a", "b"), f=f, error=f, solves=cost, seconds=cost)
     ratios, shares = small.profile("solves")
     assert (ratios.tolist(), shares.tolist()) == ([1, 3], [[0.5, 0.5], [0.5, 1]])
+    costs, shares = small.data_profile("solves")
+    assert (costs.tolist(), shares.tolist()) == ([10, 30], [[0.5, 0.5], [0.5, 1]])
     assert small.band("plate", "a", "solves")[1][:, 1].tolist() == [3, 5, 7]
 
 
 def test_the_plots_draw_each_method(race):
-    for ax in (jaxred.plots.race_bands(race), jaxred.plots.performance_profile(race, by="solves")):
-        assert [line.get_label() for line in ax.lines] == list(METHODS)
+    for plot in (
+        jaxred.plots.race_bands,
+        jaxred.plots.performance_profile,
+        jaxred.plots.data_profile,
+    ):
+        assert [line.get_label() for line in plot(race).lines] == list(METHODS)
 
 
 def test_it_prints_as_a_table_of_quartiles(race):
@@ -83,6 +111,99 @@ def test_an_interrupted_race_keeps_its_runs(plate, race, tmp_path):
     assert "Interrupted after 4 of 9 runs" in str(part)
     assert np.isfinite(part.band("plate", "search")[1]).all()
     assert part.profile("solves")[1].max() == 1
+
+    made = []
+    whole = jaxred.race(
+        {"plate": plate},
+        METHODS,
+        3,
+        iterations=60,
+        progress=lambda k, _: made.append(k),
+        save_to=path,
+    )
+    assert made == [5, 6, 7, 8, 9]
+    np.testing.assert_array_equal(whole.f, race.f)
+    np.testing.assert_array_equal(whole.seconds[part.finished], part.seconds[part.finished])
+
+
+def test_a_file_of_another_race_is_neither_resumed_nor_overwritten(plate, race, tmp_path):
+    race.save(path := tmp_path / "race.npz")
+    saved, moved = path.read_bytes(), plate.start._replace(A=2 * plate.start.A)
+    same = {"problems": {"plate": plate}, "methods": METHODS, "starts": 3, "iterations": 60}
+    for change, reason in [
+        ({"iterations": 61}, "budget"),
+        ({"seed": 1}, "seed"),
+        ({"starts": 2}, "3 starts"),
+        ({"methods": METHODS | {"search": METHODS["adaptive"]}}, "there 'search' is"),
+        ({"problems": {"plate": dataclasses.replace(plate, start=moved)}}, "other steps"),
+    ]:
+        with pytest.raises(jaxred.InputError, match=reason):
+            jaxred.race(**same | change, save_to=path)
+    assert path.read_bytes() == saved
+
+
+def test_a_race_that_the_last_release_saved_opens_whole():
+    path = Path(__file__).with_name("version1") / "race.npz"
+    race = jaxred.Race.load(path)
+    with np.load(path) as stored:
+        version, problems, methods = json.loads(stored["jaxred_race"].item())
+        assert (version, race.problems, race.methods) == (1, tuple(problems), tuple(methods))
+        for name in {*stored} - {"jaxred_race"}:
+            np.testing.assert_array_equal(getattr(race, name), stored[name])
+    assert len(race.summary().rows) == len(methods)
+    assert (race.seed, race.versions) == (None, {})
+
+
+def test_it_records_how_it_was_run(race):
+    assert (race.seed, race.precision, race.budget) == (0, "float64", {"iterations": 60})
+    assert race.versions["jax"] == jax.__version__
+    assert jax.devices()[0].device_kind in race.device
+
+
+def test_a_run_ends_at_the_last_iteration_within_its_budget(plate, race):
+    short = jaxred.race(plate, METHODS, solves=100, progress=False)
+    for method, counts in enumerate(race.solves[0, :, 0]):
+        assert short.solves[0, method, 0, -1] == counts[counts <= 100].max()
+    timed = jaxred.race(plate, METHODS["adaptive"], seconds=0.05, progress=False)
+    assert timed.iterations.max() == 0 or timed.seconds.max() <= 0.05
+
+
+def test_a_method_that_counts_no_solves_wins_nothing_by_them(plate):
+    race = jaxred.race(plate, {"idle": Idle(), "search": METHODS["search"]}, iterations=3)
+    assert race.counted.tolist() == [False, True]
+    assert race.profile("solves", tolerance=0.999).shares[:, -1].tolist() == [0, 1]
+    assert race.profile("iterations", tolerance=0.999).shares[:, -1].tolist() == [1, 1]
+    assert [("not counted" in row) for row in race.summary().rows] == [True, False]
+    with pytest.raises(jaxred.InputError, match="counts no solves"):
+        jaxred.race(plate, Idle(), solves=50)
+
+
+def test_a_smaller_problem_is_padded_and_compiles_nothing(plate, race):
+    small = jaxred.prepare(jaxred.example("heat:8"), order=14)
+    with programs() as built:
+        both = jaxred.race([plate, small], METHODS["adaptive"], iterations=9, progress=False)
+    assert (built, both.padded) == ([], ("problem 1",))
+    assert both.f[1, 0, 0, 0] == pytest.approx(
+        kronecker_f(dense(jaxred.example("heat:8")), small.start)
+    )
+
+
+def test_a_method_that_padding_would_change_gets_none(plate):
+    small = jaxred.prepare(jaxred.example("heat:8"), order=14)
+    with pytest.warns(RuntimeWarning, match="other steps on a padded problem"):
+        assert jaxred.race([plate, small], ReadsSizes(), iterations=2).padded == ()
+
+
+def test_the_command_writes_a_page_a_table_and_the_race(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    words = ["race", "heat:8", "--step", "adaptive", "--iterations", "9", "-o", "race.npz"]
+    assert main([*words, "--report", "race.html", "--table", "race.tex", "--json"]) == 0
+    error = jaxred.Race.load("race.npz").error[0, 0, 0, -1]
+    assert json.loads(capsys.readouterr().out)["error"] == [[[error]]]
+    for name in ("race.html", "race.tex"):
+        assert f"{error:.4g}" in Path(name).read_text("utf-8")
+    assert main(["race", "small", "--order", "3"]) == 2
+    assert "a suite's problems are fixed" in capsys.readouterr().err
 
 
 def test_it_shows_progress_and_refuses_a_bad_file_first(plate, capsys, tmp_path):
