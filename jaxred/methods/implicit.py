@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxred import lapack
-from jaxred.arrays import full_precision, rounding
+from jaxred.arrays import rounding
 from jaxred.errors import InputError
 from jaxred.methods.compiled import advance, begin
 from jaxred.methods.loop import conclude
@@ -23,6 +23,7 @@ from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
 from jaxred.methods.status import Run
 from jaxred.structures.protocol import Structure
+from jaxred.structures.rescaled import in_any_units
 from jaxred.systems.model import Model
 from jaxred.typing import PyTree, Scalar
 
@@ -115,8 +116,8 @@ def _newton(conditions: Callable[[Array], Array], unknowns: Array, free: Array) 
 
 def _minimum(problem: Problem, model: Model) -> _Minimum:
     """The minimum at which a run has ended, if it has."""
-    structure = problem.structure.in_any_units()
-    x, unit = structure.encode(model), loss_scale(problem, model)
+    structure = in_any_units(problem.structure)
+    x, unit = jnp.asarray(structure.encode(model)), loss_scale(problem, model)
     multipliers = _multipliers(problem, structure, x, unit)
     unknowns = jnp.append(x, multipliers)
     conditions = partial(_conditions, problem, structure, size=len(x), unit=unit)
@@ -151,43 +152,54 @@ def _refuse(*_: object) -> NoReturn:
     raise InputError('adjoint="implicit" gives first derivatives only')
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(iterations: int, problem: Problem, method: Method, start: Model) -> Run:
-    carry = begin(problem, method, start)
-    return conclude(*advance(problem, method, carry, iterations, iterations))
+@jax.custom_jvp
+def _with_slopes_of(values: PyTree, moving: PyTree, reached: Array) -> PyTree:
+    """`values`, with the derivatives of `moving` in place of their own, or NaN unless `reached`."""
+    return values
 
 
-@_run.defjvp
-@full_precision
-def _run_with_tangent(
-    iterations: int, primals: tuple[Problem, Method, Model], tangents: tuple[Problem, Method, Model]
-) -> tuple[Run, Run]:
-    """The minimum depends on the problem alone, so the method and the start have no effect."""
-    problem, method, start = _differentiated_once(primals)
-    run = _run(iterations, problem, method, start)
-    at = _minimum(problem, run.model)
+@_with_slopes_of.defjvp
+def _slopes(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    values, moving, reached = primals
+    one_or_nan = jnp.where(reached, 1.0, jnp.nan)
+    # A second derivative would come back to this rule, and must meet the guard.
+    guarded = jax.tree.map(lambda x: one_or_nan + 0 * x, _differentiated_once(moving))
+    return values, jax.tree.map(jnp.multiply, guarded, tangents[1])
 
-    def moved(problem: Problem) -> tuple[Model, Scalar, Scalar]:
-        """The model, the loss and the error, right to first order in a change of the problem."""
-        structure = problem.structure.in_any_units()
-        size = len(structure.encode(run.model))
-        g = _conditions(problem, structure, at.unknowns, size, at.unit)
-        unknowns = at.unknowns - at.inverse @ (g - lax.stop_gradient(g))
-        model, objective = Model(*structure.decode(unknowns[:size])), problem.objective
-        if objective.has_residuals:
-            return model, problem.loss(model), objective.linearize(model).cost ** 0.5
-        return model, problem.loss(model), problem.relative_error(objective(model))
 
-    one_or_nan = jnp.where(at.reached, 1.0, jnp.nan)
-    changes = jax.jvp(moved, (problem,), tangents[:1])[1]
-    model, f, error = jax.tree.map(lambda x: one_or_nan * x, changes)
-    zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, run)
-    ended = jnp.arange(len(run.history.f)) >= run.iterations
-    history = zero.history._replace(f=ended * f, error=ended * error)
-    return run, zero._replace(model=model, last=model, relative_h2_error=error, history=history)
+def _following(problem: Problem, at: _Minimum, size: int) -> tuple[Model, Scalar, Scalar]:
+    """The model, the loss and the error at a minimum, with their first derivatives in the problem.
+
+    The Newton step below is zero, and its derivative is -H^-1 dg.
+    """
+    structure, objective = in_any_units(problem.structure), problem.objective
+    g = _conditions(problem, structure, at.unknowns, size, at.unit)
+    unknowns = at.unknowns - at.inverse @ (g - lax.stop_gradient(g))
+    model = Model(*structure.decode(unknowns[:size]))
+    if objective.has_residuals:
+        return model, problem.loss(model), objective.linearize(model).cost ** 0.5
+    return model, problem.loss(model), problem.relative_error(objective(model))
 
 
 @partial(jax.jit, static_argnames="iterations")
 def implicit_run(problem: Problem, method: Method, start: Model, iterations: int) -> Run:
-    """A whole run, whose derivatives are those of the minimum that it reaches, or else NaN."""
-    return _run(iterations, problem, method, start)
+    """A whole run, whose derivatives are those of the minimum that it reaches, or else NaN.
+
+    The minimum depends on the problem alone, so the method and the start have no effect on them.
+    """
+    fixed, method, start = lax.stop_gradient((problem, method, start))
+    carry = begin(fixed, method, start)
+    # A user's loss may close over a traced number, which the line above does not reach.
+    run = lax.stop_gradient(conclude(*advance(fixed, method, carry, iterations, iterations)))
+    at = lax.stop_gradient(_minimum(fixed, run.model))
+    size = len(in_any_units(fixed.structure).encode(run.model))
+    model, f, error = _following(problem, at, size)
+
+    ended = jnp.arange(iterations + 1) >= run.iterations
+    best, last, final_error, losses, errors = _with_slopes_of(
+        (run.model, run.last, run.relative_h2_error, run.history.f, run.history.error),
+        (model, model, error, ended * f, ended * error),
+        at.reached,
+    )
+    history = run.history._replace(f=losses, error=errors)
+    return run._replace(model=best, last=last, relative_h2_error=final_error, history=history)

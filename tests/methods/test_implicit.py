@@ -101,16 +101,18 @@ def test_a_minimum_on_a_curved_equality_and_its_error_against_closed_forms():
     one_state = jaxred.prepare(jaxred.System(*chain(1)), [0]).with_structure(circle)
 
     def found(p):
+        """The loss closes over p, as a user's would."""
         loss = LeastSquares(lambda model: circle.encode(model) - jnp.array([p, 1.0]))
         run = jaxred.solve(one_state.with_loss(loss), EXACT, iterations=50, adjoint="implicit")
-        return jnp.array([-run.model.A[0, 0], run.relative_h2_error, run.history.error[-1]])
+        values = jnp.array([-run.model.A[0, 0], run.relative_h2_error, run.history.error[-1]])
+        return values, values
 
     def expected(p):
         rate, size = np.exp(np.array([p, 1]) / np.sqrt(p**2 + 1))
         error = np.sqrt(4 * (1 / 4 - 2 * size / (2 + rate) + size**2 / (2 * rate)))
         return np.array([rate, error, error])
 
-    values, slopes = jax.jit(lambda p: jax.jvp(found, (p,), (1.0,)))(3.0)
+    slopes, values = jax.jit(jax.jacrev(found, has_aux=True))(3.0)
     np.testing.assert_allclose(values, expected(3.0), rtol=1e-6)
     np.testing.assert_allclose(slopes, expected(3 + 1e-30j).imag / 1e-30, rtol=1e-4)
 
