@@ -25,6 +25,36 @@ _RULES = (
 _BLOCKS = "the order of the steps in an iteration, such as CBA or ABCBC, or random (default ABC)"
 _PALM_CONSTANTS = {"c": "1.1", "c1": "1", "c2": "1", "epsilon": "1e-6", "gamma": "1e7"}
 
+# What `jaxred reduce --help` shows, by the name under which each value is stored.
+_EVERYDAY = {
+    *("help", "help_all", "system", "output", "report", "json"),
+    *("order", "target_error", "clusters", "structure", "loss", "window"),
+    *("inputs", "outputs", "leak"),
+}
+
+
+class _EverydayHelp(argparse.HelpFormatter):
+    """Leaves out the flags that few people need, and with them any group that is left empty."""
+
+    def add_argument(self, action: argparse.Action) -> None:
+        if action.dest in _EVERYDAY:
+            super().add_argument(action)
+
+
+class _WholeHelp(argparse.Action):
+    """--help-all."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        args: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
+    ) -> None:
+        parser.formatter_class = argparse.HelpFormatter
+        parser.print_help()
+        parser.exit()
+
 
 def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -102,6 +132,14 @@ def _add_palm(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reduce(parser: argparse.ArgumentParser) -> None:
+    parser.usage, parser.formatter_class = "%(prog)s SYSTEM [options]", _EverydayHelp
+    parser.add_argument(
+        "--help-all",
+        action=_WholeHelp,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="show every flag: for methods, starts, solvers, parameters and awkward files",
+    )
     _add_system(parser)
     add_output_flags(parser)
     add = parser.add_argument
