@@ -16,6 +16,7 @@ from jaxred.methods.problem import Problem
 from jaxred.methods.protocol import Method
 from jaxred.methods.solving import as_method
 from jaxred.report.race_page import write_race_page
+from jaxred.systems.positivity import require_system
 from jaxred.tables import Table
 from jaxred.typing import PyTree
 from jaxred.verify.race_files import check_race_file
@@ -101,7 +102,7 @@ def _problems(args: Namespace, sources: list[str]) -> dict[str, Problem]:
             problems |= jaxred.suite(name)
         else:
             system, options = inputs.read_problem(_for_system(args, name))
-            problems[name] = jaxred.prepare(system, **options)
+            problems[name] = jaxred.prepare(require_system(system), **options)
     return problems
 
 

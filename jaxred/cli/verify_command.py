@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import jaxred
 from jaxred.cli import console, inputs
 from jaxred.io.files import check_destination
+from jaxred.systems.positivity import require_system
 from jaxred.typing import PyTree
 from jaxred.verify.lipschitz import LipschitzAudit
 from jaxred.verify.reports import DerivativeReport
@@ -22,7 +23,7 @@ def run(args: Namespace) -> int:
     inputs.enable_compilation_cache()
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         method = jaxred.Palm(**inputs.palm_settings(args))
-        problem = jaxred.prepare(system, **options)
+        problem = jaxred.prepare(require_system(system), **options)
         audit = None
         if not problem.objective.time.discrete:
             audit = jaxred.audit_lipschitz(problem, args.iterations, method=method)

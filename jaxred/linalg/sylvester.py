@@ -126,8 +126,9 @@ def solve_sylvester(
 
     The result is NaN if A and -B share an eigenvalue, to working precision.
 
-    >>> solve_sylvester([[-1.0]], [[-3.0]], [[8.0]]).round(6).item()
-    -2.0
+    Example:
+        >>> jaxred.solve_sylvester([[-1.0]], [[-3.0]], [[8.0]]).round(6).item()
+        -2.0
     """
     return _checked_solve(method, False, A=A, B=B, Q=Q)
 
@@ -142,8 +143,9 @@ def solve_lyapunov(
         Q: likewise.
         method: "auto", "doubling" or "schur", as in `solve_sylvester`.
 
-    >>> solve_lyapunov([[-2.0]], [[-1.0]]).round(6).item()
-    0.25
+    Example:
+        >>> jaxred.solve_lyapunov([[-2.0]], [[-1.0]]).round(6).item()
+        0.25
     """
     return _checked_solve(method, False, A=A, Q=Q)
 
@@ -158,7 +160,8 @@ def solve_discrete_lyapunov(
         Q: likewise.
         method: "auto", "doubling" or "schur", as in `solve_sylvester`.
 
-    >>> solve_discrete_lyapunov([[0.5]], [[3.0]]).round(6).item()
-    4.0
+    Example:
+        >>> jaxred.solve_discrete_lyapunov([[0.5]], [[3.0]]).round(6).item()
+        4.0
     """
     return _checked_solve(method, True, A=A, Q=Q)

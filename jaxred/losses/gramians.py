@@ -177,7 +177,12 @@ class Objective(QuadratureH2):
         return (self.system.A @ X, Ar @ P) if self.time.discrete else (X, P)
 
     def gradient(self, model: Model, gramians: Gramians) -> Model:
-        """The paper's formulas: Q P + Y'X in Ar, Q Br + Y'B in Br, and Cr P - C X in Cr."""
+        """The paper's formulas: Q P + Y'X in Ar, Q Br + Y'B in Br, and Cr P - C X in Cr.
+
+        Args:
+            model: where the gradient is taken.
+            gramians: X, P, Y and Q at that model.
+        """
         X, P, Y, Q = gramians
         next_X, next_P = self._stepped(model.A, X, P)
         return Model(

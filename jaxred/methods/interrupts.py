@@ -1,10 +1,14 @@
-"""Signals that end a fit without losing it."""
+"""Signals that end a fit without losing it.
+
+`reduce` runs inside `interrupts()`. `driver.py` reads the flag between bursts of iterations, and
+then ends the fit with the best model so far.
+"""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 _SIGNALS = [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)]
 
@@ -19,7 +23,7 @@ class Interrupt:
     def __init__(self) -> None:
         self.deferring = self.requested = False
 
-    def handle(self, number: int, _: Any) -> None:
+    def handle(self, number: int, _: FrameType | None) -> None:
         if not self.deferring or (self.requested and number == signal.SIGINT):
             raise KeyboardInterrupt
         self.requested = True

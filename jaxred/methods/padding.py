@@ -156,9 +156,8 @@ def _padded_table(table: AnyArray, order: int, sizes: Sizes, fill: float = 0) ->
     """A table in the shape of the block matrix [[A, B], [C, 0]] of a model of this order."""
     (A, B, C), r = from_block(table, order), sizes.states
     shapes = (r, r), (r, sizes.inputs), (sizes.outputs, r)
-    return as_block(
-        Model(*(_grown(x, *s, fill=fill) for x, s in zip((A, B, C), shapes, strict=True)))
-    )
+    grown = (_grown(x, *shape, fill=fill) for x, shape in zip((A, B, C), shapes, strict=True))
+    return np.asarray(as_block(Model(*grown)))
 
 
 def _padded_objective(f: Objective, sizes: Sizes) -> Objective:

@@ -227,6 +227,7 @@ class Palm(Method):
 
     def _random_sweep(self, problem: Problem, state: _State) -> tuple[_State, Count, Visit | None]:
         """One iteration. The next block is not known when compiling, so all is kept up to date."""
+        assert self.seed is not None
         order = uniform(jnp, self.seed, state.iterations, len(BLOCKS)).argsort()
         branches = [partial(self._visit, problem, name, "A") for name in BLOCKS]
         state, (solves, visits) = lax.scan(

@@ -20,6 +20,7 @@ from jaxred.losses.protocol import Loss, as_loss, misfit_at
 from jaxred.losses.response import inside_domain
 from jaxred.structures.equalities import restore
 from jaxred.structures.protocol import Structure, as_structure
+from jaxred.structures.rescaled import in_any_units
 from jaxred.systems.model import Model, as_block, from_block
 from jaxred.trees import Module, replace
 from jaxred.typing import AnyArray, Flag, Scalar
@@ -41,7 +42,9 @@ _FAINT = 1e-4
 class Problem(Module):
     """A reduction problem, made by `prepare`. With a shift, all of it is of the shifted system.
 
-    `dataclasses.replace` may give it another start, pattern or objective.
+    `dataclasses.replace` may give it another start, pattern or objective. Its arrays are leaves, so
+    an optimiser would train them too if the problem were held in a pytree of parameters. Keep it
+    outside that pytree, or pass it through `jax.lax.stop_gradient`.
 
     Attributes:
         objective: the paper's f.
@@ -228,7 +231,7 @@ def for_running(problem: Problem) -> Problem:
 
 def with_bound_loss(problem: Problem, loss: Loss) -> Problem:
     """`Problem.with_loss`, for a loss that has already been bound to this problem."""
-    structure = problem.structure.in_any_units() if loss.sees_states else problem.structure
+    structure = in_any_units(problem.structure) if loss.sees_states else problem.structure
     return problem._changed(_loss=loss, structure=structure)
 
 

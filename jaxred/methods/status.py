@@ -81,8 +81,8 @@ class Run(NamedTuple):
     model: Model
     last: Model
     relative_h2_error: Scalar
-    iterations: Any
-    status: Any
+    iterations: Any  # an array from `solve`, and an int inside `reduce`
+    status: Any  # likewise, an array or a `Status`
     history: History
 
     @property

@@ -1,17 +1,23 @@
-"""The host half of a reduction, for researchers: check, compress, and choose a start."""
+"""The host half of a reduction, for researchers: check, compress, and choose a start.
+
+`prepare` takes the road of `reduce` as far as its first problem, and hands that over as JAX's
+arrays. `objective` stops sooner, since the paper's f needs no clusters and no start.
+"""
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxred.errors import InputError
-from jaxred.linalg.shifted import ShiftedSolver
+from jaxred.linalg.shifted import SolverChoice
 from jaxred.losses.gramians import Objective, exact_objective, surrogate_objective
 from jaxred.losses.h2 import H2, QuadratureH2
 from jaxred.losses.projection import Projection
+from jaxred.losses.protocol import Loss
 from jaxred.losses.twins import SylvesterSolver, twin
 from jaxred.methods.padding import with_shared_shapes
 from jaxred.methods.problem import Problem
@@ -19,13 +25,17 @@ from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.initial_states import with_states_as_inputs
 from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.options import Options
+from jaxred.pipeline.result import Result
 from jaxred.pipeline.trial import Trial
+from jaxred.structures.protocol import Structure
 from jaxred.surrogate.compression import TOLERANCE
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.quadrature import own_grid
+from jaxred.systems.model import Model
 from jaxred.systems.positivity import require_system
 from jaxred.systems.system import System
 from jaxred.trees import replace
+from jaxred.typing import Labels, Scalar
 
 
 def _warn_of_shortfall(compressor: Compressor) -> None:
@@ -35,22 +45,22 @@ def _warn_of_shortfall(compressor: Compressor) -> None:
 
 def prepare(
     system: System,
-    clusters: Any = None,
+    clusters: Labels | None = None,
     *,
     order: int | None = None,
-    start: Any = None,
-    keep: Any = None,
+    start: Model | Result | str | None = None,
+    keep: Sequence[Hashable] | np.ndarray | None = None,
     partitioner: str = "response",
     shift: float | None = None,
-    structure: Any = None,
-    loss: Any = None,
+    structure: Structure | str | None = None,
+    loss: Loss | Callable[[Model], Scalar] | str | None = None,
     keep_edges: float | None = None,
     match_gain: bool | None = None,
     track_states: bool | float | None = None,
     connected: bool = False,
     exact: bool = False,
     tolerance: float = TOLERANCE,
-    solver: ShiftedSolver | str | None = None,
+    solver: SolverChoice = None,
     differentiable: bool = False,
 ) -> Problem:
     """Check a system and build, once and on the host, the pytree that `solve` works on.
@@ -74,6 +84,11 @@ def prepare(
         solver: "lu", "multigrid", or your own shifted solver.
         differentiable: keep a basis of the system, so that `Problem.with_system` can take other
             values of its entries. That costs about a hundred numbers for each node.
+
+    Example:
+        >>> problem = jaxred.prepare(jaxred.example("heat:8"), order=4)
+        >>> problem.start.A.shape
+        (4, 4)
     """
     options = Options.among(locals()).settled()
     if differentiable and exact:
@@ -98,7 +113,7 @@ def objective(
     exact: bool = False,
     shift: float | None = None,
     tolerance: float = TOLERANCE,
-    solver: ShiftedSolver | str | None = None,
+    solver: SolverChoice = None,
     derivative: str = "custom",
     sylvester: str | SylvesterSolver = "doubling",
 ) -> Objective:

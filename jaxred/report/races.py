@@ -81,7 +81,12 @@ def performance_profile(
 ) -> Axes:
     """For each method, the share of runs that it solves within a factor of the best method's cost.
 
-    The arguments are those of `data_profile`.
+    Args:
+        race: from `race`.
+        ax: where to draw.
+        by: the cost: "iterations", "solves" or "seconds".
+        tolerance: the share of the largest fall in the loss that a solved run may lack.
+        against: "race" or "reference", as in `Race.data_profile`.
     """
     ax = axes_or_new(ax)
     _draw_profile(ax, race, by, race.profile(by, tolerance, against))

@@ -15,7 +15,13 @@ from jaxred.typing import AnyArray, Count, Scalar
 
 
 class StepInfo(NamedTuple):
-    """What a rule reports of one step. Make it with `Block.info`."""
+    """What a rule reports of one step. Make it with `Block.info`.
+
+    Attributes:
+        step_size: the one that was taken: a number, or one for each entry.
+        solves: the Sylvester solves that the rule's own calls took.
+        backtracks: how often the step was shortened.
+    """
 
     step_size: Scalar
     solves: Count

@@ -14,10 +14,19 @@ class StepRule(Protocol):
     """Both methods run under jit. Each block has its own state, whose shapes must stay fixed."""
 
     def init(self, block: Block) -> PyTree:
-        """The first state for this block."""
+        """The first state for this block.
+
+        Args:
+            block: at the start of the run.
+        """
 
     def update(self, block: Block, state: PyTree) -> tuple[Array, PyTree, StepInfo | None]:
-        """The next point, the next state, and `block.info(...)` or None."""
+        """The next point, the next state, and `block.info(...)` or None.
+
+        Args:
+            block: at the current point.
+            state: what the last call returned for this block.
+        """
 
 
 class Rule(Module):

@@ -239,7 +239,7 @@ def _measure(
     block = method.block_in_run(problem, problem.start, model, name)
 
     def f(point: Array) -> Array:
-        return problem.objective(with_part(model, name, block.bounds.matrix(point)))
+        return problem.compiled_objective(with_part(model, name, block.bounds.matrix(point)))
 
     # The products come from autodiff, so that the audit does not rest on the Hessian formula.
     product = jax.linearize(jax.grad(f), block.point)[1]

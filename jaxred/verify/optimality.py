@@ -22,6 +22,7 @@ from jaxred.errors import InputError, check_number, listing
 from jaxred.methods.implicit import excess, loss_scale
 from jaxred.methods.problem import Problem
 from jaxred.structures.equalities import restore
+from jaxred.structures.linear import in_weights
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.tables import Table
@@ -254,7 +255,7 @@ def _directions(local: _Local, tolerance: float) -> Iterator[np.ndarray]:
 
 def _examined(problem: Problem, model: Model, tolerance: float) -> Optimality:
     """The check of a model that is of the structure."""
-    structure, names = problem.structure.in_any_units().in_weights()
+    structure, names = in_weights(problem.structure)
     x, unit = np.asarray(structure.encode(model)), float(loss_scale(problem, model))
     names += [f"coordinate {k}" for k in range(len(names), len(x))]
     local = _local(problem, structure, names, x, unit, tolerance)

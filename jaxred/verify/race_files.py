@@ -41,7 +41,7 @@ def write_fields(path: Path, fields: Mapping[str, Any]) -> None:
 def read_fields(path: Path) -> dict[str, Any]:
     """The fields of a `Race`, from a file of any version. Those that it lacks have defaults."""
     arrays = read_npz(read_bytes(path), lambda _: True)
-    version, *parts = json.loads(arrays.pop(_HEADER).item())
+    version, *parts = json.loads(str(arrays.pop(_HEADER)))
     if version > _FORMAT_VERSION:
         raise InputError(f"{path} was saved by a later jaxred; upgrade to read it")
     record = {"problems": parts[0], "methods": parts[1]} | (parts[2] if version > 1 else {})

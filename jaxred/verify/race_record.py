@@ -149,7 +149,12 @@ class Race:
         """Dolan and More's performance profile: ratios, and each method's share solved within each.
 
         A run's ratio is its cost when it is solved, over the least such cost of any method from
-        that start. The arguments are those of `data_profile`.
+        that start.
+
+        Args:
+            by: the cost: "iterations", "solves" or "seconds".
+            tolerance: the share of the largest fall in the loss that a solved run may lack.
+            against: "race" or "reference", as in `data_profile`.
         """
         return profiles.performance_profile(self._costs_to_solve(by, tolerance, against))
 
@@ -191,7 +196,9 @@ class Race:
     def summary(self, tolerance: float = 0.01, against: str = "race") -> Table:
         """One row for each method, over all problems and starts.
 
-        The arguments say what counts as solved, as in `data_profile`.
+        Args:
+            tolerance: the share of the largest fall in the loss that a solved run may lack.
+            against: "race" or "reference", as in `data_profile`.
         """
         solved = self._costs_to_solve("iterations", tolerance, against) < np.inf
         errors, solves, seconds = (

@@ -72,6 +72,11 @@ def suite(name: str = "small") -> dict[str, Problem]:
     Args:
         name: "small" has 24 problems of 16 to 64 nodes, at orders 4 to 8. "medium" has 12 of 256
             and 576 nodes, at orders 16 and 24.
+
+    Example:
+        >>> problems = jaxred.suite("small")
+        >>> len(problems), float(problems["flow:4:0"].reference_error) < 0.01
+        (24, True)
     """
     check_choice("the suite", name, REFERENCE_ERRORS)
     problems = {}
