@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxred
-from tests.support import ROOT, dense, examples, program, python, run_examples, step_states
+from tests.support import ROOT, dense, examples, program, python, response, run_examples, step_states
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,7 +27,18 @@ def rise(system):
     return 50 * full.C @ step_states(full, [10])[0, :, 0]
 
 
+def on_a_board():
+    """The steady temperatures of the first junction and of the board."""
+    point = jaxred.example("package:4").at(h_top=30, h_bottom=4e3, h_sides=30)
+    gains = response(dense(point), [0])[0]
+    with_cold_board = gains @ [2, 0, 25, 0, 25]
+    board = (with_cold_board[3] + 60 / 20) / (1 / 20 + point.C[3].sum() - gains[3, 3])
+    return [with_cold_board[0] + gains[0, 3] * board, board]
+
+
 EXPECTED = {
+    "faces": on_a_board,
+    "impedances": lambda: rise(jaxred.example("stack:4")),
     "thermal": lambda: rise(jaxred.example("stack:8")),
     "parametric": lambda: [rise(jaxred.example("cooled:6").at(h=h))[0] for h in (500, 2e4)],
     "curves": lambda: [25 + 50 * (0.02 + 0.1 + 0.3 * (1 - math.exp(-1)))],
