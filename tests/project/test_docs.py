@@ -8,7 +8,16 @@ from pathlib import Path
 import pytest
 
 import jaxred
-from tests.support import ROOT, dense, examples, program, python, response, run_examples, step_states
+from tests.support import (
+    ROOT,
+    dense,
+    examples,
+    program,
+    python,
+    response,
+    run_examples,
+    step_states,
+)
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

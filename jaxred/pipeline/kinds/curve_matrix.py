@@ -50,7 +50,7 @@ def _check_options(options: Options) -> None:
     if options.structure not in (None, "reciprocal"):
         raise InputError("a model of several curves is an RC network; leave out --structure")
     in_time = options.goal is None or options.goal.name == "step"
-    if options.compiled or not options.method.polished or not in_time:
+    if options.compiled or not options.method.managed or not in_time:
         raise InputError(
             "a matrix of curves is fitted at its points by the default method; leave out --method "
             "(method=) and --loss (loss=)"
