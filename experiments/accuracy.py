@@ -11,8 +11,8 @@ rows = []
 with tempfile.TemporaryDirectory() as folder:
     for name in names:
         source, system = as_file(name, folder), load(name)
-        given, cost = timed_reduction(source)
-        chosen, chosen_cost = timed_reduction(source, "--order", str(given.order))
+        given, cost = timed_reduction(source, "--loss", "h2")
+        chosen, chosen_cost = timed_reduction(source, "--loss", "h2", "--order", str(given.order))
         rows.append(
             [
                 title(name),

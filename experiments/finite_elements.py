@@ -17,7 +17,7 @@ with tempfile.TemporaryDirectory() as folder:
     for name, size in meshes.items():
         path = str(Path(folder) / "mesh.mat")
         scipy.io.savemat(path, mesh(*size))
-        result, ours = timed_reduction(path, "--order", str(order))
+        result, ours = timed_reduction(path, "--loss", "h2", "--order", str(order))
         balanced, theirs = pymor_reduction(path, "BT", order)
         score = by_frequency(load(path), step=0.4)
         for method, model, cost, reported in (

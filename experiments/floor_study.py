@@ -22,7 +22,7 @@ for name, ax in zip(names, axes, strict=True):
         A, B, C, _, E = reduced.to_abcde_matrices(format="dense")
         free = jaxred.Model(np.linalg.solve(E, A), np.linalg.solve(E, B), C)
         irka = score(free) if np.linalg.eigvals(free.A).real.max() < 0 else None
-        fit = jaxred.reduce(system, order=order, iterations=20 if args.quick else None)
+        fit = jaxred.reduce(system, order=order, loss="h2", iterations=20 if args.quick else None)
         found.append([jaxred.error_floor(system, order), irka, score(fit.model)])
         rows.append([title(name), order, *found[-1]])
     ax.semilogy(orders, np.array(found, float), "o-", label=["floor", "IRKA", "jaxred"])

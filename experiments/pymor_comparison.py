@@ -1,4 +1,4 @@
-"""jaxred against pyMOR's IRKA, TSIA and balanced truncation, each with default settings."""
+"""The H2 fit against pyMOR's IRKA, TSIA and balanced truncation, with their default settings."""
 
 import subprocess
 import tempfile
@@ -39,7 +39,7 @@ with tempfile.TemporaryDirectory() as folder:
     for name in names:
         source, system = as_file(name, folder), load(name)
         score = scorer(name, system)
-        result, ours = timed_reduction(source)
+        result, ours = timed_reduction(source, "--loss", "h2")
         entries = {"jaxred": (result.model, ours)}
         for method in ("IRKA", "TSIA", "BT"):
             if method != "BT" and system.nodes > 50_000:

@@ -1,5 +1,6 @@
 """This code beside an earlier commit of it, in one run. It needs git and a clone."""
 
+import shlex
 import statistics
 import subprocess
 import tempfile
@@ -12,22 +13,27 @@ from common import arguments, publish, timed_process, timed_reduction, title
 
 args = arguments(
     __doc__,
-    commit={"default": "f57c202", "help": "by default the last release"},
+    commit={"default": "031dff6", "help": "by default the last release"},
+    job={"action": "append", "help": "time only `jaxred reduce JOB`; give it once for each"},
+    repeats={"type": int, "default": 3},
 )
 HERE = Path(__file__).resolve().parent
-REPEATS = 3
 CALLS = [
     *("paper", "backtracking", "certified", "Lbfgs", "LevenbergMarquardt"),
     *("check_derivatives", "audit_lipschitz"),
 ]
 
 
-def whole_process(name: str, versions: list[Path], repeats: int) -> list[Any]:
-    """Median times, with the versions taking turns."""
-    runs = [[timed_reduction(name, source=x) for x in versions] for _ in range(repeats)]
+def whole_process(job: str, versions: list[Path]) -> list[Any]:
+    """Median times of a system with its flags, with the versions taking turns."""
+    name, *flags = shlex.split(job)
+    runs = [
+        [timed_reduction(name, *flags, source=x) for x in versions] for _ in range(args.repeats)
+    ]
     then, now = (statistics.median(run[k][1].seconds for run in runs) for k in (0, 1))
-    errors = [result.relative_h2_error for result, _ in runs[0]]
-    return [title(name), then, now, now / then, runs[0][1][1].gigabytes, *errors]
+    errors = [x.step_error if x.loss == "step" else x.relative_h2_error for x, _ in runs[0]]
+    label = " ".join([title(name), *flags])
+    return [label, then, now, now / then, runs[0][1][1].gigabytes, *errors]
 
 
 def task(label: str, kind: str, name: str, versions: list[Path]) -> list[Any]:
@@ -45,10 +51,12 @@ with tempfile.TemporaryDirectory() as folder:
     git = ["git", "-C", HERE.parent, "archive", args.commit, "jaxred"]
     subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(git), check=True)
     both = [Path(folder), HERE.parent]
-    if args.quick:
+    if args.job:
+        rows = [whole_process(job, both) for job in args.job]
+    elif args.quick:
         rows = [task("prepare a star", "prepare", saved("star", networks.star(300)), both)]
     else:
-        rows = [whole_process(name, both, REPEATS) for name in ["heat:100", *args.files]]
+        rows = [whole_process(name, both) for name in ["heat:100", *args.files]]
         ports = saved("ports", networks.many_ports(16, 30))
         star = saved("star", networks.star(100_000))
         rows += [

@@ -19,7 +19,10 @@ if task == "palm":
 elif task == "gauss-newton":
     ends = {}
     jaxred.reduce(
-        system, iterations=8, progress=lambda done, *_: ends.setdefault(done, time.perf_counter())
+        system,
+        loss="h2",
+        iterations=8,
+        progress=lambda done, *_: ends.setdefault(done, time.perf_counter()),
     )
     first, last = min(done for done in ends if done > 0), max(ends)
     print((ends[last] - ends[first]) / (last - first))

@@ -88,6 +88,7 @@ def about_levelling(h2_fit: Assessment) -> str:
     step, steady = h2_fit.step_error or 0, h2_fit.steady_state_error or 0
     what = "step response" if step >= steady else "steady state"
     return (
-        f"The H2 fit, which --loss h2 gives, left the {what} off by {share(max(step, steady))}, so "
-        "this model lowers the largest of the H2, step and steady-state errors instead."
+        f"A fit of the H2 error alone (--loss h2) left the {what} off by "
+        f"{share(max(step, steady))}, so this model lowers the largest of the H2, step and "
+        "steady-state errors instead."
     )

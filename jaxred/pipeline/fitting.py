@@ -16,10 +16,15 @@ Progress = Callable[[int, int, float], None]
 """Called now and then with the iterations so far, the most that the present fit may bring them to,
 and the error that is being lowered."""
 
+Futile = Callable[[Trial, Model], bool]
+"""Says of a trial and its best model so far that the fit will not be used, however it ends."""
+
 # Of a small budget a rival gets one part in so many, or the race would cost more than the fit.
 _RACE_PARTS = 8
 # With a smaller budget than this there is no race.
 _LEAST_FOR_A_RACE = 300
+# By this many iterations, a fit shows which of its errors it neglects.
+_FIRST_LOOK = 200
 # A rival must win clearly, so that rounding never decides.
 _MARGIN = 0.1
 # A method that has converged goes on with a refinement at most so often.
@@ -123,13 +128,23 @@ class Fitter:
             self._least = min(self._least, error())
             self.progress(self._total, self._total + self.limit - descent.done, self._least)
 
-    def __call__(self, trials: Iterable[Trial]) -> tuple[Trial, Run]:
-        """The last refinement of the trial that does best, and its run."""
+    def __call__(
+        self, trials: Iterable[Trial], is_futile: Futile | None = None
+    ) -> tuple[Trial, Run]:
+        """The last refinement of the trial that does best, and its run.
+
+        Args:
+            is_futile: asked once, early on. If it says yes, the fit ends there.
+        """
         self._least = np.inf
         descent, interrupted = self._winner(trials)
         while not (descent.ended or interrupted) and descent.done < self.limit:
             if self.watches and stopping.no_longer_shows(descent.checks, descent.pace):
                 return self._finished(descent)
+            if self.watches and is_futile and descent.done >= _FIRST_LOOK:
+                if is_futile(descent.trial, descent.run.model):
+                    return self._finished(descent)
+                is_futile = None
             self._least = descent.error
             descent.advance(min(next_check(descent.done), self.limit))
         run = descent.run

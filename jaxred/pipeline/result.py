@@ -36,6 +36,7 @@ class Result(Assessment, Description):
         loss: the name of what was minimised.
         status: how the fit ended.
         history: the H2 error, the loss, the stationarity and the count of solves, from iteration 0.
+            If a levelled fit went on from the H2 fit, it begins there.
         initial_relative_h2_error: that of `initial`.
     """
 

@@ -61,6 +61,9 @@ class SystemRival:
             self.start, self.model_class.full.from_problem(begin), scales
         )
 
+    def resumed_at(self, model: Model) -> "SystemRival":
+        return replace(self, first=self._shifted_back(model))
+
     def _shifted_back(self, fitted: Model) -> Model:
         model = self.model_class.full.from_problem(fitted)
         return self.model_class.repaired(self.start, model) if np.isfinite(model.A).all() else model

@@ -9,7 +9,7 @@ import numpy as np
 from jaxred.assessment.scores import Assessment
 from jaxred.methods.status import Run, Status
 from jaxred.pipeline import diagnosis
-from jaxred.pipeline.fitting import Fitter
+from jaxred.pipeline.fitting import Fitter, Futile
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.tasks import Delivery, Description, Goal, Rival, Task
@@ -18,6 +18,8 @@ from jaxred.systems.model import Model
 
 # With no loss given, the H2 fit stands if its errors in time are below this.
 _GOOD = 0.01
+# It is given up early if they are this many times too large, since the levelled fit must follow.
+_HOPELESS = 10.0
 # A fallback has fewer edges. It is kept if its error is negligible, or within this factor.
 _NEGLIGIBLE, _WORTH_AN_INVARIANT = 1e-4, 2.0
 
@@ -46,14 +48,10 @@ class Outcome:
         assessed = {name: x for name, x in self.scores.errors.items() if name in names}
         return max((own | assessed).values(), default=np.inf)
 
-
-def _distinct(rivals: Iterable[Rival]) -> Iterator[Rival]:
-    """Without those that begin where an earlier one does."""
-    seen: list[Model] = []
-    for rival in rivals:
-        if not any(all(map(np.array_equal, rival.initial, model)) for model in seen):
-            seen.append(rival.initial)
-            yield rival
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The lower is the better: any success comes before any failure."""
+        return not self.status.success, self.target_error
 
 
 class Road:
@@ -70,31 +68,47 @@ class Road:
     def __call__(self, order: int | None) -> Outcome:
         """The fit of the first goal; or, where that leaves an error large, of the second."""
         goal, *others = self.goals
-        first = self._travelled(goal, self.task.rivals(order, goal))
         if not others:
-            return first
+            return self._travelled(goal, self.task.rivals(order, goal))
+
+        def is_futile(trial: Trial, model: Model) -> bool:
+            [levelled] = self._trials(others[0], [trial.rival])
+            return self._excess_in_time(levelled.target_errors(model)) > _HOPELESS
+
+        first = self._travelled(goal, self.task.rivals(order, goal), is_futile)
         first = replace(first, judged_by=("step", "steady"))
-        errors = first.scores.errors
-        in_time = max(errors.get("step", 0), errors.get("steady", 0))
-        enough = max(min(_GOOD, self.options.target_error or 1), errors["h2"])
-        if in_time <= enough or first.status in (Status.INTERRUPTED, Status.INFEASIBLE):
+        is_enough = self._excess_in_time(first.scores.errors) <= 1
+        if is_enough or first.status in (Status.INTERRUPTED, Status.INFEASIBLE):
             return first
         fresh = self.task.rivals(order, others[0])
-        rivals = _distinct(chain(islice(fresh, 1), [first.trial.rival], fresh))
+        resumed = first.trial.rival.resumed_at(first.run.model)
+        rivals = chain(islice(fresh, 1), [resumed], fresh)
         try:
             second = self._travelled(others[0], rivals)
         except KeyboardInterrupt:
             return replace(first, status=Status.INTERRUPTED)
-        if (not second.status.success, second.target_error) < (not first.status.success, in_time):
+        if second.trial.rival is resumed:
+            second = replace(
+                second, delivery=second.delivery._replace(initial=first.delivery.initial)
+            )
+        if second.rank < first.rank:
             return replace(second, notes=(diagnosis.about_levelling(first.scores),))
         stopped = second.status == Status.INTERRUPTED and first.status.success
         return replace(first, status=Status.INTERRUPTED) if stopped else first
 
+    def _excess_in_time(self, errors: dict[str, float]) -> float:
+        """The larger of the step and steady-state errors, over what an H2 fit may leave of them."""
+        allowed = max(min(_GOOD, self.options.target_error or 1), errors["h2"])
+        return max(errors.get("step", 0), errors.get("steady", 0)) / allowed
+
     def _trials(self, goal: Goal, rivals: Iterable[Rival]) -> Iterator[Trial]:
         return (Trial.of(self.task, goal, rival, self.options) for rival in rivals)
 
-    def _travelled(self, goal: Goal, rivals: Iterable[Rival]) -> Outcome:
-        trial, run = self._holding_invariant(*self.fitter(self._trials(goal, rivals)))
+    def _travelled(
+        self, goal: Goal, rivals: Iterable[Rival], is_futile: Futile | None = None
+    ) -> Outcome:
+        """Race, fit, deliver and assess."""
+        trial, run = self._holding_invariant(*self.fitter(self._trials(goal, rivals), is_futile))
         delivery = self.task.deliver(trial.rival, run.model, run.last, trial)
         scores = self.task.assess(delivery.model, goal.summary.judged_window)
         status = Status(int(run.status))

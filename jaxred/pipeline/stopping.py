@@ -42,7 +42,7 @@ class Pace(NamedTuple):
 
 
 _PATIENT = Pace(
-    least_iterations=800, visible_gain=0.05, race_iterations=100, allowed_lag=1.25, last_rounds=()
+    least_iterations=1000, visible_gain=0.02, race_iterations=100, allowed_lag=1.25, last_rounds=()
 )
 _BRISK = Pace(
     least_iterations=100,

@@ -131,6 +131,9 @@ class Rival(Protocol):
 
     def structure(self, begin: Model, scales: Scales) -> Structure: ...
 
+    def resumed_at(self, model: Model) -> "Rival":
+        """The same, but with this model as its `initial`."""
+
     def settled(self, model: Model) -> Model:
         """The model with the response that it will have when it is delivered."""
 

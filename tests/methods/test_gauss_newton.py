@@ -30,7 +30,7 @@ def error_at_the_best_gain(system, model):
 @given(st.integers(0, 9999), st.sampled_from(["directed", "reducible", "stiff"]))
 def test_always_feasible_never_worse_and_honestly_scored(seed, kind):
     system = random_system(seed, kind=kind)
-    result = jaxred.reduce(system, iterations=80)
+    result = jaxred.reduce(system, iterations=80, loss="h2")
     assert result.status.success
     assert_feasible(result.model, result.pattern)
     assert (np.diff(result.history.error) <= 0).all()
@@ -60,9 +60,9 @@ def test_a_start_that_is_wrong_only_in_size_is_mended_at_once(factor):
 
 
 def test_the_search_stops_at_its_tolerance(system):
-    thorough = jaxred.reduce(system)
+    thorough = jaxred.reduce(system, loss="h2")
     tolerance = 2 * thorough.relative_h2_error
-    brief = jaxred.reduce(system, method=jaxred.GaussNewton(tolerance=tolerance))
+    brief = jaxred.reduce(system, method=jaxred.GaussNewton(tolerance=tolerance), loss="h2")
     assert brief.relative_h2_error < tolerance
     assert brief.iterations < thorough.iterations / 2
 
@@ -76,7 +76,7 @@ def test_units_and_node_order_do_not_matter(system):
             A[np.ix_(order, order)], B[order], C[:, order], clusters=system.clusters[order]
         ),
     ]
-    errors = [jaxred.reduce(x).relative_h2_error for x in (system, *variants)]
+    errors = [jaxred.reduce(x, loss="h2").relative_h2_error for x in (system, *variants)]
     assert max(errors) < 1.1 * min(errors)
 
 
@@ -99,13 +99,13 @@ def test_each_linear_solver_gives_the_damped_step(problem, limits, tolerance, mo
 
 def test_the_search_ends_early_when_every_descent_ends_alike():
     system = jaxred.System(*chain(3))
-    result = jaxred.reduce(system, [0, 0, 1], method=jaxred.GaussNewton(patience=5000))
+    result = jaxred.reduce(system, [0, 0, 1], method=jaxred.GaussNewton(patience=5000), loss="h2")
     assert result.status == jaxred.Status.CONVERGED
     assert result.iterations < 2000
 
 
 def test_numpy_and_jax_take_the_same_steps(system, problem):
-    eager = jaxred.reduce(system, method=jaxred.LevenbergMarquardt(), iterations=12)
+    eager = jaxred.reduce(system, method=jaxred.LevenbergMarquardt(), iterations=12, loss="h2")
     traced = jaxred.solve(problem, jaxred.LevenbergMarquardt(), iterations=12)
     assert_close(eager.history.error, traced.history.error, 1e-5)
 

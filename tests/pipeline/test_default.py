@@ -103,3 +103,23 @@ def test_the_derivatives_of_every_case(system, kind):
     trial = road.first_trial(4)
     assert len(trial.bound) == 3 + (kind in ("started", "tracked"))
     support.assert_derivatives(trial.problem)
+
+
+def test_a_fit_ends_when_more_work_would_not_show():
+    stack, options = jaxred.example("stack:6"), {"order": 8, "loss": "step"}
+    watched, told = (jaxred.reduce(stack, iterations=x, **options) for x in (None, 400))
+    assert watched.status == jaxred.Status.CONVERGED
+    assert watched.iterations < 200 < told.iterations
+    assert watched.step_error < 1.2 * told.step_error
+
+
+def test_an_h2_fit_that_will_not_be_used_is_cut_short(monkeypatch):
+    def iterations():
+        counts = []
+        result = jaxred.reduce(rod(), np.arange(30) // 6, progress=lambda k, *_: counts.append(k))
+        assert result.loss == "levelled"
+        return counts[-1]
+
+    short = iterations()
+    monkeypatch.setattr("jaxred.pipeline.road._HOPELESS", np.inf)
+    assert short < iterations()

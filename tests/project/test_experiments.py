@@ -12,7 +12,7 @@ FIGURES = [
 TABLES = [
     *("iteration_cost", "accuracy", "scaling", "soak", "solvers", "device_benchmark"),
     *("reference_errors", "stiffness_study", "race_cost"),
-    *("finite_elements", "version_comparison", "design_study", "family_soak"),
+    *("finite_elements", "version_comparison", "design_study", "family_soak", "stopping_study"),
 ]
 NEEDS = {
     "floor_study": ["pymor"],
@@ -22,7 +22,7 @@ NEEDS = {
 
 
 def has_last_release():
-    command = ["git", "-C", ROOT, "cat-file", "-e", "f57c202"]
+    command = ["git", "-C", ROOT, "cat-file", "-e", "031dff6"]
     return shutil.which("git") and subprocess.run(command, capture_output=True).returncode == 0
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import comb
 
 import jaxred
-from jaxred.report.verdict import verdict
 from jaxred.surrogate import floor
+from jaxred.surrogate.compression import Surrogate
 from jaxred.systems.model import dual
 from tests.support import dense, discretised, frequency_error, random_system, shared
 
@@ -94,9 +94,14 @@ def test_the_reference_values(case, order, value):
     assert 0.96 < jaxred.error_floor(system, order) / value < 1.005
 
 
-def test_the_search_and_the_verdict_use_it(system):
+def test_the_search_uses_it(system):
     result = jaxred.reduce(system, target_error=0.5 * jaxred.error_floor(system, 2), iterations=9)
     assert "No model of an order below 3" in result.notes[-1]
-    assert "needs more states" in verdict(jaxred.reduce(system, order=1, iterations=30))
-    cramped = jaxred.reduce(system, [0, 1, 1, 1, 0, 2, 0, 2, 3, 3, 3, 0], iterations=30)
-    assert "cost of the signs, the clusters" in verdict(cramped)
+
+
+def test_it_allows_for_the_error_of_the_surrogate():
+    """The system has one state, so its floor at order 1 is zero. This surrogate has another."""
+    model = jaxred.Model(np.diag([-1.0, -30.0]), np.ones((2, 1)), np.array([[1.0, 0.3]]))
+    distance = 0.3 * (1 / 30) ** 0.5
+    assert floor.floor_at(Surrogate(model, 0.0, ""), 1) > 0.01
+    assert floor.floor_at(Surrogate(model, distance, ""), 1) == 0

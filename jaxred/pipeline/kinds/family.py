@@ -1,7 +1,7 @@
 """The task of a parametric system: one structure for all points, and a case at each of some."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -151,6 +151,9 @@ class _FamilyRival:
 
     def structure(self, begin: Model, scales: Scales) -> Structure:
         return self.affine
+
+    def resumed_at(self, model: Model) -> Rival:
+        return replace(self, initial=model)
 
     def settled(self, model: Model) -> Model:
         return model
