@@ -43,6 +43,7 @@ class _Search(NamedTuple):
     checkpoint: Scalar  # its level at the last multiple of the window
     stalled: Flag
     restarts: Count  # negative during the trials
+    wasted: AnyArray  # for each kind of kick, how far behind its descents have ended in all
     idle: Count  # iterations since the best level last fell by `_GAIN`
     agreeing: Count  # descents in a row that ended near the best level, and gained nothing
     record: Scalar  # the best level when it last fell by that much
@@ -125,7 +126,8 @@ class Restarts(Method):
         if others is not None:
             count = xp.isfinite(others[:, 0]).sum()
             restarts = -count - (count > 0)
-        search = _Search(zero, level, current.converged, restarts, zero, zero, level, level)
+        wasted = xp.zeros(structure.kicks)
+        search = _Search(zero, level, current.converged, restarts, wasted, zero, zero, level, level)
         state = _State(current, inner, structure.encode(current.model), search)
         return replace(current, converged=False), state
 
@@ -155,7 +157,7 @@ class Restarts(Method):
         structure, search, xp = problem.structure, state.search, namespace(best.f)
         here = structure.encode(best.model)
         numbers = uniform(xp, self.seed, search.restarts, 3 * len(here))
-        kick = xp.maximum(search.restarts, 0) % structure.kicks
+        kick = search.wasted.argmin()
         there = structure.disturb(here, state.origin, kick, numbers)
         if (others := structure.alternatives()) is not None:
             # After the trials, the best of them carries on undisturbed.
@@ -184,6 +186,10 @@ class Restarts(Method):
         behind = xp.where(xp.isfinite(level), logarithm(level) - logarithm(lowest), 0)
         stalled = due & (age > 0) & ~(progress >= _CRAWL + _CATCHING_UP * behind)
         stalled = xp.where(search.restarts < 0, age == _TRIAL_LENGTH, stalled) | ended
+        # A kick that evens out the rates suits a chain, but ruins a model with many time scales.
+        # So each kind is used less, the further behind its descents end.
+        waste = xp.where(stalled & (search.restarts > 0), (1 + behind) ** 2, 0)
+        used = xp.arange(len(search.wasted)) == search.wasted.argmin()
         paid = logarithm(search.record) - logarithm(lowest) > _GAIN
         idle, enough = xp.where(paid, 0, search.idle + 1), False
         if best.misfit is not None:
@@ -197,6 +203,7 @@ class Restarts(Method):
             checkpoint=xp.where(due, level, search.checkpoint),
             stalled=stalled,
             restarts=search.restarts + search.stalled,
+            wasted=search.wasted + used * waste,
             idle=idle,
             agreeing=agreeing,
             record=xp.where(paid, lowest, search.record),
