@@ -24,9 +24,7 @@ import numpy as np
 from jaxred.arrays import full_precision, inverse, namespace
 from jaxred.structures.convex import SignsAndZeros
 from jaxred.structures.kicks import KICKS, kicked
-from jaxred.structures.linear import InWeights
 from jaxred.structures.protocol import Structure
-from jaxred.structures.rescaled import Rescaled
 from jaxred.structures.weights import Weights, WeightsAt
 from jaxred.systems.model import Model, as_block, dual, from_block, rescale
 from jaxred.systems.time_domain import Time
@@ -287,12 +285,6 @@ class Chart(Structure):
         if self.equality is not None or (layout.frozen is not None and not self.transposed):
             return None
         return (weights.column if self.transposed else weights.row) >= weights.order
-
-    def in_any_units(self) -> Structure:
-        return self if self.fixed_units else Rescaled(self)
-
-    def in_weights(self) -> tuple[Structure, list[str | None]]:
-        return (linear := InWeights(self)), linear.names()
 
     def within(self, pattern: Model) -> Structure:
         rows = self.layout.rows

@@ -4,12 +4,14 @@ In logarithms a weight of zero has no slope, so an edge that a fit has dropped a
 `check_optimality` works in these coordinates, where it can see whether that edge should come back.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from jaxred.arrays import namespace
+from jaxred.structures.chart import Chart
 from jaxred.structures.protocol import Structure
+from jaxred.structures.rescaled import Rescaled, in_any_units
 from jaxred.systems.model import Model
 from jaxred.trees import replace
 from jaxred.typing import AnyArray
@@ -18,7 +20,7 @@ from jaxred.typing import AnyArray
 class InWeights(Structure):
     """The models of a chart, by how far each weight is above its floor."""
 
-    chart: Any
+    chart: Chart
 
     @property
     def typical(self) -> AnyArray:
@@ -78,4 +80,12 @@ def in_weights(structure: Structure) -> tuple[Structure, list[str | None]]:
     Returns:
         That structure, and the name of each weight. A structure that is no chart has none.
     """
-    return structure.in_any_units().in_weights()
+    structure = in_any_units(structure)
+    if isinstance(structure, Rescaled):
+        linear = InWeights(structure.chart)
+        # It has all of a chart that `Rescaled` needs to encode, decode and project.
+        return Rescaled(cast(Chart, linear)), linear.names()
+    if isinstance(structure, Chart):
+        linear = InWeights(structure)
+        return linear, linear.names()
+    return structure, []

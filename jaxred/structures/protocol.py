@@ -38,14 +38,6 @@ class _Shortcuts(Module):
         """A mask of the coordinates to which adding log(k) multiplies C by k, if there are such."""
         return None
 
-    def in_any_units(self) -> Structure:
-        """The same set, with every scaling of the states that it allows."""
-        return cast(Structure, self)
-
-    def in_weights(self) -> tuple[Structure, list[str | None]]:
-        """The same set, whose first coordinates are weights that may be zero; and their names."""
-        return cast(Structure, self), []
-
     def within(self, pattern: Model) -> Structure:
         """The same kind of structure, on another pattern."""
         raise InputError(

@@ -5,10 +5,11 @@ one model for each transfer function. A loss that reads the entries of the model
 edges, can tell units apart, and must be free to choose them.
 """
 
-from typing import Any
+from typing import cast
 
 from jaxred.arrays import full_precision, namespace
 from jaxred.losses.linearization import Combine, Frame
+from jaxred.structures.chart import Chart
 from jaxred.structures.convex import SignsAndZeros
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model, as_block, rescale
@@ -18,15 +19,15 @@ from jaxred.typing import AnyArray, Count, Flag
 class Rescaled(Structure):
     """The chart's coordinates, followed by the logarithm of a factor on each of the r states."""
 
-    chart: Any
+    chart: Chart
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return str(self.chart.name)
+        return self.chart.name
 
     @property
     def kicks(self) -> int:  # type: ignore[override]
-        return int(self.chart.kicks)
+        return self.chart.kicks
 
     def _own(self, coordinates: AnyArray) -> AnyArray:
         """The coordinates that are the chart's."""
@@ -61,12 +62,8 @@ class Rescaled(Structure):
     def convex(self) -> SignsAndZeros | None:
         return self.chart.convex()
 
-    def in_weights(self) -> tuple[Structure, list[str | None]]:
-        linear, names = self.chart.in_weights()
-        return Rescaled(linear), names
-
     def within(self, pattern: Model) -> Structure:
-        return Rescaled(self.chart.within(pattern))
+        return Rescaled(cast(Chart, self.chart.within(pattern)))
 
     def output_coordinates(self) -> AnyArray | None:
         if (mask := self.chart.output_coordinates()) is None:
@@ -133,5 +130,10 @@ class _Frame:
 
 
 def in_any_units(structure: Structure) -> Structure:
-    """The same feasible set, with every scaling of the states that it allows."""
-    return structure.in_any_units()
+    """The same feasible set, with every scaling of the states that it allows.
+
+    Only a chart leaves out models that differ in their units. Any other structure has all its own.
+    """
+    if isinstance(structure, Chart) and not structure.fixed_units:
+        return Rescaled(structure)
+    return structure
