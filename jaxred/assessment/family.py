@@ -14,8 +14,9 @@ from jaxred.errors import InputError
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
 from jaxred.surrogate.steps import Ports, StepResponses, Window
 from jaxred.surrogate.target import SURROGATE_SHARE, Target
-from jaxred.systems import parametric
 from jaxred.systems.model import Model, gain_of
+from jaxred.systems.parameters import Ranges as ParameterRanges
+from jaxred.systems.parameters import describe_point, values_at
 
 # A parametric model is seldom better than 1e-3. The basis is refined if one comes near this.
 _TOLERANCE = 2e-5
@@ -76,7 +77,7 @@ class FamilyTargets:
     def __init__(
         self,
         basis: Basis,
-        parameters: parametric.Ranges,
+        parameters: ParameterRanges,
         is_positive: bool,
         tolerance: float | None,
     ) -> None:
@@ -111,7 +112,7 @@ class FamilyTargets:
         return [cast(PointTarget, target).place for target in targets]
 
     def values(self, place: Place) -> dict[str, float]:
-        return parametric.values_at(self.parameters, self.ranges.shares(place))
+        return values_at(self.parameters, self.ranges.shares(place))
 
     def model_at(self, reduced: Reduced, place: Place) -> Model:
         return reduced.at(self.values(place))
@@ -157,7 +158,7 @@ class FamilyTargets:
         corners = [self.model_at(reduced, place) for place in ranges.corners]
         note = (
             f"The errors are the worst of a search over {len(places)} points of the ranges. "
-            f"A single model is shown at {parametric.describe_point(survey.point(0))}."
+            f"A single model is shown at {describe_point(survey.point(0))}."
         )
         return replace(
             shown,

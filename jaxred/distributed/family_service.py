@@ -14,7 +14,7 @@ from jaxred.start.clustering import Probes, Responses, node_responses, side_by_s
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.family_basis import AffineSystem, FamilyBasis
 from jaxred.surrogate.steps import Ports
-from jaxred.systems.parametric import describe_point, values_at
+from jaxred.systems.parameters import describe_point, values_at
 
 
 class FamilyService(Service):

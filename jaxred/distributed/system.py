@@ -24,7 +24,8 @@ from jaxred.linalg.graph import row_indices
 from jaxred.start.labels import partition_from
 from jaxred.systems.examples import example_shape, example_variables, is_example
 from jaxred.systems.finite_elements import unfolded
-from jaxred.systems.parametric import ParametricSystem, Ranges, checked_ranges
+from jaxred.systems.parameters import Ranges, checked_ranges
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 from jaxred.typing import Sparse
 

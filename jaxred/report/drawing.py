@@ -13,7 +13,7 @@ from jaxred.pipeline.result import Result
 from jaxred.report.circuit import circuit_capacities, faces_of
 from jaxred.report.labels import port_names
 from jaxred.report.style import FAINT, REDUCED, START, axes_or_new
-from jaxred.structures.reciprocal import capacities_of
+from jaxred.systems.capacities import capacities_of
 from jaxred.systems.faces import without_face_ports
 from jaxred.systems.model import Model, off_diagonal
 from jaxred.text import short

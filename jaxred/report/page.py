@@ -20,7 +20,7 @@ from jaxred.report.circuit import circuit_table
 from jaxred.report.comparison import Comparison
 from jaxred.report.style import load_matplotlib
 from jaxred.report.verdict import advice, is_poor, summary, verdict
-from jaxred.systems.parametric import describe_point
+from jaxred.systems.parameters import describe_point
 from jaxred.text import share
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from jaxred.methods.status import Status
 from jaxred.pipeline.result import Result
 from jaxred.report.comparison import Comparison
 from jaxred.report.words import foster_table
-from jaxred.systems.parametric import describe_point
+from jaxred.systems.parameters import describe_point
 from jaxred.text import share
 
 _GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))

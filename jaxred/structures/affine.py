@@ -1,26 +1,42 @@
-"""Several networks on one pattern, whose sum with any nonnegative shares is a feasible model.
+"""The structure of a parametric model: several networks on one pattern, called its terms.
 
-A model of this structure has a stack for its A: the first term alone, and then with each other
-term in turn. Each weight of a chart gets a coordinate for every term that it is part of.
+A sum of the terms with nonnegative shares is a feasible model, so the model is feasible at every
+point of its ranges. Each weight of a chart, such as an edge or a leak, has a coordinate for every
+term that it is part of. At the shares s, that weight is the sum of s[term] exp(coordinate).
+
+A model of this structure has a stack for its A: the first term alone, and then the first with each
+other term in turn. `views.AtPoint` takes one point of it. It runs on NumPy's arrays.
 """
-
-from typing import Any
 
 import numpy as np
 
+from jaxred.losses.linearization import Combine
+from jaxred.structures.chart import Chart
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
+from jaxred.typing import AnyArray, Count
 
 # A term's weight begins no smaller than this beside the first term's, which has rounded it away.
 _FAINTEST = 1e-13
+# In logarithms: no term falls further than this below the sum of the terms, and a kick brings a
+# term back to within the second number of its share at the start.
+_DEEPEST, _REVIVED = 60.0, 3.0
 
 
 class Affine(Structure):
-    """It runs on NumPy's arrays."""
+    """`affine_start` makes one.
 
-    chart: Any  # in fixed units
-    weight: Any  # for each coordinate; the first ones are the first term's, in the chart's order
-    term: Any
+    Attributes:
+        chart: of a single model. Its units are fixed, so that all the terms share them.
+        weight: for each coordinate, the chart's coordinate that it adds to. The first term has
+            every weight, and comes first, in the chart's order.
+        term: for each coordinate, its term.
+        terms: their number.
+    """
+
+    chart: Chart
+    weight: np.ndarray
+    term: np.ndarray
     terms: int
 
     @property
@@ -28,92 +44,105 @@ class Affine(Structure):
         return int(self.chart.kicks)
 
     @property
-    def _stacked(self) -> np.ndarray:
+    def stacked_shares(self) -> np.ndarray:
+        """A row of the shares of the terms for each matrix of the stack."""
         return np.maximum(np.eye(self.terms), np.eye(self.terms)[0])
 
-    def summed(self, coordinates: Any, shares: np.ndarray) -> tuple[Any, Any]:
-        """The chart's coordinates at some shares, and what each of ours contributes to its own."""
-        relative = np.exp(coordinates - coordinates[self.weight]) * shares[self.term]
+    def summed(self, coordinates: AnyArray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chart's coordinates at some shares, and each coordinate's part of its weight."""
+        logs = np.asarray(coordinates)
+        relative = np.exp(logs - logs[self.weight]) * shares[self.term]
         totals = np.bincount(self.weight, relative)
-        return coordinates[: len(totals)] + np.log(totals), relative / totals[self.weight]
+        return logs[: len(totals)] + np.log(totals), relative / totals[self.weight]
 
-    def decode(self, coordinates: Any) -> Model:
-        models = [self.chart.decode(self.summed(coordinates, x)[0]) for x in self._stacked]
+    def decode(self, coordinates: AnyArray) -> Model:
+        models = [self.chart.decode(self.summed(coordinates, x)[0]) for x in self.stacked_shares]
         return models[0]._replace(A=np.stack([model.A for model in models]))
 
-    def encode(self, model: Model) -> Any:
+    def encode(self, model: Model) -> np.ndarray:
         logs = np.stack([self.chart.encode(model._replace(A=A)) for A in model.A])
         added = np.log(np.maximum(np.expm1(logs - logs[0]), _FAINTEST))
-        return logs[0, self.weight] + (self.term > 0) * added[self.term, self.weight]
+        return np.asarray(logs[0, self.weight] + (self.term > 0) * added[self.term, self.weight])
 
-    def project(self, coordinates: Any) -> Any:
-        """The chart's limits hold for all the terms together, and its floor for each."""
+    def project(self, coordinates: AnyArray) -> AnyArray:
+        """The chart's limits hold for all the terms together, and each term has a floor."""
         top = self.summed(coordinates, np.ones(self.terms))[0]
         moved = coordinates + (self.chart.project(top) - top)[self.weight]
-        return np.maximum(moved, (top - 60)[self.weight]) * self.chart.weights.moves[self.weight]
+        floors, moves = top - _DEEPEST, np.asarray(self.chart.weights.moves)
+        return np.asarray(np.maximum(moved, floors[self.weight]) * moves[self.weight])
 
-    def disturb(self, best: Any, origin: Any, kick: Any, uniform: Any) -> Any:
+    def disturb(self, best: AnyArray, origin: AnyArray, kick: Count, uniform: AnyArray) -> AnyArray:
+        """The chart's kick at the centre. The weights that it moves get their dead terms back."""
         here, first = (self.summed(x, np.full(self.terms, 0.5))[0] for x in (best, origin))
         there = self.chart.disturb(here, first, kick, uniform)
-        # A term that the fit has all but removed gets another chance wherever the kick lands.
-        shares = np.maximum(best - here[self.weight], origin - first[self.weight] - 3)
-        return np.where((there != here)[self.weight], there[self.weight] + shares, best)
+        parts = np.maximum(best - here[self.weight], origin - first[self.weight] - _REVIVED)
+        return np.where((there != here)[self.weight], there[self.weight] + parts, best)
 
-    def output_coordinates(self) -> Any:
-        return None if (mask := self.chart.output_coordinates()) is None else mask[self.weight]
+    def output_coordinates(self) -> AnyArray | None:
+        mask = self.chart.output_coordinates()
+        return None if mask is None else mask[self.weight]
 
-    def frame(self, coordinates: Any) -> Any:
+    def frame(self, coordinates: AnyArray) -> "_StackFrame":
         return _StackFrame(self, coordinates)
 
 
 class _PointFrame:
-    """The chart's frame at some shares of the terms, in our coordinates."""
+    """The derivatives at some shares of the terms: the chart's, and then the chain rule.
+
+    The logarithm of a sum changes by the mean of the changes of its terms' logarithms, weighted by
+    their parts. Its second derivative is the variance of those changes.
+    """
 
     rank_one = True
 
-    def __init__(self, structure: Affine, coordinates: Any, shares: np.ndarray) -> None:
-        own, self.parts = structure.summed(coordinates, shares)
-        self.inner, self.weight = structure.chart.frame(own), structure.weight
+    def __init__(self, structure: Affine, coordinates: AnyArray, shares: np.ndarray) -> None:
+        summed, self.parts = structure.summed(coordinates, shares)
+        self.inner, self.weight = structure.chart.frame(summed), structure.weight
         self.size = len(coordinates)
 
-    def _gathered(self, direction: Any) -> Any:
-        return np.bincount(self.weight, self.parts * direction)
+    def _means(self, values: AnyArray) -> np.ndarray:
+        return np.bincount(self.weight, self.parts * values)
 
-    def spread(self, by_weight: Any) -> Any:
-        """From derivatives in the chart's coordinates, along the last axis."""
+    def _spread(self, by_weight: AnyArray) -> AnyArray:
+        """From derivatives in the chart's coordinates, along the last axis, to those in ours."""
         return by_weight[..., self.weight] * self.parts
 
-    def push(self, direction: Any) -> Any:
-        return self.inner.push(self._gathered(direction))
+    def push(self, direction: AnyArray) -> AnyArray:
+        return self.inner.push(self._means(direction))
 
-    def curvature(self, direction: Any) -> Any:
-        along = self._gathered(direction)
-        return self.inner.curvature(along) + self.inner.push(
-            self._gathered(direction**2) - along**2
-        )
+    def curvature(self, direction: AnyArray) -> AnyArray:
+        means = self._means(direction)
+        variances = self._means(direction**2) - means**2
+        return self.inner.curvature(means) + self.inner.push(variances)
 
-    def pull(self, matrices: Any) -> Any:
-        return self.spread(self.inner.pull(matrices))
+    def pull(self, matrices: AnyArray) -> AnyArray:
+        return self._spread(self.inner.pull(matrices))
 
-    def columns(self, left: Any, right: Any, combine: Any) -> Any:
-        return self.spread(self.inner.columns(left, right, combine))
+    def columns(self, left: AnyArray, right: AnyArray, combine: Combine) -> AnyArray:
+        return self._spread(self.inner.columns(left, right, combine))
 
 
 class _StackFrame:
-    rank_one = True
+    """The derivatives of each matrix of the stack."""
 
-    def __init__(self, structure: Affine, coordinates: Any) -> None:
+    rank_one = False
+
+    def __init__(self, structure: Affine, coordinates: AnyArray) -> None:
         self.structure, self.coordinates, self.size = structure, coordinates, len(coordinates)
-        self.frames = [self.at(shares) for shares in structure._stacked]
+        self.frames = [self.at(shares) for shares in structure.stacked_shares]
 
     def at(self, shares: np.ndarray) -> _PointFrame:
         return _PointFrame(self.structure, self.coordinates, shares)
 
-    def push(self, direction: Any) -> Any:
+    def push(self, direction: AnyArray) -> np.ndarray:
         return np.stack([frame.push(direction) for frame in self.frames])
 
-    def curvature(self, direction: Any) -> Any:
+    def curvature(self, direction: AnyArray) -> np.ndarray:
         return np.stack([frame.curvature(direction) for frame in self.frames])
 
-    def pull(self, matrices: Any) -> Any:
-        return sum(frame.pull(x) for frame, x in zip(self.frames, matrices, strict=True))
+    def pull(self, matrices: AnyArray) -> np.ndarray:
+        pairs = zip(self.frames, matrices, strict=True)
+        return np.asarray(np.sum([frame.pull(matrix) for frame, matrix in pairs], axis=0))
+
+    def columns(self, left: AnyArray, right: AnyArray, combine: Combine) -> AnyArray:
+        raise NotImplementedError("a stack changes by more than rank one; take `at` of it")

@@ -1,6 +1,9 @@
-"""From the starts at some corners of the ranges, a parametric structure and its start."""
+"""The `Affine` structure of a parametric model, and its start.
 
-from typing import Any
+The clusters are aggregated at the lowest corner of the ranges, and with each parameter raised in
+turn. A weight that a parameter raises joins that parameter's growing term, and one that it lowers
+joins its fading term. What is left is the first term.
+"""
 
 import numpy as np
 
@@ -8,6 +11,7 @@ from jaxred.start.aggregation import Start
 from jaxred.structures.affine import Affine
 from jaxred.structures.chart import Chart, Rows
 from jaxred.structures.model_class import Scales
+from jaxred.structures.positive import Positive
 from jaxred.systems.model import Model, dual, off_diagonal, rescale
 from jaxred.trees import replace
 
@@ -16,15 +20,22 @@ _TOUCHED, _ROUNDING = 1e-7, 1e-12
 # A leak that has no value to begin at gets this share: of the slowest rate of the grid, or of the
 # first term's leak. It gets no less than the second share of its state's rate.
 _FAINT_LEAK, _LEAST_LEAK = 1e-2, 1e-6
+# The first term needs a logarithm for every weight. So it has at least these shares of the weight's
+# least and largest values at the corners.
+_OF_LEAST, _OF_LARGEST = 1e-3, 1e-9
 
 
-def _in_common_units(model_class: Any, start: Start, corners: list[Model], scales: Scales) -> Chart:
-    """A chart in which no corner has a negative leak, if one of the likely ones is such.
+def _in_common_units(
+    model_class: Positive, start: Start, corners: list[Model], scales: Scales
+) -> Chart:
+    """A chart with fixed units, in which the corners have as little negative leak as can be found.
 
-    Its units are then one v > 0 with A v < 0 everywhere, of A or of its transpose.
+    Units v > 0 leave no negative leak if A v < 0 at every corner, for A or for its transpose. The
+    candidates are the clusters' capacities, all ones, and each corner's steady state.
     """
+    assert start.partition is not None
     r = len(start.model.A)
-    masses = np.bincount(start.partition.states, model_class.full.system.masses, r)  # type: ignore[union-attr]
+    masses = np.bincount(start.partition.states, model_class.full.system.masses, r)
     choices = []
     for transposed in (False, True):
         stack = np.array([x.A.T if transposed else x.A for x in corners])
@@ -43,11 +54,16 @@ def _in_common_units(model_class: Any, start: Start, corners: list[Model], scale
 
 
 def affine_start(
-    model_class: Any, start: Start, corners: list[Model], scales: Scales
+    model_class: Positive, start: Start, corners: list[Model], scales: Scales
 ) -> tuple[Affine, Model]:
-    """`start` is from within the ranges. Of `corners`, the first has every parameter at its lowest,
-    and the others each raise one."""
+    """The structure, and the stack at which a fit begins.
+
+    Args:
+        start: the aggregate at the centre of the ranges, which gives the pattern.
+        corners: the aggregate with every parameter at its lowest, and then with each one raised.
+    """
     chart = model_class.structure(start, start.model, scales)
+    assert isinstance(chart, Chart)
     if not chart.fixed_units:
         chart = _in_common_units(model_class, start, corners, scales)
     table, weights = chart.weights, np.exp([chart.encode(model) for model in corners])
@@ -55,8 +71,8 @@ def affine_start(
     largest = weights.max(0)
     totals = np.bincount(table.row, largest * rates, len(table.divisors))[table.row]
     changes *= rates & (abs(changes) > _TOUCHED * largest + _ROUNDING * totals)
-    first = np.maximum(weights[0] + np.minimum(changes, 0).sum(0), 1e-3 * weights.min(0))
-    first = np.maximum(first, 1e-9 * largest * changes.any(0))
+    first = np.maximum(weights[0] + np.minimum(changes, 0).sum(0), _OF_LEAST * weights.min(0))
+    first = np.maximum(first, _OF_LARGEST * largest * changes.any(0))
     sizes = np.vstack([first, np.maximum(changes, 0), np.maximum(-changes, 0)])
     # A cooled face lies in a few clusters, too few to follow how the heat finds other ways out. So
     # a term that has leaks may have one at every state, which also spares the fit poor minima.

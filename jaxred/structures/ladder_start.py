@@ -1,7 +1,8 @@
 """Another place to descend from, for ports that measure where they drive: a ladder behind each.
 
-Such a response decays on many time scales, and k of them need k states in a row. Descent often
-walls a state off from every row instead, and no kick wins it back.
+Such a response decays on many time scales, and k of them need k states in a row. Descent from the
+clusters often cuts a state off instead, and a restart seldom connects it again. This start puts the
+states in rows from the beginning, along paths of the pattern.
 """
 
 import numpy as np
@@ -19,7 +20,10 @@ _MOST_PORTS, _LEAST_RUNGS = 4, 3
 
 
 def ladders(system: Model, pattern: Model) -> Model | None:
-    """With the states shared out among the ports. None unless each port is like an RC network's."""
+    """A model on the pattern with a Cauer ladder behind each port, and all else weak.
+
+    It is None unless the response of each port to itself is that of an RC network.
+    """
     r, heads = len(pattern.A), np.flatnonzero(pattern.B.any(1) & pattern.C.any(0))
     if not 0 < len(heads) <= min(_MOST_PORTS, r / _LEAST_RUNGS):
         return None

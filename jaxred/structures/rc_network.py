@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxred.losses.linearization import Combine
 from jaxred.structures.protocol import Structure
-from jaxred.structures.reciprocal import capacities_of
+from jaxred.systems.capacities import capacities_of
 from jaxred.systems.model import Model, as_block, from_block
 from jaxred.typing import AnyArray, Count
 

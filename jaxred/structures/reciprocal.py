@@ -1,11 +1,16 @@
-"""RC networks: E x' = -K x + B u, with capacities E > 0 and K of conductances and leaks."""
+"""The structure "reciprocal": RC networks E x' = -K x + B u.
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+E holds positive capacities, and the symmetric K is made of conductances and leaks. A model has
+them folded together, as A = -K / E. If each source and each sensor is one state of its own, B and C
+are held, and the model is a *plain circuit* of resistors and capacitors.
+"""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, cast
 
 import numpy as np
 
-from jaxred.arrays import namespace, solve
+from jaxred.arrays import namespace
 from jaxred.errors import InputError
 from jaxred.linalg.stability import is_dominant
 from jaxred.start.aggregation import Start, aggregate
@@ -15,6 +20,7 @@ from jaxred.structures.chart import Chart, Layout, Rows, table
 from jaxred.structures.model_class import Reading, Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
+from jaxred.systems.capacities import capacities_of
 from jaxred.systems.laplacians import pinned_rates
 from jaxred.systems.model import (
     Model,
@@ -28,39 +34,34 @@ from jaxred.systems.model import (
 from jaxred.systems.reciprocity import with_capacities
 from jaxred.systems.system import System
 from jaxred.systems.terminals import as_plain_circuit, terminal_nodes
+from jaxred.typing import AnyArray, Scalar
 
 # A capacity may grow to this many times the whole network's.
 _HEADROOM = 1e3
 # A leak of zero has no logarithm. It begins at this share of the slowest rate.
 _FAINTEST_LEAK = 1e-6
-
-
-def capacities_of(model: Model, near: Any, inflows: Any) -> Any:
-    """The E that makes E A symmetric. A free factor comes from `inflows` = E B, or from `near`."""
-    (A, B, _), xp = model, namespace(model.A)
-    linked, fed = (A > 0) & (A.T > 0), (inflows > 0) & (B > 0)
-    logs = xp.log(xp.where(linked, A, 1) * near[:, None])
-    # Least squares in the logarithms of E over `near`, which counts only where nothing else does.
-    wanted = (linked * (logs.T - logs)).sum(1)
-    wanted += xp.log(xp.where(fed, inflows, 1) / xp.where(fed, B * near[:, None], 1)).sum(1)
-    matrix = xp.diag(linked.sum(1) + fed.sum(1) + 0.0) - linked
-    regular, x = matrix + 1e-8 * xp.eye(len(A)), 0 * near
-    for _ in range(3):
-        x = x + solve(regular, wanted - matrix @ x)
-    return near * xp.exp(x)
+# A cluster with no capacity begins with this share of the least that another has.
+_LEAST_MASS = 1e-3
 
 
 class _CircuitLayout(Layout):
-    capacities: Any = None  # of the start
-    slowest: Any = 0.0
-    fastest: Any = np.inf
+    """Each conductance is one weight for both directions, and each state has a capacity.
+
+    Attributes:
+        capacities: those of the start.
+        slowest, fastest: the range of rates that the fit can see.
+    """
+
+    capacities: AnyArray = field(kw_only=True)
+    slowest: Scalar = 0.0
+    fastest: Scalar = np.inf
 
     def listed(self, pattern: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         divisors, roles = super().listed(pattern._replace(A=np.triu(pattern.A)))
         r = len(pattern.A)
         roles["mirrors"] = 1.0 * ((roles["row"] < roles["column"]) & (roles["column"] < r))
         largest = np.log(_HEADROOM * self.capacities.sum())
-        own = {
+        own: dict[str, np.ndarray | float] = {
             "row": np.arange(r),
             "column": np.arange(r),
             "divides": 1,
@@ -74,24 +75,26 @@ class _CircuitLayout(Layout):
 
 
 class _Circuit(Chart):
-    def project(self, coordinates: Any) -> Any:
-        """A conductance over a capacity is a rate, and must stay where the grid can see it.
+    """The chart of an RC network: the logarithms of its conductances, ports and capacities."""
 
-        Past that the fit cannot tell them apart, and they drift until rounding ruins the model.
+    def project(self, coordinates: AnyArray) -> AnyArray:
+        """Also keep each conductance over a capacity below the fastest rate that the fit can see.
+
+        Past that rate the two would drift apart until rounding ruined the model.
         """
-        layout: Any = self.layout
+        layout = cast(_CircuitLayout, self.layout)
         weights, xp, x = self.weights, namespace(coordinates), super().project(coordinates)
         is_capacity, last = weights.divides > 0, weights.order - 1
         own, other = xp.minimum(weights.row, last), xp.minimum(weights.column, last)
         capacities = weights.division(xp.exp(x))[: weights.order, 0]
         most = xp.log(layout.fastest * xp.minimum(capacities[own], capacities[other]))
-        # Each of the two gives way by half.
+        # A conductance gives way by half of the excess, and its capacities by the rest.
         x = x - (weights.drains > 0) * weights.moves * xp.maximum(x - most, 0) / 2
         drained = -xp.diag(weights.assemble(weights.moves * xp.exp(x)))[own]
         return xp.where(is_capacity, xp.maximum(x, xp.log(drained / layout.fastest + 1e-300)), x)
 
-    def values_of(self, model: Model) -> Any:
-        layout: Any = self.layout
+    def values_of(self, model: Model) -> AnyArray:
+        layout = cast(_CircuitLayout, self.layout)
         weights, xp, r = self.weights, namespace(model.A), len(model.A)
         capacities = capacities_of(model, layout.capacities, layout.floors[:r, r:])
         K = capacities[:, None] * model.A
@@ -104,6 +107,8 @@ class _Circuit(Chart):
 
 @dataclass(frozen=True)
 class Reciprocal(Positive):
+    """The class of RC networks, with their starts and their reading."""
+
     name: ClassVar[str | None] = "reciprocal"
     has_terminals: ClassVar[bool] = True
 
@@ -143,31 +148,35 @@ class Reciprocal(Positive):
 
     def aggregate(self, partition: Partition) -> Start:
         start = aggregate(self.full.system, partition)
-        (A, B, C), own = start.model, self.full.own_ports
-        if (states := self._terminals(B != 0, C != 0)) is not None:
-            # A source gives up what it has in the cluster of a sensor that lies inside it.
-            m, sensors = self.full.system.terminal_inputs, ~own.any(1)
-            outputs = states[own.argmax(1)]
-            outputs[sensors] = states[m:]
-            identity, masses = np.eye(len(A)), self._masses(partition, len(A))[:, None]
-            if (identity[:, states[:m]] != (B[:, :m] != 0)).any() or (
-                identity[outputs] != (C != 0)
-            ).any():
-                loads = identity[:, states[:m]] * self.full.system.loads[:, :m].sum(0)
-                B = np.hstack([loads / masses, B[:, m:]])
-                model = Model(A, B, identity[outputs] * C.sum(1, keepdims=True))
-                start = start._replace(model=model, pattern=pattern_of(model))
-        return self.settle(start)
+        states = self._terminals(start.model.B != 0, start.model.C != 0)
+        return self.settle(start if states is None else self._on_terminals(start, states))
+
+    def _on_terminals(self, start: Start, states: np.ndarray) -> Start:
+        """With each port wholly on its terminal's state.
+
+        That changes a source with a sensor inside it, which had a part in the sensor's cluster.
+        """
+        (A, B, C), own, system = start.model, self.full.own_ports, self.full.system
+        m, identity = system.terminal_inputs, np.eye(len(A))
+        outputs = states[own.argmax(1)]
+        outputs[~own.any(1)] = states[m:]
+        driven, seen = identity[:, states[:m]], identity[outputs]
+        if np.array_equal(driven, B[:, :m] != 0) and np.array_equal(seen, C != 0):
+            return start
+        loads = driven * system.loads[:, :m].sum(0) / self._masses(start.partition, len(A))[:, None]
+        model = Model(A, np.hstack([loads, B[:, m:]]), seen * C.sum(1, keepdims=True))
+        return start._replace(model=model, pattern=pattern_of(model))
 
     def _masses(self, partition: Partition | None, r: int) -> np.ndarray:
+        """The capacity of each cluster; or with no clusters, an equal share of the whole."""
         system = self.full.system
         if partition is None:
             return np.full(r, system.masses.sum() / r)
         masses = np.bincount(partition.states, system.masses, r)
-        return np.maximum(masses, 1e-3 * masses[masses > 0].min())
+        return np.maximum(masses, _LEAST_MASS * masses[masses > 0].min())
 
     def _inflows(self, start: Start) -> np.ndarray:
-        """E B, where it is held."""
+        """E B for the inputs that are held, and zero for the others."""
         return start.pattern.B * self.full.system.loads.sum(0) * self._held_inputs(start)
 
     def _held_inputs(self, start: Start) -> np.ndarray:
@@ -180,6 +189,7 @@ class Reciprocal(Positive):
         )
 
     def settle(self, start: Start) -> Start:
+        """Also remove any positive row sum, which would be a negative leak."""
         start = super().settle(start)
         A = start.model.A
         surplus = np.where(A.sum(1) > -1e-12 * np.diag(A), A.sum(1), 0)
@@ -238,7 +248,7 @@ class Reciprocal(Positive):
         )
 
     def in_cluster_units(self, start: Start, model: Model) -> Model:
-        """Only a common factor leaves the leaks as they are. It is set by the size of C."""
+        """All states get one factor, since any other scaling would change the leaks."""
         ratio = abs(model.C).sum() / abs(start.model.C).sum()
         return Model(model.A, model.B * ratio, model.C / ratio)
 

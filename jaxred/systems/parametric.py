@@ -16,21 +16,10 @@ from jaxred.systems.parameters import (
     Ranges,
     check_values,
     checked_ranges,
-    describe_point,
-    values_at,
     with_reciprocals,
 )
 from jaxred.systems.system import System, square_matrix
 from jaxred.typing import DenseLike, MatrixLike
-
-__all__ = [
-    "ParametricSystem",
-    "Ranges",
-    "check_values",
-    "checked_ranges",
-    "describe_point",
-    "values_at",
-]
 
 # A term whose key begins so is divided by its parameter.
 RECIPROCAL = "1/"
@@ -200,7 +189,11 @@ class ParametricSystem:
         return rest
 
     def point(self, values: Mapping[str, float]) -> System:
-        """The `System` at a value of every parameter. The values are not checked."""
+        """The `System` at one point, which is not checked to be within the ranges.
+
+        Args:
+            values: one for each parameter, by its name.
+        """
         films = np.asarray(self.faces.films(values), float)
         return with_face_ports(self._with_terms(values), self.faces, films)
 

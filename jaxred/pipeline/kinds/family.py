@@ -20,6 +20,7 @@ from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
 from jaxred.structures.affine import Affine
 from jaxred.structures.affine_start import affine_start
 from jaxred.structures.model_class import Scales
+from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.quadrature import REACH, own_grid
 from jaxred.surrogate.steps import Window
@@ -86,6 +87,7 @@ class FamilyTask:
             scales = Scales(
                 surrogates[0], grid, rates.min() / REACH, rates.max() * REACH, False, True
             )
+            assert isinstance(centre.model_class, Positive)
             structure, origin = affine_start(centre.model_class, centre.start, corners, scales)
             yield _FamilyRival(self.targets, centre, structure, origin, origin)
 

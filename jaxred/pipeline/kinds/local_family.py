@@ -29,7 +29,8 @@ from jaxred.surrogate.compressor import ports_of
 from jaxred.surrogate.family_basis import AffineSystem, FamilyBasis
 from jaxred.systems.finite_elements import SYMMETRY
 from jaxred.systems.model import Model
-from jaxred.systems.parametric import ParametricSystem, describe_point
+from jaxred.systems.parameters import describe_point
+from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.positivity import require_positive
 from jaxred.systems.system import System
 
