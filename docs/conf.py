@@ -24,7 +24,7 @@ MANUAL = "\n".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.m
 project, release = "jaxred", jaxred.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 
-# The pages are GitHub's Markdown: its anchors, and formulas between dollars or in a `math` block.
+# The pages are GitHub's Markdown: its anchors, and formulas as $`x^2`$ or in a `math` block.
 myst_heading_anchors = 4
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
@@ -44,15 +44,17 @@ napoleon_attr_annotations = False
 html_theme = "furo"
 html_title = f"jaxred {release}"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["formulas.css"]
 html_math_renderer = "mathml"
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _list_pages)
+    app.connect("source-read", _mend_links_to_them)
+    app.connect("include-read", _mend_links_from_them)
     app.connect("autodoc-process-docstring", _as_plain_text)
     app.connect("autodoc-skip-member", _is_internal)
     app.connect("autodoc-process-signature", _constructor_signature)
-    app.connect("include-read", _link_changelog)
     app.add_html_math_renderer("mathml", (_inline_formula, None), (_displayed_formula, None))
 
 
@@ -64,8 +66,14 @@ def _list_pages(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] = source[0].replace("PAGES", "\n".join([*pages, "*"]))
 
 
-def _link_changelog(app: Sphinx, path: Path, page: str, source: list[str]) -> None:
-    source[0] = source[0].replace("](CHANGELOG.md)", "](docs/changelog.rst)")
+# The README and the changelog lie outside this folder. On the site they are pages like the others.
+def _mend_links_to_them(app: Sphinx, page: str, source: list[str]) -> None:
+    source[0] = source[0].replace("](../README.md", "](index.md")
+    source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
+
+
+def _mend_links_from_them(app: Sphinx, path: Path, page: str, source: list[str]) -> None:
+    source[0] = source[0].replace("](docs/", "](").replace("](CHANGELOG.md", "](changelog.md")
 
 
 def _is_internal(
@@ -105,11 +113,11 @@ def _as_plain_text(
 
 # Browsers typeset MathML themselves, and a formula that cannot be converted fails the build.
 def _inline_formula(writer: HTML5Translator, formula: nodes.math) -> None:
-    writer.body.append(tex2mathml(formula.astext()))
+    writer.body.append(tex2mathml(formula.astext().strip("`")))
     raise nodes.SkipNode
 
 
 def _displayed_formula(writer: HTML5Translator, formula: nodes.math_block) -> None:
     mathml = tex2mathml(formula.astext(), as_block=True)
-    writer.body.append(f'<div class="math-wrapper" style="margin: 1em 0">{mathml}</div>')
+    writer.body.append(f'<div class="math-wrapper">{mathml}</div>')
     raise nodes.SkipNode
