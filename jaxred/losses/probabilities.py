@@ -55,8 +55,13 @@ class Probabilities(Unbound):
         return Probes(1 / self.last, 1 / self._span[0], relative=True)
 
     def _truth(self, times: np.ndarray, inputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The probabilities, what their errors are divided by, and a mask of those that count."""
-        full, openings = self.chain.at(times)[..., :inputs], self.openings[:, :inputs]
+        """The probabilities, what their errors are divided by, and a mask of those that count.
+
+        Each is indexed by time, output and column of `_starting_states`.
+        """
+        delays = (0, 1) if self.chain.discrete else (0,)
+        full = np.concatenate([self.chain.at(times + x)[..., :inputs] for x in delays], axis=-1)
+        openings = np.tile(self.openings[:, :inputs], len(delays))
         # The last time before an opening counts too, since the opening may lie between two.
         following = np.append(times[1:], np.inf)[:, None, None]
         return full, probability_scales(full), following > 1.001 * openings
@@ -80,6 +85,15 @@ class Probabilities(Unbound):
         )
 
 
+def _starting_states(A: AnyArray, B: AnyArray, discrete: bool) -> AnyArray:
+    """B, and in discrete time also (I + A) B, which gives each probability one step later.
+
+    The sampled times double, so they are all even. Fitted at those alone, a model can swing between
+    even and odd steps unseen.
+    """
+    return namespace(A, B).concatenate([B, B + A @ B], axis=-1) if discrete else B
+
+
 class _ProbabilityFit(TimeMisfit):
     """The residual is weights * (log(probability + cushion) - target).
 
@@ -99,15 +113,27 @@ class _ProbabilityFit(TimeMisfit):
         xp, octaves = namespace(A, self.target), self.skipped + len(self.target)
         squarings = Squarings.of(A, self.first_times, octaves, self.time.discrete)
         transitions = xp.eye(len(A)) + squarings.changes[self.skipped :]
-        values = xp.maximum(C @ transitions @ B, 0) + self.cushion
+        starts = _starting_states(A, B, self.time.discrete)
+        values = xp.maximum(C @ transitions @ starts, 0) + self.cushion
         residual = (self.weights * (xp.log(values) - self.target)).ravel()
         return _ProbabilityLinearization(
-            residual, squarings, B, C, transitions, values, self.weights, 1 / self.time.step
+            residual,
+            squarings,
+            Model(A, B, C),
+            starts,
+            C,
+            transitions,
+            values,
+            self.weights,
+            1 / self.time.step,
+            self.time.discrete,
         )
 
     def measure(self, model: Model) -> float:
         times = np.asarray(self.checked_times)
-        found = probabilities(as_numpy(self.unshifted(model)), times, self.time.discrete)
+        A, B, C = as_numpy(self.unshifted(model))
+        starts = _starting_states(A, B, self.time.discrete)
+        found = probabilities(Model(A, starts, C), times, self.time.discrete)
         errors = abs(found - self.checked_values) * self.checked_weights
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
@@ -116,12 +142,31 @@ class _ProbabilityLinearization(Linearization):
     """Of weights * log(values), where values = C exp(At) B + cushion."""
 
     squarings: Squarings
-    B: AnyArray
+    generator: Model
+    B: AnyArray  # its `_starting_states`
     C: AnyArray
     transitions: AnyArray  # exp(At), within the window
     values: AnyArray
     weights: AnyArray
     scale: Scalar  # what the generator changes by, for a change of the model's A
+    discrete: bool
+
+    def _entered(self, change: AnyArray) -> Model:
+        """The changes of the model's A, of the starting states and of C, for one of the block."""
+        dA, dB, dC = from_block(change, len(self.B))
+        if not self.discrete:
+            return Model(dA, dB, dC)
+        A, B, _ = self.generator
+        later = dB + A @ dB + self.scale * dA @ B
+        return Model(dA, namespace(later).concatenate([dB, later], axis=-1), dC)
+
+    def _left(self, by_A: AnyArray, by_starts: AnyArray, by_C: AnyArray) -> AnyArray:
+        """The transpose of `_entered`, for derivatives that may have leading axes."""
+        if not self.discrete:
+            return as_block(Model(by_A, by_starts, by_C))
+        A, B, _ = self.generator
+        now, later = namespace(by_starts).split(by_starts, 2, axis=-1)
+        return as_block(Model(by_A + self.scale * later @ B.T, now + later + A.T @ later, by_C))
 
     @property
     def _skipped(self) -> int:
@@ -133,12 +178,16 @@ class _ProbabilityLinearization(Linearization):
         return change.C @ P @ self.B + self.C @ (tangents[self._skipped :] @ self.B + P @ change.B)
 
     def push(self, change: AnyArray) -> AnyArray:
-        along = from_block(change, len(self.B))
+        along = self._entered(change)
         slopes = self._slopes(along, self.squarings.tangents(self.scale * along.A))
         return (self.weights * slopes / self.values).ravel()
 
     def curvature(self, change: AnyArray, curve: AnyArray) -> AnyArray:
-        along, bend = (from_block(x, len(self.B)) for x in (change, curve))
+        along, bend = self._entered(change), self._entered(curve)
+        if self.discrete:
+            dB = along.B[:, : self.generator.B.shape[1]]
+            both = namespace(dB).concatenate([0 * dB, 2 * self.scale * along.A @ dB], axis=-1)
+            bend = bend._replace(B=bend.B + both)
         tangents = self.squarings.tangents(self.scale * along.A)
         bends = self.squarings.curvatures(self.scale * along.A, self.scale * bend.A, tangents)
         F = tangents[self._skipped :]
@@ -154,7 +203,7 @@ class _ProbabilityLinearization(Linearization):
         in_A = xp.pad(self.C.T @ seeds @ self.B.T, ((self._skipped, 0), (0, 0), (0, 0), (0, 0)))
         by_B, by_C = (self.C @ P).mT @ seeds, seeds @ (P @ self.B).mT
         by_A = self.scale * self.squarings.pulled(in_A)
-        return as_block(Model(by_A, by_B.sum((0, 1)), by_C.sum((0, 1))))
+        return self._left(by_A, by_B.sum((0, 1)), by_C.sum((0, 1)))
 
     def jacobian(self, frame: Frame) -> AnyArray:
         xp, P, m = namespace(self.residual), self.transitions, self.B.shape[1]
@@ -165,7 +214,7 @@ class _ProbabilityLinearization(Linearization):
             by_A = self.scale * self.squarings.gradients(seen, self.B.T, self._skipped)
             by_B = (seen @ P)[:, :, None, :, None] * xp.eye(m)[:, None, :]
             by_C = picked[0][:, None] * (P @ self.B).mT[..., None, :]
-            return None, frame.pull(as_block(Model(by_A, by_B, by_C)))
+            return None, frame.pull(self._left(by_A, by_B, by_C))
 
         J = xp.moveaxis(scan(rows, None, xp.eye(len(self.C)))[1], 0, 2)
         return (self.weights / self.values).reshape(-1, 1) * J.reshape(-1, frame.size)

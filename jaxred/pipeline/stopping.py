@@ -10,7 +10,7 @@ from typing import NamedTuple
 # checks are this many iterations apart, or this share of those so far.
 _FIRST_CHECKS, _CHECK_SHARE = 25, 0.25
 # A model with this error is of little use, so a restart that may rescue it is worth the wait.
-_POOR = 0.3
+_POOR = 0.8
 
 
 class Check(NamedTuple):

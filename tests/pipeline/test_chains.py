@@ -88,3 +88,15 @@ def test_the_derivatives_of_the_loss(dt):
     support.assert_derivatives(
         Road(ChainTask(queue(8, dt=dt), options), options, None).first_trial(5).problem
     )
+
+
+def test_the_fit_sees_a_model_that_swings_between_even_and_odd_steps():
+    system = jaxred.System(np.full((2, 2), 0.5), [1, 0], [1, 0], dt=1, structure="stochastic")
+    options = Options(order=2, method=jaxred.GaussNewton(), loss=Step((8, 64))).settled()
+    trial = Road(ChainTask(system, options), options, None).first_trial(2)
+    # Its output is 0.5 at every even step, as the system's always is, and 0.1 at every odd one.
+    swinging = jaxred.Model(np.eye(2)[::-1], np.eye(2, 1), np.array([[0.5, 0.1]]))
+    full = trial.rival.model_class.full
+    model = full.to_problem(full.given_time.generator(swinging))
+    assert trial.problem.loss.measure(model) == pytest.approx(0.8)
+    assert trial.level(model) == pytest.approx(np.log(5) / 2**0.5)
