@@ -1,4 +1,7 @@
-"""The last step of a reduction, for anyone's model."""
+"""The public `assess`: the last step of a reduction, for a model from any source.
+
+It builds the task that `reduce` would build, and asks it only for the errors.
+"""
 
 from dataclasses import replace
 
@@ -50,36 +53,38 @@ def assess(
         (0.1, 0.1, True)
     """
     window = None if window is None else checked_window(window)
+    # Nothing is fitted. The order and the method only make the options ones that any task accepts.
     options = Options(
         order=1, shift=shift, tolerance=tolerance, solver=solver, method=GaussNewton()
     )
     if isinstance(model, Result):
-        window, options = window or model.window, _as_for(model, options)
-        found, family = StateSpace(model.model, model.D, model.dt or 0.0, model.x0), model.family
+        window = window or model.window
+        options = _as_for(model, options)
+        found = StateSpace(model.model, model.D, model.dt or 0.0, model.x0)
+        family = model.family
     else:
         found, family = state_space_of(model), None
 
     def judged(task: Task) -> Assessment:
-        return task.assess(
-            Reduced(found.model, found.x0, family, _extra_feedthrough(system, found)), window
-        )
+        feedthrough = _extra_feedthrough(system, found)
+        return task.assess(Reduced(found.model, found.x0, family, feedthrough), window)
 
     with threadpool_limits(1, "blas"):
         return with_task(system, options.settled(), judged)
 
 
 def _as_for(result: Result, options: Options) -> Options:
-    """With the options of a reduction that change how the system itself is taken."""
+    """The options, with those of the result's reduction that change how the system is taken."""
     return replace(
         options,
-        shift=result.shift or None if options.shift is None else options.shift,
+        shift=(result.shift or None) if options.shift is None else options.shift,
         structure=None if result.structure == "custom" else result.structure,
         track_states=result.track_states or None,
     )
 
 
 def _extra_feedthrough(system: AnySystem, found: StateSpace) -> np.ndarray:
-    """The model's D minus the system's, once their ports and their times are seen to agree."""
+    """The model's D minus the system's. It refuses a model with other ports or another time."""
     D, shape = system.D, (len(found.model.C), found.model.B.shape[1])
     if shape != D.shape:
         raise InputError(f"the model has (outputs, inputs) = {shape}, but the system has {D.shape}")

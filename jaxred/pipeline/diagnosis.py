@@ -1,4 +1,7 @@
-"""What the user should know about a result, in words."""
+"""The notes of a result: what the user should know about it, in words.
+
+Each generator here checks one thing, and yields a note or nothing.
+"""
 
 from collections.abc import Iterator
 
@@ -27,6 +30,10 @@ def about_shift(full: ShiftedSystem) -> Iterator[str]:
 
 
 def about_repair(fitted: float, error: float, initial: float) -> Iterator[str]:
+    """Say so if the repair of a model's top eigenvalue has made it worse.
+
+    The three H2 errors are those of the fitted, the delivered and the initial model.
+    """
     if error > 1.01 * fitted + 1e-7:
         ended = " That is worse than the start, which is returned." if error > initial else ""
         yield (
@@ -37,18 +44,19 @@ def about_repair(fitted: float, error: float, initial: float) -> Iterator[str]:
 
 
 def about_growth(full: ShiftedSystem, model: Model) -> Iterator[str]:
-    """A shift hides what happens late, so the model's growth is checked against the system's."""
+    """Say so if the model grows at another rate than the system, which a shifted error hides."""
     if full.stability.kind != "growing":
         return
     own, true = max(part_roots(model.A).max(), 0), full.growth_rate
     if abs(own - true) > max(0.02 * true, 1e-3 * full.shift):
         advice = sufficient_shift(full.system.A, full.solver)
-        yield (
+        note = (
             f"The model grows at the rate {own:.3g}, and the system at {true:.3g}. So they drift "
             f"apart, by a factor of 2 in each time of {np.log(2) / abs(own - true):.3g}."
-            + f" --shift {advice:.3g} would weigh late times more."
-            * bool(full.shift > 1.2 * advice)
         )
+        if full.shift > 1.2 * advice:
+            note += f" --shift {advice:.3g} would weigh late times more."
+        yield note
 
 
 def about_failure(error: float) -> Iterator[str]:
@@ -60,6 +68,7 @@ def about_failure(error: float) -> Iterator[str]:
 
 
 def about_invariant(model_class: ModelClass, model: Model) -> Iterator[str]:
+    """Say that the gain or the long-run value is exact, or name its entry that is furthest off."""
     if (invariant := model_class.invariant) is None:
         return
     if mismatch(model_class, model) <= EXACT:
@@ -70,6 +79,7 @@ def about_invariant(model_class: ModelClass, model: Model) -> Iterator[str]:
     system = model_class.full.system
     source = repr(system.input_names[j]) if system.input_names else f"input {j}"
     target = repr(system.output_names[i]) if system.output_names else f"output {i}"
+    # Enough digits to show the two values as different.
     digits = 3 + int(max(0, np.log10(abs(found[i, j] / (found - wanted)[i, j]) + 1e-300)))
     yield (
         f"The {invariant.name} is not exact: as far as the fit can find, this pattern cannot "
@@ -79,12 +89,14 @@ def about_invariant(model_class: ModelClass, model: Model) -> Iterator[str]:
 
 
 def about_method(options: Options) -> Iterator[str]:
+    """Say so if a resumed run changes its method."""
     earlier, name = options.start, options.method.name
     if isinstance(earlier, Result) and earlier.method != name:
         yield f"The earlier run used {earlier.method}, and this one {name} (--method)."
 
 
 def about_levelling(h2_fit: Assessment) -> str:
+    """Say why the levelled fit is delivered, given the errors of the H2 fit that it replaces."""
     step, steady = h2_fit.step_error or 0, h2_fit.steady_state_error or 0
     what = "step response" if step >= steady else "steady state"
     return (

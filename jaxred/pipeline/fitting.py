@@ -1,4 +1,8 @@
-"""Running a method on trials: a short race between the rivals, and then the winner to its end."""
+"""Running a method on trials: a short race between the rivals, and then the winner to its end.
+
+A `Descent` runs one trial in stretches, and between them checks its error and refines it. The
+`Fitter` decides which descent goes on and when it ends, by the rules in `stopping.py`.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -25,14 +29,21 @@ _RACE_PARTS = 8
 _LEAST_FOR_A_RACE = 300
 # By this many iterations, a fit shows which of its errors it neglects.
 _FIRST_LOOK = 200
-# A rival must win clearly, so that rounding never decides.
+# A rival must beat the leader by this share of its error, so that rounding never decides.
 _MARGIN = 0.1
-# A method that has converged goes on with a refinement at most so often.
+# A run that has stopped by itself is refined and begun again at most this many times.
 _MOST_REVIVALS = 8
 
 
 class Descent:
-    """The run of one trial, which is checked now and then and goes on with its refinements."""
+    """The run of one trial, which is checked now and then and goes on with its refinements.
+
+    Attributes:
+        trial: the latest refinement.
+        done: the iterations so far, over all refinements.
+        ended: whether the method has stopped, and no refinement can take it further.
+        checks: the least error so far, after each stretch of iterations.
+    """
 
     def __init__(self, trial: Trial, fitter: "Fitter") -> None:
         fitter.method.check(trial.problem)
@@ -44,11 +55,12 @@ class Descent:
         self._revivals = 0
         self._latest: Run | None = None
         self._best: Model | None = None
-        self._unchecked = False
+        # A refinement is put off until the descent goes on, since most rivals never do.
+        self._refinement_is_due = False
 
     @property
     def error(self) -> float:
-        """The least so far."""
+        """The least error so far, by the trial's `measure`."""
         return self.checks[-1].error
 
     @property
@@ -58,17 +70,19 @@ class Descent:
     def advance(self, until: int) -> None:
         """Go on until so many iterations in all, unless the run ends sooner."""
         while not self.ended and (self._latest is None or self.done < until):
-            if self._unchecked:
+            if self._refinement_is_due:
                 self._refine()
             if not self.ended:
                 self._descend(min(until, next_check(self.done)))
 
     def _descend(self, until: int) -> None:
+        """Run the present trial up to so many iterations in all, and record a check."""
         before = sum(run.iterations for run in self._earlier)
 
         def show(count: int, best: Model) -> None:
-            steps, self.done = before + count - self.done, before + count
-            self.fitter.count(steps, self, lambda: self.trial.measure(best))
+            new_iterations = before + count - self.done
+            self.done = before + count
+            self.fitter.count(new_iterations, self, lambda: self.trial.measure(best))
 
         self._latest = run = self._driver.advance(until - before, show)
         self.done = before + run.iterations
@@ -80,11 +94,13 @@ class Descent:
             error = self.error
         self.checks.append(Check(self.done, error))
         self.ended = run.status in (Status.INTERRUPTED, Status.INFEASIBLE)
-        self._unchecked = True
+        self._refinement_is_due = True
 
     def _refine(self) -> None:
+        """Change to a refined trial. If there is none and the method has stopped, end."""
         assert self._latest is not None and self._best is not None
-        run, self._unchecked = self._latest, False
+        self._refinement_is_due = False
+        run = self._latest
         stopped = run.status != Status.ITERATION_LIMIT
         self._revivals += stopped
         finer = self.trial.refined(run.model) if self._revivals <= _MOST_REVIVALS else None
@@ -100,6 +116,7 @@ class Descent:
 
     @property
     def run(self) -> Run:
+        """The whole descent as one run, with the best model of any refinement."""
         assert self._latest is not None and self._best is not None
         if not self._earlier:
             return self._latest
@@ -108,11 +125,12 @@ class Descent:
 
 
 class Fitter:
-    """It runs every fit of one reduction, and counts their iterations.
+    """Runs every fit of one reduction, and counts their iterations.
 
     Args:
-        iterations: the most for one fit. With None, a fit by a method that `reduce` may finish
-            ends when its progress no longer shows.
+        iterations: the most for one fit. With None it is the method's default, and a fit by a
+            managed method ends sooner, when its progress no longer shows.
+        progress: is told of the iterations, if it is given.
     """
 
     def __init__(self, method: Method, iterations: int | None, progress: Progress | None) -> None:
@@ -121,9 +139,12 @@ class Fitter:
         self.limit = method.default_iterations if iterations is None else iterations
         self._total, self._least = 0, np.inf
 
-    def count(self, steps: int, descent: Descent, error: Callable[[], float]) -> None:
-        """Take note of more iterations, and show the least error of the present fit."""
-        self._total += steps
+    def count(self, iterations: int, descent: Descent, error: Callable[[], float]) -> None:
+        """Add iterations to the total, and show the least error of the present fit.
+
+        `error` is a function so that it is worked out only if progress is shown.
+        """
+        self._total += iterations
         if self.progress:
             self._least = min(self._least, error())
             self.progress(self._total, self._total + self.limit - descent.done, self._least)
@@ -131,9 +152,10 @@ class Fitter:
     def __call__(
         self, trials: Iterable[Trial], is_futile: Futile | None = None
     ) -> tuple[Trial, Run]:
-        """The last refinement of the trial that does best, and its run.
+        """Race the trials and fit the winner. Return its last refinement and its run.
 
         Args:
+            trials: the most promising first.
             is_futile: asked once, early on. If it says yes, the fit ends there.
         """
         self._least = np.inf
@@ -164,7 +186,11 @@ class Fitter:
         return descent.trial, run
 
     def _winner(self, trials: Iterable[Trial]) -> tuple[Descent, bool]:
-        """With whether the race was interrupted. Further trials are made only for a race."""
+        """The descent that leads after the race, and whether the race was interrupted.
+
+        The first trial runs for the length of the race. Each further one runs as far, unless it
+        falls behind. Trials are made one at a time, and no more once the leader has converged.
+        """
         trials = iter(trials)
         winner = Descent(next(trials), self)
         if not self.method.managed or self.limit < _LEAST_FOR_A_RACE:
@@ -204,12 +230,14 @@ def _joined(runs: list[Run]) -> History:
     first, histories = runs[0].history, [run.history for run in runs]
 
     def column(index: int) -> np.ndarray:
+        # Each run's entry 0 is the model at which it began, which the run before it has listed.
         return np.concatenate([first[index][:1], *(x[index][1:] for x in histories)])
 
-    # An entry that a coarser problem put too low takes the values of the first later one that is
-    # no lower.
     error, f, stationarity = map(column, range(3))
-    kept = np.flatnonzero(f >= np.maximum.accumulate(f[::-1])[::-1])
+    # A coarser problem can put the loss too low, so that the history would rise at a refinement.
+    # Such an entry is replaced by the first later one that no entry after it exceeds.
+    highest_from_here = np.maximum.accumulate(f[::-1])[::-1]
+    kept = np.flatnonzero(f >= highest_from_here)
     later = kept[np.searchsorted(kept, np.arange(len(f)))]
     work = np.concatenate([first.solves[:1], *(np.diff(x.solves) for x in histories)])
     return History(error[later], f[later], stationarity, np.cumsum(work))

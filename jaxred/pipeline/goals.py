@@ -1,4 +1,8 @@
-"""What a reduction makes small: one loss, or the largest of three errors."""
+"""What a reduction makes small: one loss, or the largest of three errors.
+
+Both classes implement `Goal`. A task applies its goal to each of its targets, to get the cases of a
+fit. `options.py` gives the goals their names.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,6 +23,8 @@ _FIRST_STEP_WEIGHT = 30.0
 
 @dataclass(frozen=True)
 class OneLoss:
+    """The goal of minimising one loss, which makes one case for each target."""
+
     summary: Loss
 
     @property

@@ -1,8 +1,12 @@
-"""Every option of a reduction, checked in one place. `reduce` says what each one means."""
+"""Every option of a reduction, checked in one place. `reduce` says what each one means.
 
-from collections.abc import Callable, Hashable, Sequence
+This is also where the name of a loss becomes a `Goal`, and where it is decided whether a fit is
+compiled.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,6 +29,7 @@ T = TypeVar("T")
 StartLike: TypeAlias = str | Model | Result
 """What a user may give for a start: "kron", a model, or an earlier result to resume."""
 
+# The names that `loss=` takes. Each must be its goal's `name`, by which a resumed run finds it.
 _NAMED_GOALS: dict[str, Callable[[], Goal]] = {
     "h2": lambda: OneLoss(H2()),
     "step": lambda: OneLoss(Step()),
@@ -33,6 +38,8 @@ _NAMED_GOALS: dict[str, Callable[[], Goal]] = {
 
 
 class HasClusters(Protocol):
+    """A system, which may have come with clusters of its own."""
+
     @property
     def clusters(self) -> Labels | None: ...
 
@@ -63,12 +70,13 @@ class Options:
     goal: Goal | None = None  # `settled` makes it of `loss`; None leaves it to the task
 
     @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Options":
-        """The options among the arguments of a public function."""
-        return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
+    def among(cls, arguments: Mapping[str, object]) -> "Options":
+        """The options among the arguments of a public function. `settled` checks their values."""
+        given = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
+        return cls(**given)  # type: ignore[arg-type]
 
     def settled(self) -> "Options":
-        """Checked, with what a resumed run inherits, and with the loss as a goal."""
+        """Check the options, fill in what a resumed run inherits, and turn the loss into a goal."""
         if isinstance(self.start, Result) and self.start.family is not None:
             raise InputError(
                 "a parametric result is no start; give one point of it, result.at(...)"
@@ -79,16 +87,23 @@ class Options:
 
     @property
     def used(self) -> set[str]:
-        """The names of those that ask for something, for a task that cannot honour them all."""
+        """The names of the options that are not None or False, for a task that refuses some."""
         values = {x.name: getattr(self, x.name) for x in fields(self)}
         return {name for name, x in values.items() if x is not None and x is not False}
 
     @property
+    def starts_from_model(self) -> bool:
+        """Whether the start is a model or a result that the user gave."""
+        return not (self.start is None or isinstance(self.start, str))
+
+    @property
     def loss_sees_states(self) -> bool:
+        """Whether rescaling the states could change the loss."""
         return self.goal is not None and self.goal.summary.sees_states
 
     @property
     def _own_parts(self) -> bool:
+        """Whether the structure is the user's own, or the loss depends on the states' units."""
         own_structure = not (self.structure is None or isinstance(self.structure, str))
         return own_structure or self.loss_sees_states
 
@@ -100,19 +115,18 @@ class Options:
 
     @property
     def renumbered(self) -> bool:
-        """Whether nodes and states may be: a user's own parts may count on their order."""
+        """Whether the fit may renumber nodes and states. A user's parts may rely on their order."""
         return self.method.managed and not (self._own_parts or callable(self.solver))
 
     def labels(self, system: HasClusters) -> Labels | None:
         """The clusters that apply: those given, or the system's if nothing else chooses."""
         choices = (self.clusters, self.order, self.target_error, self.keep)
-        open_ = all(x is None for x in choices) and (
-            self.start is None or isinstance(self.start, str)
-        )
-        return system.clusters if open_ else self.clusters
+        if self.starts_from_model or any(x is not None for x in choices):
+            return self.clusters
+        return system.clusters
 
     def _inheriting(self, earlier: Result) -> "Options":
-        """With what was left unset taken from the run that is resumed."""
+        """The options, with those that were left unset taken from the run that is resumed."""
         if self.structure is None and earlier.structure == "custom":
             raise InputError(
                 "the earlier run had a structure of your own, so give structure= again"
@@ -128,8 +142,9 @@ class Options:
         )
 
     def _inherited_loss(self, earlier: Result) -> str | LossLike | None:
+        # A chain's task turns the step loss into that of its probabilities, and will again.
         name = "step" if earlier.loss == "probability" else earlier.loss
-        # That loss is the usual one beside tracked states, so it needs no name.
+        # The tracking loss is the default where states are tracked, so it need not be asked for.
         if name == "tracking" or self.loss not in (None, name):
             return self.loss
         if name not in _NAMED_GOALS:
@@ -137,6 +152,7 @@ class Options:
         return Step(earlier.window) if name == "step" else name
 
     def _check(self) -> None:
+        """Refuse a value that is out of range, and options that contradict each other."""
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, 0, 1)
         check_choice("partitioner", self.partitioner, ("response", "metis"))
@@ -147,7 +163,7 @@ class Options:
         start = self.start
         if isinstance(start, str) and start != "kron":
             raise InputError(f'start must be "kron", a Model or a Result, not {start!r}')
-        has_model = not (start is None or isinstance(start, str))
+        has_model = self.starts_from_model
         ways = {"clusters": self.clusters, "order": self.order, "keep": self.keep}
         given = [name for name, value in ways.items() if value is not None]
         if self.target_error is not None:

@@ -1,4 +1,8 @@
-"""Finding a small order that meets a target error."""
+"""Finding a small order that meets a target error.
+
+Each order that is tried costs a whole reduction. So the search begins at an order that the
+surrogate suggests, and leaves out those at which no model at all could meet the target.
+"""
 
 from dataclasses import replace
 
@@ -17,10 +21,15 @@ _FAR = 3.0
 
 
 def next_order(errors: dict[int, float], target: float, orders: range) -> int | None:
-    """From the error at each order tried so far; None when the search is over.
+    """The order to try next, or None when the search is over.
 
-    The order grows until it meets the target, and is then bisected. So it ends small, but may not
-    be the least.
+    The order grows by half until it meets the target, and is then bisected. At last a few lower
+    orders are tried. So it ends small, but may not be the least.
+
+    Args:
+        errors: the error at each order tried so far.
+        target: the error to meet.
+        orders: those that may be tried.
     """
     met = min((order for order, error in errors.items() if error <= target), default=None)
     if met is None:
@@ -28,7 +37,7 @@ def next_order(errors: dict[int, float], target: float, orders: range) -> int | 
         return min(orders[-1], last + max(1, last // 2)) if last < orders[-1] else None
     # The first order was a guess, and if none below it has been tried, it may be far too high.
     failed = max((order for order in errors if order < met), default=max(orders[0], met // 2) - 1)
-    grain = max(1, met // 20)
+    grain = max(1, met // 20)  # orders within 5% of each other count as the same
     if met - failed > grain:
         return (met + failed) // 2
     far = 0
@@ -53,7 +62,8 @@ def _first_guess(road: Road, target: float) -> tuple[int, int]:
     if "h2" not in names:
         return least, least
     # The floor is for the shifted system, as the target is.
-    surrogates = [x.surrogate for x in {x.case.target: None for x in trial.bound}]
+    targets = dict.fromkeys(bound.case.target for bound in trial.bound)
+    surrogates = [x.surrogate for x in targets]
     possible = max(int(np.argmax(floors(x) <= target)) for x in surrogates)
     return max(least, possible), max(x.likely_order(target) for x in surrogates)
 
@@ -81,17 +91,21 @@ def search(road: Road) -> Result:
             break
         order = next_order(errors, target, orders)
 
+    interrupted = order is not None
     met = [x for x in tried if errors[x] <= target]
     best = tried[min(met) if met else min(tried, key=errors.__getitem__)]
     listed = ", ".join(f"{x.order} ({x.target_error:.2g})" for x in tried.values())
     note = f"Orders tried, with their errors: {listed}."
-    note += f" No model of an order below {possible} can meet the target." * (possible > 1)
+    if possible > 1:
+        note += f" No model of an order below {possible} can meet the target."
     status = best.status
     if not met:
-        reason = "before the search was interrupted" if order else f"up to {most} (--max-order)"
+        reason = (
+            "before the search was interrupted" if interrupted else f"up to {most} (--max-order)"
+        )
         note = f"No order met the target error {target:g} {reason}. {note}"
         status = Status.TARGET_MISSED if status.success else status
-    elif order:
+    elif interrupted:
         note = f"The search was interrupted, so a smaller order may meet the target too. {note}"
         status = Status.INTERRUPTED
     return road.result(replace(best, status=status, notes=(*best.notes, note)))

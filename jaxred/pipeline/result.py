@@ -1,4 +1,4 @@
-"""What `reduce` returns."""
+"""What `reduce` returns. `Road.result` builds it, and `io/results` saves and loads it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -59,7 +59,7 @@ class Result(Assessment, Description):
 
     @property
     def iterations(self) -> int:
-        """Those of the fit that gave this model."""
+        """The number of iterations in the fit that gave this model."""
         return len(self.history.error) - 1
 
     @cached_property

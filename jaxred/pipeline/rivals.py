@@ -1,4 +1,9 @@
-"""A start for one linear system, and the way from its fitted model to the one that is delivered."""
+"""A start for one linear system, and the way from its fitted model to the one that is delivered.
+
+Models come in two forms here. The fit works on models of the *shifted problem*, and so do the
+members of `Rival`. The model class works on *generators* for the system as given, with no shift.
+`ShiftedSystem.to_problem` and `from_problem` convert between the two.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,10 +35,13 @@ from jaxred.systems.model import (
 
 @dataclass(frozen=True)
 class SystemRival:
-    """The `Rival` of a linear system. Its own fields hold generators for the system as given.
+    """The `Rival` of a linear system.
 
     Attributes:
-        first: where the fit begins.
+        model_class: makes the structure, and repairs and prunes the fitted model.
+        numbering: the map back to the nodes as the user gave them.
+        start: the origin as a generator, with its pattern and its clusters.
+        initial_generator: the generator at which the fit begins.
         cluster_responses: gives a surrogate of what the states should be, if they are tracked.
     """
 
@@ -41,7 +49,7 @@ class SystemRival:
     numbering: Numbering
     options: Options
     start: Start
-    first: Model
+    initial_generator: Model
     cluster_responses: Callable[[], Surrogate] | None = None
 
     @cached_property
@@ -50,21 +58,21 @@ class SystemRival:
 
     @cached_property
     def initial(self) -> Model:
-        return self.model_class.full.to_problem(self.first)
+        return self.model_class.full.to_problem(self.initial_generator)
 
     @property
     def pattern(self) -> Model:
         return self.start.pattern
 
     def structure(self, begin: Model, scales: Scales) -> Structure:
-        return self.model_class.structure(
-            self.start, self.model_class.full.from_problem(begin), scales
-        )
+        generator = self.model_class.full.from_problem(begin)
+        return self.model_class.structure(self.start, generator, scales)
 
     def resumed_at(self, model: Model) -> "SystemRival":
-        return replace(self, first=self._shifted_back(model))
+        return replace(self, initial_generator=self._shifted_back(model))
 
     def _shifted_back(self, fitted: Model) -> Model:
+        """The generator for a model of the shifted problem, repaired by its model class."""
         model = self.model_class.full.from_problem(fitted)
         return self.model_class.repaired(self.start, model) if np.isfinite(model.A).all() else model
 
@@ -79,7 +87,9 @@ class SystemRival:
 
     def fallbacks(self) -> tuple["SystemRival | None", "SystemRival"]:
         start = self.model_class.second_start(self.start) if self.options.start is None else None
-        sparser = None if start is None else replace(self, start=start, first=start.model)
+        sparser = (
+            None if start is None else replace(self, start=start, initial_generator=start.model)
+        )
         return sparser, replace(self, model_class=replace(self.model_class, enforced=False))
 
     @property
@@ -89,12 +99,12 @@ class SystemRival:
         return options.method.managed and not (options.track_states or options.loss_sees_states)
 
     def _tidied(self, fitted: Model, judge: Judge) -> Model:
-        """Shifted back; and if the method allows, in its clusters' units and with no dead edge."""
-        model_class, full, model = (
-            self.model_class,
-            self.model_class.full,
-            self._shifted_back(fitted),
-        )
+        """The generator to deliver for a fitted model.
+
+        After a managed method, a stable one also loses its dead edges and gets its clusters' units.
+        """
+        model_class, full = self.model_class, self.model_class.full
+        model = self._shifted_back(fitted)
         if not (self.options.method.managed and is_stable(shift_model(model, full.shift).A)):
             return model
 
@@ -107,6 +117,10 @@ class SystemRival:
         return in_units(without_dead_edges(model_class, self.start, in_units(model), score))
 
     def _violation(self, model: Model) -> float:
+        """The largest relative entry of a wrong sign or outside the pattern.
+
+        In discrete time, a negative entry of the native A counts too, even on the diagonal.
+        """
         excess = violation(model, self.start.pattern, signs_of(self.start.model))
         time = self.model_class.full.given_time
         if time.discrete and np.isfinite(excess):
@@ -114,39 +128,47 @@ class SystemRival:
         return excess
 
     def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
-        """A feasible fit that ends worse than it began gives its start instead."""
+        """Tidy the iterates. If a feasible fit is worse than its initial model, deliver that."""
         full, rescaled = self.model_class.full, self._rescales
         model = self._tidied(best, judge)
         final = model if all(map(np.array_equal, best, last)) else self._tidied(last, judge)
         feasible = self._violation(model) == 0 and is_stable(shift_model(model, full.shift).A)
-        # Only an invariant that the start misses is worth a larger error.
-        gained = self._holds(model) and not self._holds(self.first)
-        if (
-            feasible
-            and not gained
-            and judge.measure(full.to_problem(model)) > judge.measure(self.initial)
-        ):
-            model, rescaled = self.first, False
+        # A larger error is accepted only for an invariant that the initial model misses.
+        gained_invariant = self._holds(model) and not self._holds(self.initial_generator)
+        if feasible and not gained_invariant:
+            error = judge.measure(full.to_problem(model))
+            if error > judge.measure(self.initial):
+                model, rescaled = self.initial_generator, False
         notes = [*diagnosis.about_growth(full, model)] if feasible else []
         return self.delivery(model, final, rescaled, notes)
 
     def delivery(self, model: Model, last: Model, rescaled: bool, notes: list[str]) -> Delivery:
-        """Of two generators as they are, with the states in the order that the user expects."""
+        """Describe two generators as they are, and list their states as the user expects.
+
+        Args:
+            model: the generator to deliver.
+            last: that of the last iterate.
+            rescaled: whether `model` is in its clusters' units.
+            notes: what to tell the user, besides what this finds.
+        """
         model_class, full, given = self.model_class, self.model_class.full, self.numbering.given
         order = self.listed_order
-        start, partition = reordered(self.start, order), self.start.partition
-        models = [permuted(as_numpy(x), order) for x in (model, last, self.first, self.start.model)]
+        start = reordered(self.start, order)
+        models = [
+            permuted(as_numpy(x), order)
+            for x in (model, last, self.initial_generator, self.start.model)
+        ]
         reading = model_class.reading(start, models[0], rescaled)
+        if start.partition:
+            clusters, names = self.numbering.outward(start.partition.states), start.partition.names
+        else:
+            clusters, names = np.zeros(0, int), tuple(map(str, range(len(order))))
         description = Description(
             D=given.D.copy(),
             pattern=as_numpy(start.pattern),
-            clusters=self.numbering.outward(start.partition.states)
-            if start.partition
-            else np.zeros(0, int),
+            clusters=clusters,
             kept_nodes=self.numbering.nodes[start.kept_nodes],
-            cluster_names=start.partition.names
-            if start.partition
-            else tuple(map(str, range(len(order)))),
+            cluster_names=names,
             node_names=given.node_names,
             input_names=given.input_names,
             output_names=given.output_names,
@@ -157,7 +179,7 @@ class SystemRival:
             track_states=float(self.options.track_states or 0),
             constraint_violation=self._violation(model),
             capacities=reading.capacities,
-            states=reading.states if partition else "unrelated",
+            states=reading.states if start.partition else "unrelated",
         )
         if self.cluster_responses is not None:
             description = _with_states(
@@ -173,13 +195,16 @@ class SystemRival:
     def listed_order(self) -> np.ndarray:
         """The states in the order in which a result lists them."""
         places = self.start.places
-        return np.arange(len(self.first.A)) if places is None else np.argsort(places)
+        return np.arange(len(self.initial_generator.A)) if places is None else np.argsort(places)
 
 
 def _with_states(
     description: Description, clusters: Surrogate, model: Model, order: np.ndarray
 ) -> Description:
-    """With how closely the states of a model of the shifted problem follow their clusters."""
+    """Add to a description how closely the states follow their clusters.
+
+    `model` is one of the shifted problem, and `order` is that in which the result lists the states.
+    """
     return replace(
         description,
         state_error=clusters.relative_error(model._replace(C=np.eye(len(model.A)))),

@@ -1,4 +1,11 @@
-"""One reduction at one order: race, fit, deliver, assess, and at last the `Result`."""
+"""One reduction at one order: race, fit, deliver, assess, and at last the `Result`.
+
+`order_search.py` calls a `Road` for each order that it tries. The road leaves all that depends on
+the kind of system to its `Task`, and the iterations to its `Fitter`.
+
+If the user names no loss, the road first fits the H2 error. Where that leaves the step or the
+steady-state error large, it fits the largest of the three errors too, and keeps the better model.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
@@ -18,7 +25,7 @@ from jaxred.systems.model import Model
 
 # With no loss given, the H2 fit stands if its errors in time are below this.
 _GOOD = 0.01
-# It is given up early if they are this many times too large, since the levelled fit must follow.
+# The H2 fit ends early if they are this many times too large, since the levelled fit must follow.
 _HOPELESS = 10.0
 # A fallback has fewer edges. It is kept if its error is negligible, or within this factor.
 _NEGLIGIBLE, _WORTH_AN_INVARIANT = 1e-4, 2.0
@@ -26,7 +33,17 @@ _NEGLIGIBLE, _WORTH_AN_INVARIANT = 1e-4, 2.0
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fit that has been delivered and assessed."""
+    """A fit that has been delivered and assessed.
+
+    Attributes:
+        trial: the winner of the race, after its last refinement.
+        run: the iterates and the history of its fit.
+        delivery: the models as the user gets them.
+        scores: the errors of the delivered model.
+        status: the run's, unless the delivered model is infeasible or misses a gain.
+        notes: for the user, besides those of the delivery and the scores.
+        judged_by: the names of the errors that a target applies to, besides the loss's own.
+    """
 
     trial: Trial
     run: Run
@@ -34,7 +51,7 @@ class Outcome:
     scores: Assessment
     status: Status
     notes: tuple[str, ...] = ()
-    judged_by: tuple[str, ...] = ()  # errors that a target applies to, besides the loss's own
+    judged_by: tuple[str, ...] = ()
 
     @property
     def order(self) -> int:
@@ -42,7 +59,10 @@ class Outcome:
 
     @property
     def target_error(self) -> float:
-        """What a target is compared with: the assessed errors that the loss lowers."""
+        """The error that must meet a target: the largest of those that the loss lowers.
+
+        Each is taken from the assessment if that has it, and otherwise from the loss.
+        """
         own = self.trial.target_errors(self.run.model)
         names = {*own, *self.judged_by, "x0"}
         assessed = {name: x for name, x in self.scores.errors.items() if name in names}
@@ -50,7 +70,7 @@ class Outcome:
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """The lower is the better: any success comes before any failure."""
+        """A key by which the better outcome sorts first. Any success comes before any failure."""
         return not self.status.success, self.target_error
 
 
@@ -63,52 +83,59 @@ class Road:
         self.goals = [task.adapted(x) for x in (usual if options.goal is None else [options.goal])]
 
     def first_trial(self, order: int | None) -> Trial:
+        """The first choice of start with the first goal, not yet fitted."""
         return next(self._trials(self.goals[0], self.task.rivals(order, self.goals[0])))
 
     def __call__(self, order: int | None) -> Outcome:
-        """The fit of the first goal; or, where that leaves an error large, of the second."""
+        """Fit the first goal, and then the second if the first leaves an error in time large."""
         goal, *others = self.goals
         if not others:
-            return self._travelled(goal, self.task.rivals(order, goal))
+            return self._outcome(goal, self.task.rivals(order, goal))
+        [second_goal] = others
 
         def is_futile(trial: Trial, model: Model) -> bool:
-            [levelled] = self._trials(others[0], [trial.rival])
+            [levelled] = self._trials(second_goal, [trial.rival])
             return self._excess_in_time(levelled.target_errors(model)) > _HOPELESS
 
-        first = self._travelled(goal, self.task.rivals(order, goal), is_futile)
+        first = self._outcome(goal, self.task.rivals(order, goal), is_futile)
         first = replace(first, judged_by=("step", "steady"))
         is_enough = self._excess_in_time(first.scores.errors) <= 1
         if is_enough or first.status in (Status.INTERRUPTED, Status.INFEASIBLE):
             return first
-        fresh = self.task.rivals(order, others[0])
+
+        # The model just fitted joins the race, as the second of the rivals.
+        fresh = self.task.rivals(order, second_goal)
         resumed = first.trial.rival.resumed_at(first.run.model)
         rivals = chain(islice(fresh, 1), [resumed], fresh)
         try:
-            second = self._travelled(others[0], rivals)
+            second = self._outcome(second_goal, rivals)
         except KeyboardInterrupt:
             return replace(first, status=Status.INTERRUPTED)
         if second.trial.rival is resumed:
-            second = replace(
-                second, delivery=second.delivery._replace(initial=first.delivery.initial)
-            )
+            delivery = second.delivery._replace(initial=first.delivery.initial)
+            second = replace(second, delivery=delivery)
         if second.rank < first.rank:
             return replace(second, notes=(diagnosis.about_levelling(first.scores),))
         stopped = second.status == Status.INTERRUPTED and first.status.success
         return replace(first, status=Status.INTERRUPTED) if stopped else first
 
     def _excess_in_time(self, errors: dict[str, float]) -> float:
-        """The larger of the step and steady-state errors, over what an H2 fit may leave of them."""
+        """The larger of the step and steady-state errors, divided by what an H2 fit may leave.
+
+        It may leave as much as its H2 error, or else 1% or the target error, whichever is less.
+        """
         allowed = max(min(_GOOD, self.options.target_error or 1), errors["h2"])
         return max(errors.get("step", 0), errors.get("steady", 0)) / allowed
 
     def _trials(self, goal: Goal, rivals: Iterable[Rival]) -> Iterator[Trial]:
         return (Trial.of(self.task, goal, rival, self.options) for rival in rivals)
 
-    def _travelled(
+    def _outcome(
         self, goal: Goal, rivals: Iterable[Rival], is_futile: Futile | None = None
     ) -> Outcome:
         """Race, fit, deliver and assess."""
-        trial, run = self._holding_invariant(*self.fitter(self._trials(goal, rivals), is_futile))
+        trial, run = self.fitter(self._trials(goal, rivals), is_futile)
+        trial, run = self._holding_invariant(trial, run)
         delivery = self.task.deliver(trial.rival, run.model, run.last, trial)
         scores = self.task.assess(delivery.model, goal.summary.judged_window)
         status = Status(int(run.status))
@@ -131,29 +158,30 @@ class Road:
         if holds(trial, run):
             return trial, run
         sparser, free = trial.rival.fallbacks()
-        second = None if sparser is None else self.fitter(self._trials(trial.goal, [sparser]))
-        second = second if second and holds(*second) else None
-        if second and error(*second) <= _NEGLIGIBLE:
-            return second
-        # The invariant has then only cost accuracy, and the fit is better without it.
-        plain = self.fitter(self._trials(trial.goal, [free]))
-        return second if second and error(*second) <= _WORTH_AN_INVARIANT * error(*plain) else plain
+        sparser_fit = None if sparser is None else self.fitter(self._trials(trial.goal, [sparser]))
+        if sparser_fit and not holds(*sparser_fit):
+            sparser_fit = None
+        if sparser_fit and error(*sparser_fit) <= _NEGLIGIBLE:
+            return sparser_fit
+        # Trying for an invariant that cannot be held only costs accuracy, so fit without it too.
+        free_fit = self.fitter(self._trials(trial.goal, [free]))
+        if sparser_fit and error(*sparser_fit) <= _WORTH_AN_INVARIANT * error(*free_fit):
+            return sparser_fit
+        return free_fit
 
     def result(self, outcome: Outcome) -> Result:
         """The one place where a reduction's `Result` is made."""
-        (trial, run), delivery, scores = (
-            (outcome.trial, outcome.run),
-            outcome.delivery,
-            outcome.scores,
-        )
-        method, initial_error = self.options.method, self.task.h2_error(delivery.initial)
+        trial, run, delivery, scores = outcome.trial, outcome.run, outcome.delivery, outcome.scores
+        method = self.options.method
+        initial_error = self.task.h2_error(delivery.initial)
         notes = [*delivery.notes, *method.explain(trial.problem, run)]
         notes += diagnosis.about_method(self.options)
         if scores.shift and not method.managed:
-            errors = float(run.relative_h2_error), scores.relative_h2_error, initial_error
-            notes += diagnosis.about_repair(*errors)
+            fitted_error = float(run.relative_h2_error)
+            notes += diagnosis.about_repair(fitted_error, scores.relative_h2_error, initial_error)
         if outcome.status.success and trial.goal.name == "h2":
             notes += diagnosis.about_failure(scores.relative_h2_error)
+        # A `Result` inherits every field of these two classes.
         found = {x.name: getattr(scores, x.name) for x in fields(Assessment)}
         found |= {x.name: getattr(delivery.description, x.name) for x in fields(Description)}
         found["notes"] = (*notes, *scores.notes, *outcome.notes)

@@ -1,4 +1,9 @@
-"""The start that the options ask for, and its rivals."""
+"""The start that the options ask for, and its rivals.
+
+The package `start` has the ways of making a start: clustering and aggregation, Kron reduction, and
+a user's model. This module picks among them by the options, and has the model class make each start
+feasible. Its models are generators for the system as given.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -33,9 +38,11 @@ from jaxred.systems.terminals import terminal_nodes
 
 
 class Starts:
-    """For one system.
+    """The starts of one system, at any order. It finds the nodes' responses once for all orders.
 
     Args:
+        numbering: the map from the user's nodes to those of the model class's system.
+        probes: gives the rates at which nodes are compared. It is called only if it is needed.
         responses: gives what clusters are chosen by, in place of the system's own responses.
     """
 
@@ -52,14 +59,19 @@ class Starts:
         self._find_probes, self._find_responses = probes, responses or self._own_responses
 
     def of_order(self, order: int | None) -> Iterator[tuple[Start, Model]]:
-        """The first choice, then its rivals. Each fixes a pattern, and has a model to begin at."""
+        """The first choice and then its rivals, each with the model at which its fit begins.
+
+        There are rivals only where jaxred chooses clusters by the nodes' responses. Each comes from
+        another set of features, and one that repeats an earlier start is left out.
+        """
         options = self.options
         if order is None or options.partitioner != "response":
             yield self._first(order)
             return
         check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
         if options.start is None and not options.connected:
-            yield from ((self._listed(x), x.model) for x in self.model_class.own_starts(order))
+            for start in self.model_class.own_starts(order):
+                yield self._listed_by_node(start), start.model
         first, initial = self._first(order)
         yield first, initial
         if order in (1, self.system.nodes):
@@ -72,6 +84,7 @@ class Starts:
                 yield rival, rival.model
 
     def _first(self, order: int | None) -> tuple[Start, Model]:
+        """The start that the options ask for, and the model at which its fit begins."""
         options, model_class = self.options, self.model_class
         if isinstance(options.start, Result):
             return self._resumed(options.start)
@@ -83,9 +96,8 @@ class Starts:
             like = None
             if options.clusters is not None:
                 like = model_class.aggregate(self.numbering.inward(self.numbering.partition))
-            start = model_class.adopt(
-                checked_model(self.full, options.start, like and like.pattern), like
-            )
+            model = checked_model(self.full, options.start, like and like.pattern)
+            start = model_class.adopt(model, like)
         return start, start.model
 
     @cached_property
@@ -105,6 +117,7 @@ class Starts:
         return feature_sets(self._responses, self._probes.relative)
 
     def _chosen(self, features: np.ndarray, order: int) -> Partition:
+        """Divide the nodes into `order` clusters, by features that have a row for each node."""
         if self.model_class.has_terminals or self._probes.relative:
             terminals = terminal_nodes(
                 self.system.loads[:, : self.system.terminal_inputs],
@@ -114,12 +127,13 @@ class Starts:
             features = set_apart(features, terminals, order)
         features = self.model_class.features(features)
         if self.options.connected:
-            return partition_from(
-                connected_clusters(self.system.wiring, features, order), self.system
-            )
-        return partition_from(ward_clusters(features, order), self.system)
+            labels = connected_clusters(self.system.wiring, features, order)
+        else:
+            labels = ward_clusters(features, order)
+        return partition_from(labels, self.system)
 
     def _partition(self, order: int | None) -> Partition:
+        """The first choice of clusters. With no order, they are the user's."""
         system, numbering = self.system, self.numbering
         if order is None:
             if numbering.partition is None:
@@ -130,24 +144,22 @@ class Starts:
             return numbering.inward(numbering.partition)
         check_count("--order (order=)", order, 1, min(system.nodes, limits.ORDER))
         if order == system.nodes or (order == 1 and not self.options.connected):
+            # Each node is a cluster of its own, or all are in one.
             return partition_from(numbering.nodes % order, system)
         if self.options.partitioner == "metis":
             return partition_from(metis_clusters(system.wiring, order), system)
         return self._chosen(next(self._features()), order)
 
-    def _kron(self, nodes: np.ndarray, *, listed: bool = False) -> Start:
-        """A result lists the kept nodes in the order given, and so does this if `listed`."""
-        start = self.model_class.settle(kron_start(self.full, nodes))
-        if listed:
-            return reordered(start, np.argsort(self.numbering.nodes[start.kept_nodes]))._replace(
-                places=None
-            )
-        return self._listed(start)
+    def _kron(self, nodes: np.ndarray) -> Start:
+        """The feasible start that keeps these nodes and eliminates all the others."""
+        return self._listed_by_node(self.model_class.settle(kron_start(self.full, nodes)))
 
-    def _listed(self, start: Start) -> Start:
+    def _listed_by_node(self, start: Start) -> Start:
+        """The start, marked so that a result lists its kept nodes in the user's order of nodes."""
         return start._replace(places=np.argsort(np.argsort(self.numbering.nodes[start.kept_nodes])))
 
     def _from_partition(self, partition: Partition, order: int | None) -> Start:
+        """Aggregate the clusters; or for a Kron start, keep nodes that represent them."""
         if self.options.start is not None:
             importance = self._responses.reached.sum(1) * self._responses.seen.sum(1)
             return self._kron(representatives(self.system, partition.states, importance, order))
@@ -157,6 +169,7 @@ class Starts:
         return self.model_class.aggregate(partition)._replace(places=places)
 
     def _resumed(self, earlier: Result) -> tuple[Start, Model]:
+        """The earlier run's origin with its pattern and clusters, and the model that it reached."""
         model_class, nodes, like = self.model_class, self.system.nodes, None
         if len(earlier.clusters) not in (0, nodes):
             raise InputError(
@@ -164,7 +177,11 @@ class Starts:
                 f"and this one has {nodes:,}"
             )
         if len(earlier.kept_nodes):
-            like = self._kron(np.argsort(self.numbering.nodes)[earlier.kept_nodes], listed=True)
+            like = self._kron(np.argsort(self.numbering.nodes)[earlier.kept_nodes])
+            # The earlier models have their states in the listed order, so the start must too.
+            listed_order = np.argsort(self.numbering.nodes[like.kept_nodes])
+            like = reordered(like, listed_order)._replace(places=None)
+
         elif len(earlier.clusters):
             partition = self.numbering.inward(partition_from(earlier.clusters, self.system))
             like = model_class.aggregate(partition._replace(names=earlier.cluster_names))

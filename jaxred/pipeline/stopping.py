@@ -71,7 +71,7 @@ def next_check(done: int) -> int:
 
 
 def _error_after(checks: Sequence[Check], iterations: float) -> float:
-    """That of the first check with so many iterations, or else of the last."""
+    """The error at the first check with at least so many iterations, or else at the last."""
     return next((x for x in checks if x.iterations >= iterations), checks[-1]).error
 
 

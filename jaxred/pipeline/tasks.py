@@ -23,12 +23,19 @@ from jaxred.systems.model import Model
 
 
 class Case(NamedTuple):
-    """One thing that the model must match."""
+    """One thing that the model must match.
+
+    Attributes:
+        target: the system, or the part or the point of it, whose response is to be matched.
+        view: picks the part of the model that stands for that target.
+        loss: compares the two. It is not yet bound to the target.
+        weight: the first weight of its squared misfit in the sum over the cases.
+    """
 
     target: Target
-    view: View  # the part of the model that answers for it
-    loss: Loss  # not yet bound
-    weight: float = 1.0  # at first, on its squared relative misfit
+    view: View
+    loss: Loss
+    weight: float = 1.0
 
 
 class Goal(Protocol):
@@ -39,12 +46,14 @@ class Goal(Protocol):
         """One loss that stands for it, for its name, its window and where to look for clusters."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What a result reports as its `loss`."""
 
     def with_time_loss(self, make: Callable[[Window | None], Loss]) -> "Goal":
-        """With another loss in place of each `Step`, made from that one's window."""
+        """The same goal, with each `Step` loss replaced by `make` of that loss's window."""
 
-    def cases(self, target: Target, view: View) -> list[Case]: ...
+    def cases(self, target: Target, view: View) -> list[Case]:
+        """The cases that apply this goal to one target and the view that stands for it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,7 +103,14 @@ class Description:
 
 
 class Delivery(NamedTuple):
-    """The models as the user gets them: shifted back, and in the user's units and numbering."""
+    """The models as the user gets them: shifted back, and in the user's units and numbering.
+
+    Attributes:
+        model, last, initial, origin: as in `Result`.
+        description: the other fields of the `Result` that do not depend on the errors.
+        notes: what the user should be told of the system, the start and the model.
+        misses_gain: whether a gain that was asked for could not be matched.
+    """
 
     model: Reduced
     last: Reduced
@@ -102,21 +118,24 @@ class Delivery(NamedTuple):
     origin: Reduced
     description: Description
     notes: tuple[str, ...]
-    misses_gain: bool = False  # whether a gain that was asked for could not be matched
+    misses_gain: bool = False
 
 
 class Judge(Protocol):
-    """How the fit ranks the models of its problem."""
+    """How a fit ranks the models of its problem. A `Trial` is one."""
 
     def measure(self, model: Model) -> float:
-        """The error that is being lowered."""
+        """The error that the fit lowers, such as the largest of the errors of its cases."""
 
     def level(self, model: Model) -> float:
-        """What the method sees, which is quicker to find."""
+        """The misfit or the loss that the method itself minimises, which is quicker to find."""
 
 
 class Rival(Protocol):
-    """One start, with the pattern that it fixes. Its models are those of the shifted problem."""
+    """One start, with the pattern that it fixes.
+
+    Every model that it takes or gives is one of the shifted problem, except in a `Delivery`.
+    """
 
     @property
     def origin(self) -> Model:
@@ -124,15 +143,17 @@ class Rival(Protocol):
 
     @property
     def initial(self) -> Model:
-        """Where the fit begins. For a resumed run that is not the origin."""
+        """The model at which the fit begins. In a resumed run that is not the origin."""
 
     @property
-    def pattern(self) -> Model: ...
+    def pattern(self) -> Model:
+        """Masks of the entries that may be nonzero."""
 
-    def structure(self, begin: Model, scales: Scales) -> Structure: ...
+    def structure(self, begin: Model, scales: Scales) -> Structure:
+        """The feasible set, with coordinates that suit a descent from this model."""
 
     def resumed_at(self, model: Model) -> "Rival":
-        """The same, but with this model as its `initial`."""
+        """The same rival, with this model as its `initial`."""
 
     def settled(self, model: Model) -> Model:
         """The model with the response that it will have when it is delivered."""
@@ -141,36 +162,47 @@ class Rival(Protocol):
         """Whether the model has the gain or the long-run value that it should keep, if any."""
 
     def fallbacks(self) -> tuple["Rival | None", "Rival"]:
-        """For when it does not: one with fewer edges that may, and one that does not try."""
+        """Two rivals to try when a fit does not hold the invariant.
 
-    def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery: ...
+        The first has fewer edges and may hold it, or is None. The second does not try to hold it.
+        """
+
+    def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
+        """Turn the best and the last iterate of a fit into the models that the user gets."""
 
 
 class Task(Protocol):
+    """A system to be reduced, together with all that depends on its kind."""
+
     @property
     def usual_goals(self) -> Sequence[Goal]:
         """What to fit when no loss is given. The second is tried if the first is not enough."""
 
     @property
     def orders(self) -> range:
-        """Those that a model can have."""
+        """The orders that a model of this system can have."""
 
     def adapted(self, goal: Goal) -> Goal:
         """The goal as it applies to this kind of system."""
 
     def rivals(self, order: int | None, goal: Goal) -> Iterator[Rival]:
-        """The first choice, and then the others. None is the order of the clusters given."""
+        """The starts of one order, the most promising first.
 
-    def cases(self, goal: Goal, rival: Rival) -> list[Case]: ...
+        Each is made only when it is asked for. With an order of None, the clusters, the kept nodes
+        or the start that the user gave decide the order.
+        """
+
+    def cases(self, goal: Goal, rival: Rival) -> list[Case]:
+        """The cases with which a fit from this rival begins."""
 
     def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
-        """Further cases, on which this model is clearly worse than on those that it has."""
+        """Further cases, on which this model is clearly worse than on the given ones."""
 
     def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
         """The rival's delivery, in the form that this kind of system calls for."""
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
-        """The errors of any model. It reads nothing of a fit."""
+        """The errors of any model, in a window or the default one. It reads nothing of a fit."""
 
     def h2_error(self, reduced: Reduced) -> float:
-        """Only that one of them."""
+        """The relative H2 error alone, which is quicker to find than the whole assessment."""

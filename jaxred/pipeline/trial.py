@@ -39,8 +39,10 @@ class BoundCase:
     """A case, with its loss bound to its target.
 
     Attributes:
+        scales: the surrogate and the grid of frequencies on which it was bound.
         setting: the problem of this case alone, with the loss as it was first bound.
         loss: that loss after its refinements.
+        weight: the present weight of its squared misfit.
     """
 
     case: Case
@@ -52,6 +54,15 @@ class BoundCase:
 
 @dataclass(frozen=True)
 class Trial:
+    """One rival with its cases. It never changes: a refinement gives a new trial.
+
+    Attributes:
+        begin: the model at which its descent begins. That is the rival's at first, and after a
+            refinement it is the iterate that the refinement was made for.
+        structure: the feasible set.
+        bound: the cases. The first one gives the H2 error in the history.
+    """
+
     task: Task
     goal: Goal
     rival: Rival
@@ -62,6 +73,7 @@ class Trial:
 
     @staticmethod
     def of(task: Task, goal: Goal, rival: Rival, options: Options) -> "Trial":
+        """Bind the task's cases for this rival, and build its structure."""
         cases, begin = task.cases(goal, rival), rival.initial
         scales = _scales_by_target(cases, rival, begin, options)
         resumed = not all(map(np.array_equal, begin, rival.origin))
@@ -75,16 +87,22 @@ class Trial:
         }
         bound = []
         for case in cases:
-            f, start = objectives[case.target], case.view(self.begin)
-            setting = Problem(f, start, self.rival.pattern, f.norm, f.shift, self.structure)
+            h2, start = objectives[case.target], case.view(self.begin)
+            setting = Problem(h2, start, self.rival.pattern, h2.norm, h2.shift, self.structure)
             setting = setting.with_loss(case.loss)
             bound.append(BoundCase(case, scales[case.target], setting, setting.loss, case.weight))
         return tuple(bound)
 
     @cached_property
     def problem(self) -> Problem:
-        """Its history has the H2 error of the first case, whatever the loss."""
-        first, parts = self.bound[0], [x.case.view.loss(x.loss) for x in self.bound]
+        """The problem that a method minimises.
+
+        With one case its loss is that case's. With several it is sum_k w_k misfit_k^2 / 2, with the
+        weights scaled to add up to 1. Its history has the H2 error of the first case, whatever the
+        loss.
+        """
+        first = self.bound[0]
+        parts = [bound.case.view.loss(bound.loss) for bound in self.bound]
         objective = first.case.view.loss(first.setting.objective)
         problem = trees.replace(
             first.setting,
@@ -95,11 +113,12 @@ class Trial:
         )
         if len(parts) == 1:
             return problem if parts[0] is objective else with_bound_loss(problem, parts[0])
-        total = sum(x.weight for x in self.bound)
-        weights = (
-            x.weight / total / y.misfit_scale.weight for x, y in zip(self.bound, parts, strict=True)
-        )
-        return with_bound_loss(problem, Sum(tuple(parts), tuple(map(float, weights))))
+        total = sum(bound.weight for bound in self.bound)
+        weights = [
+            float(bound.weight / total / part.misfit_scale.weight)
+            for bound, part in zip(self.bound, parts, strict=True)
+        ]
+        return with_bound_loss(problem, Sum(tuple(parts), tuple(weights)))
 
     @property
     def _is_relative(self) -> bool:
@@ -121,16 +140,22 @@ class Trial:
         return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
 
     def level(self, model: Model) -> float:
+        """The misfit of the whole problem, or the value of its loss if that has no misfit."""
         return _level(self.problem.loss, model)
 
     def target_errors(self, model: Model) -> dict[str, float]:
         """The errors that must all meet a target: by name, the largest over the cases."""
         model = self.rival.settled(model)
         found = [x.loss.target_errors(x.case.view(model)).items() for x in self.bound]
+        # After sorting, the last error of each name is the largest, and a dict keeps the last.
         return dict(sorted(pair for pairs in found for pair in pairs))
 
     def refined(self, model: Model) -> "Trial | None":
-        """One that goes on from this iterate, if the iterate shows that this one misleads."""
+        """A better trial that goes on from this iterate, or None if nothing needs to change.
+
+        Four things can change, in this order: a case gets a finer surrogate or grid, a loss refines
+        itself, the task adds cases on which the iterate is worse, and the weights move.
+        """
         moved = replace(self, begin=model)
         managed = self.options.method.managed
         bound = moved._on_finer_grids() if managed else self.bound
@@ -145,38 +170,42 @@ class Trial:
         return replace(moved, bound=bound, structure=structure)
 
     def _on_finer_grids(self) -> tuple[BoundCase, ...]:
-        """With each case bound again if its surrogate or its grid is too coarse for this model."""
+        """The cases, each bound again if a finer surrogate or grid changes its misfit."""
         scales: dict[Target, Scales | None] = {}
-        for x in self.bound:
-            if x.case.target not in scales:
-                scales[x.case.target] = self._finer_scales(x)
-        bound = []
-        for x in self.bound:
-            if (finer := scales[x.case.target]) is not None:
-                [again], model = (
-                    self._bind([x.case], {x.case.target: finer}),
-                    x.case.view(self.begin),
-                )
-                if not _agree(_level(x.setting.loss, model), _level(again.loss, model)):
-                    x = replace(again, weight=x.weight)
-            bound.append(x)
-        return tuple(bound)
+        for bound in self.bound:
+            if bound.case.target not in scales:
+                scales[bound.case.target] = self._finer_scales(bound)
+
+        def checked(bound: BoundCase) -> BoundCase:
+            case = bound.case
+            if (finer := scales[case.target]) is None:
+                return bound
+            [again] = self._bind([case], {case.target: finer})
+            model = case.view(self.begin)
+            if _agree(_level(bound.setting.loss, model), _level(again.loss, model)):
+                return bound
+            return replace(again, weight=bound.weight)
+
+        return tuple(map(checked, self.bound))
 
     def _finer_scales(self, bound: BoundCase) -> Scales | None:
-        (target, view, *_), samples = bound.case, bound.setting.objective.samples
+        """New scales if the surrogate or the grid is too coarse for the model's H2 error."""
+        target, view = bound.case.target, bound.case.view
         model = view(self.begin)
         if (error := target.surrogate.relative_error(model)) == np.inf:
             return None
-        coarse = samples is not None and not _agree(_level(samples, model), error)
-        if not (target.refine_for(error) or coarse):
+        samples = bound.setting.objective.samples
+        grid_is_coarse = samples is not None and not _agree(_level(samples, model), error)
+        has_new_surrogate = target.refine_for(error)
+        if not (has_new_surrogate or grid_is_coarse):
             return None
-        frequencies = len(bound.scales.grid.weights) + coarse
-        return scales_for(
-            target, model, view(self.rival.origin), self.options.compiled, frequencies
-        )
+        # Asking for one frequency more than the grid has forces a finer one.
+        frequencies = len(bound.scales.grid.weights) + int(grid_is_coarse)
+        origin = view(self.rival.origin)
+        return scales_for(target, model, origin, self.options.compiled, frequencies)
 
     def _with_worse_cases(self) -> "Trial":
-        """Each new case begins with the largest weight that its kind of loss has."""
+        """Add the task's worse cases, each with the largest weight that its kind of loss has."""
         cases = self.task.worse_cases(self.goal, [x.case for x in self.bound], self.begin)
         added = self._bind(cases, _scales_by_target(cases, self.rival, self.begin, self.options))
         weights = dict(sorted((x.case.loss.name, x.weight) for x in self.bound))
@@ -184,7 +213,11 @@ class Trial:
         return replace(self, bound=self.bound + added)
 
     def _levelled(self) -> tuple[BoundCase, ...]:
-        """With weights nearer to error^p / misfit^2, at which the sum of error^p is least."""
+        """The cases, with each weight moved part of the way to error^p / misfit^2.
+
+        With those weights, each term w misfit^2 of the loss equals error^p. So the descent lowers
+        about the sum of error^p, which for a high p is ruled by the largest error.
+        """
         errors = self._errors(self.begin) + 1e-300
         misfits = np.array([_level(x.loss, x.case.view(self.begin)) for x in self.bound]) + 1e-300
         if not np.isfinite(errors + misfits).all():
@@ -202,6 +235,7 @@ class Trial:
 def _scales_by_target(
     cases: Sequence[Case], rival: Rival, begin: Model, options: Options
 ) -> dict[Target, Scales]:
+    """The scales of each target. Cases that share a target also share its grid."""
     views = {case.target: case.view for case in cases}
     return {
         target: scales_for(target, view(begin), view(rival.origin), options.compiled)
@@ -210,6 +244,7 @@ def _scales_by_target(
 
 
 def _widest(scales: Sequence[Scales], resumed: bool) -> Scales:
+    """The first of the scales, with a range of rates that covers them all."""
     slowest, fastest = min(x.slowest for x in scales), max(x.fastest for x in scales)
     return scales[0]._replace(slowest=slowest, fastest=fastest, resumed=resumed)
 
@@ -220,7 +255,7 @@ def _with_refined_loss(bound: BoundCase, model: Model) -> BoundCase:
 
 
 def _level(loss: Loss, model: Model) -> float:
-    """What a method sees: the misfit, which does not cancel, or else the value."""
+    """The misfit, from the residuals so that no digits cancel; or the value, if there is none."""
     if loss.misfit_scale.is_relative and loss.has_residuals:
         return float(loss.linearize(model).cost) ** 0.5
     return float(loss(model))

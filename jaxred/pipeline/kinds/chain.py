@@ -1,4 +1,8 @@
-"""The task of a Markov chain, which is fitted and judged by its probabilities."""
+"""The task of a Markov chain, which is fitted and judged by its probabilities.
+
+It is a `SystemTask` that replaces each step loss by `Probabilities`, and adds the error of the
+probabilities to the assessment.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,6 +30,7 @@ _PER_OCTAVE, _SINGLE_STEPS = 12, 100
 class ChainTask(SystemTask):
     @cached_property
     def chain(self) -> Chain:
+        """The probabilities of the full chain, from the inputs that are driven."""
         full = self.model_class.full
         generator = self.view(Model(full.system.A, full.system.B, full.system.C))
         return Chain(generator, full.time.discrete, Resolvent(full.system.A, full.solver))
@@ -42,7 +47,11 @@ class ChainTask(SystemTask):
         return goal.with_time_loss(self._loss_for)
 
     def _loss_for(self, window: Window | None) -> Loss:
-        """With no window, each probability is also fitted before the others have begun."""
+        """The loss on the probabilities within a window.
+
+        With no window, each probability is fitted from its own opening time, which can be before
+        the default window opens.
+        """
         chain = self.chain
         if window is None:
             return Probabilities(chain, chain.openings, chain.default_window()[1], None)
@@ -52,13 +61,15 @@ class ChainTask(SystemTask):
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
         chain, tick = self.chain, float(self._dt or 1)
-        first, last = (
-            chain.default_window() if window is None else window_in_steps(window, self._dt)
-        )
+        if window is None:
+            first, last = chain.default_window()
+        else:
+            first, last = window_in_steps(window, self._dt)
         scores = super().assess(reduced, window or (tick * first, tick * last))
         generator = self.model_class.full.given_time.generator(reduced.model)
 
         def errors_within(span: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """Times in the span, the chain's probabilities then, and the model's errors."""
             times = step_times(span, chain.discrete, _PER_OCTAVE)
             if chain.discrete:
                 steps = np.arange(times[0], min(times[-1], times[0] + _SINGLE_STEPS))

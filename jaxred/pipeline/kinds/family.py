@@ -1,4 +1,9 @@
-"""The task of a parametric system: one structure for all points, and a case at each of some."""
+"""The task of a parametric system: one structure for all points, and a case at each of some.
+
+The fit begins with cases at the centre of the ranges, at corners, and at the middle of each face of
+their box. It then takes in the points at which the model turns out to be worse.
+`assessment/ranges.py` explains places and shares.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -37,6 +42,7 @@ _JOINING = 1
 
 
 def check_options(options: Options) -> None:
+    """Refuse the options that a parametric reduction cannot honour."""
     if refused := [name for name in _REFUSED if getattr(options, name)]:
         raise InputError(
             f"--{refused[0].replace('_', '-')} ({refused[0]}=) does not apply to a parametric "
@@ -52,7 +58,10 @@ def check_options(options: Options) -> None:
 
 
 class FamilyTask:
-    """All but the starts, which need the full matrices and so differ between the backends."""
+    """The `Task` of a parametric system, but for `aggregates`, which a subclass defines.
+
+    That method needs the full matrices, so it differs between one process and the PETSc backend.
+    """
 
     def __init__(self, targets: FamilyTargets, nodes: int) -> None:
         self.targets, self.orders = targets, range(1, nodes + 1)
@@ -60,13 +69,17 @@ class FamilyTask:
 
     @cached_property
     def first_corners(self) -> list[Place]:
+        """The corners with which the fit begins.
+
+        If there are many, they are those with none, one or all of the parameters at their highest.
+        """
         corners = self.targets.ranges.corners
         if len(corners) <= _FIRST_CORNERS:
             return corners
         return [corner for corner in corners if sum(corner) in (0, 1, len(corner))]
 
     def adapted(self, goal: Goal) -> Goal:
-        """Every point is fitted over one window."""
+        """Give the step loss one window for all points, in place of each point's own."""
         return goal.with_time_loss(lambda window: Step(window or self.targets.default_window))
 
     def aggregates(
@@ -84,9 +97,8 @@ class FamilyTask:
         grid = own_grid(surrogates[0], least=0)
         for centre, corners in self.aggregates(order, goal):
             rates = np.append(known, [-np.diag(corner.A) for corner in corners])
-            scales = Scales(
-                surrogates[0], grid, rates.min() / REACH, rates.max() * REACH, False, True
-            )
+            slowest, fastest = rates.min() / REACH, rates.max() * REACH
+            scales = Scales(surrogates[0], grid, slowest, fastest, padded=False, resumed=True)
             assert isinstance(centre.model_class, Positive)
             structure, origin = affine_start(centre.model_class, centre.start, corners, scales)
             yield _FamilyRival(self.targets, centre, structure, origin, origin)
@@ -100,12 +112,15 @@ class FamilyTask:
         return [case for x in distinct for case in goal.cases(self.targets.at(x), self.view_at(x))]
 
     def cases(self, goal: Goal, rival: Rival) -> list[Case]:
-        """Fitted at the corners alone, a model can be ten times worse between them."""
+        """The cases at the centre, the first corners and the middle of each face.
+
+        A model that is fitted at the corners alone can be ten times worse between them.
+        """
         ranges = self.targets.ranges
         return self._cases_at(goal, [ranges.centre, *self.first_corners, *ranges.faces])
 
     def worse_cases(self, goal: Goal, cases: Sequence[Case], model: Model) -> list[Case]:
-        """Those at the worst points that a quick search finds."""
+        """The cases at the worst points that a quick search of the ranges finds."""
         targets, ranges = self.targets, self.targets.ranges
         names = {case.loss.name for case in cases}
         kinds = names & {"h2", "step", "steady"} or {"h2", "step"}
@@ -116,7 +131,7 @@ class FamilyTask:
             at_point = self.view_at(place)(model)
             return max(targets.errors(place, at_point, window).of_kind(kind) for kind in kinds)
 
-        fitted = {place for place in targets.places_of(case.target for case in cases)}
+        fitted = set(targets.places_of(case.target for case in cases))
         places = ranges.spread(quick=True)
         places.append(ranges.climb(max(places, key=error), error))
         enough = _WORSE * max(map(error, fitted))
@@ -130,6 +145,7 @@ class FamilyTask:
         return self.targets.assess(reduced, window)
 
     def h2_error(self, reduced: Reduced) -> float:
+        """The largest relative H2 error at the centre and the first corners."""
         ranges = self.targets.ranges
         models = {
             x: self.targets.model_at(reduced, x) for x in (ranges.centre, *self.first_corners)
@@ -139,7 +155,15 @@ class FamilyTask:
 
 @dataclass(frozen=True)
 class _FamilyRival:
-    """Its models have a stack for their A. All points share the states and their units."""
+    """The `Rival` of a parametric system. All points share its states and their units.
+
+    The A of its models is a stack of r-by-r matrices. The first has every parameter at its lowest,
+    and each other one raises one parameter to its highest.
+
+    Attributes:
+        centre: the rival at the centre of the ranges, which has the pattern and the clusters.
+        affine: the structure.
+    """
 
     targets: FamilyTargets
     centre: SystemRival
@@ -167,6 +191,7 @@ class _FamilyRival:
         return None, self
 
     def _reduced(self, model: Model) -> Reduced:
+        """Turn a stack into a `Family`: the lowest A, and the term that each parameter adds."""
         order = self.centre.listed_order
         # A difference of equal edges can round to below zero.
         added = (x - np.minimum(off_diagonal(x), 0) for x in model.A[1:] - model.A[0])
@@ -175,9 +200,9 @@ class _FamilyRival:
         return Reduced(listed, family=Family(self.targets.parameters, terms))
 
     def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
-        at_centre = AtPoint(term_shares(self.targets.ranges.shares(self.targets.ranges.centre)))(
-            best
-        )
+        ranges = self.targets.ranges
+        at_centre = AtPoint(term_shares(ranges.shares(ranges.centre)))(best)
+
         delivery = self.centre.delivery(at_centre, at_centre, rescaled=False, notes=[])
         model, final, initial, origin = map(self._reduced, (best, last, self.initial, self.origin))
         return delivery._replace(model=model, last=final, initial=initial, origin=origin)

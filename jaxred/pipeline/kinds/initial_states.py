@@ -32,12 +32,19 @@ _ROUGH = 1e-2
 
 
 def with_states_as_inputs(system: System, options: Options) -> tuple[System, Options, np.ndarray]:
-    """The joint system, the options for it, and the matrix that makes x0 of its further inputs.
+    """Give the system one more input for each part of one sign of its initial states.
 
-    Each free response is scaled to count as much as an input's does, whatever its units.
+    Each new column of B is scaled so that its response has the root mean square of the H2 norms of
+    the true inputs. So a free response counts as much as an input's does, whatever its units.
+
+    Returns:
+        The joint system, the options for it, and the matrix `mixing`, for which x0 = (the new
+            columns of B) @ mixing.
     """
     assert system.x0 is not None
-    m, (parts, mixing) = system.B.shape[1], signed_parts(system.x0)
+    m = system.B.shape[1]
+    parts, mixing = signed_parts(system.x0)
+    # First make the parts as large as B, so that one rough surrogate resolves them all.
     sizes = parts * (abs(system.B).max() / parts.max(0, initial=0))
     full = model_class_for(require_positive(with_inputs_for(system, sizes)), options).full
     rough = Compressor(full, _ROUGH).surrogate
@@ -45,7 +52,7 @@ def with_states_as_inputs(system: System, options: Options) -> tuple[System, Opt
     typical = np.sqrt((norms[:m] ** 2).mean()) or rough.norm
     scaled = sizes * typical / np.maximum(norms[m:], 1e-6 * rough.norm)
     mixing = mixing * (parts.max(0, initial=0) / scaled.max(0, initial=0))[:, None]
-    if not (options.start is None or isinstance(options.start, str)):
+    if options.starts_from_model:
         options = replace(options, start=_resumable(options.start, mixing))
     return with_inputs_for(system, scaled), options, mixing
 
@@ -71,7 +78,14 @@ def _resumable(earlier: object, mixing: np.ndarray) -> Result:
 
 
 class InitialStatesTask:
-    """It wraps the task that the system would have without its initial states."""
+    """The `Task` of a system with initial states. It wraps the task of the joint system.
+
+    Args:
+        kind: the class of that inner task.
+
+    Attributes:
+        driven, free: the views of the true inputs, and of those that stand for initial states.
+    """
 
     def __init__(
         self,
@@ -100,10 +114,11 @@ class InitialStatesTask:
         return self.inner.rivals(order, goal)
 
     def cases(self, goal: Goal, rival: Rival) -> list[Case]:
-        """The free responses are one more case, with the H2 loss.
+        """The inner task's cases, and one more for the free responses, with the H2 loss.
 
-        That loss is a sum over the inputs, so if it is the goal, one case holds both. So it does
-        for compiled parts, which see the model with all its columns, as `prepare` gives it.
+        In two situations the goal is instead applied to all the columns of B at once. One is the H2
+        goal, whose loss is a sum over the inputs anyway. The other is a compiled fit, whose parts
+        see the model with all its columns, as `prepare` gives it.
         """
         inner = self.inner
         if goal.name == "h2" or inner.options.compiled or not len(self.mixing):
@@ -114,11 +129,13 @@ class InitialStatesTask:
         return []
 
     def deliver(self, rival: Rival, best: Model, last: Model, judge: Judge) -> Delivery:
-        delivery = self.inner.deliver(rival, best, last, judge)
-        about = delivery.description
-        model, final, initial, origin = (
-            Reduced(self.driven(x.model), self.free(x.model).B @ self.mixing) for x in delivery[:4]
-        )
+        """The inner task's delivery, with the further inputs turned back into initial states."""
+        joint = self.inner.deliver(rival, best, last, judge)
+
+        def with_x0(reduced: Reduced) -> Reduced:
+            return Reduced(self.driven(reduced.model), self.free(reduced.model).B @ self.mixing)
+
+        about = joint.description
         description = replace(
             about,
             D=self.system.D.copy(),
@@ -126,7 +143,13 @@ class InitialStatesTask:
             input_names=self.system.input_names,
             state_surrogate=about.state_surrogate and self.driven(about.state_surrogate),
         )
-        return Delivery(model, final, initial, origin, description, *delivery[5:])
+        return joint._replace(
+            model=with_x0(joint.model),
+            last=with_x0(joint.last),
+            initial=with_x0(joint.initial),
+            origin=with_x0(joint.origin),
+            description=description,
+        )
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
         scores = self.inner.assess(reduced, window)

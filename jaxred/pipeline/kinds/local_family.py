@@ -1,4 +1,8 @@
-"""A parametric system in one process: its checks, its basis and its starts."""
+"""A parametric system in one process: its checks, its basis and its starts.
+
+The system is taken as A(t) = A_0 + sum_k t_k A_k, where t_k is the share of parameter k's range,
+from 0 to 1. `distributed/` does the same work for the PETSc backend.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -53,10 +57,21 @@ def _checked(family: ParametricSystem, values: dict[str, float], options: Option
 
 
 class LocalFamilyTask(FamilyTask):
+    """The task of a parametric system whose matrices this process holds.
+
+    Making it checks that the system is positive and stable at every corner of the ranges.
+
+    Attributes:
+        corners: the model class with no parameter raised, and then with each one raised alone.
+        lowest: the system with A_0.
+        terms: the matrices A_k.
+        scaling: the factor of each node in the system that `basis` projects.
+    """
+
     def __init__(self, family: ParametricSystem, options: Options) -> None:
         check_options(options)
         self.options, count = options, len(family.ranges)
-        # In the order of `corners`, these have no parameter raised, and then each in turn.
+        # `family.corners()` counts in binary, with the first parameter for the highest bit.
         wanted = [0, *2 ** np.arange(count)[::-1]]
         checked = (_checked(family, values, options) for values in family.corners())
         found = {k: model_class for k, model_class in enumerate(checked) if k in wanted}
@@ -71,7 +86,8 @@ class LocalFamilyTask(FamilyTask):
 
     def _system_at(self, shares: np.ndarray) -> System:
         system = copy.copy(self.lowest)
-        system.A = sp.csr_array(sum(map(sp.csr_array.__mul__, self.terms, shares), system.A))
+        added = (term * share for term, share in zip(self.terms, shares, strict=True))
+        system.A = sp.csr_array(sum(added, system.A))
         return system
 
     def _scaled(self) -> tuple[np.ndarray, AffineSystem]:
@@ -87,12 +103,11 @@ class LocalFamilyTask(FamilyTask):
             scaling = dissipative_scaling(resolvent)
         if middle.is_positive and E is None and resolvent.kind(2) != "multigrid":
             steady = resolvent.at(0.0)(B.sum(1, keepdims=True))[:, 0]
+            # A gain far below its Cauchy-Schwarz bound would be lost in the projection's rounding.
             bound = np.linalg.norm(C.sum(0) / scaling) * np.linalg.norm(steady * scaling)
-            if (
-                C.sum(0) @ steady < FAINT * bound
-                and (faint := port_scaling(resolvent, B, C)) is not None
-            ):
-                scaling, symmetric = faint, False
+            is_faint = C.sum(0) @ steady < FAINT * bound
+            if is_faint and (by_ports := port_scaling(resolvent, B, C)) is not None:
+                scaling, symmetric = by_ports, False
 
         def solves(shares: np.ndarray, rate: float) -> Solve:
             solve = Resolvent(self._system_at(shares).A, solver, E).at(rate, 12)
@@ -103,7 +118,7 @@ class LocalFamilyTask(FamilyTask):
         return scaling, AffineSystem(scaled, E, *ports, symmetric, solves, ALONE)
 
     def _responses(self, probes: Probes) -> Responses:
-        """Those at the corners, side by side, from the basis."""
+        """The nodes' responses at the first corners, side by side, as the basis gives them."""
         system, found = self.lowest, []
         for place in self.first_corners:
             resolvent = self.basis.resolvent(self.targets.ranges.shares(place), self.scaling)
@@ -119,10 +134,9 @@ class LocalFamilyTask(FamilyTask):
         centre = replace(self.corners[0], full=full)
         numbering = numbered(system, options.labels(system), canonical=False)[1]
         probes = partial(goal.summary.probes, self.targets.at(ranges.centre))
-        for start, first in Starts(centre, options, numbering, probes, self._responses).of_order(
-            order
-        ):
+        starts = Starts(centre, options, numbering, probes, self._responses)
+        for start, initial in starts.of_order(order):
             if start.partition is None or len(start.kept_nodes):
                 continue  # eliminating nodes is not affine in the parameters
             corners = [x.aggregate(start.partition).model for x in self.corners]
-            yield SystemRival(centre, numbering, options, start, first), corners
+            yield SystemRival(centre, numbering, options, start, initial), corners

@@ -1,4 +1,8 @@
-"""The task of one linear system: a single case for each loss, and one more for tracked states."""
+"""The task of one linear system: a single case for each loss, and one more for tracked states.
+
+This is the simplest `Task`, and the tasks of chains and of initial states are built on it.
+`tasks.py` says what each member is for.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -32,20 +36,27 @@ from jaxred.systems.system import System
 
 
 def canonical_rival(
-    model_class: ModelClass, numbering: Numbering, options: Options, start: Start, first: Model
+    model_class: ModelClass, numbering: Numbering, options: Options, start: Start, initial: Model
 ) -> SystemRival:
-    """With its states in an order that their labels do not change, where that is allowed."""
+    """The rival for a start, with its states in the canonical order if the numbering allows.
+
+    That order does not depend on the labels of the clusters, so neither does the fit.
+    """
     if numbering.canonical:
         order = canonical_states(start.model, model_class.full.shift)
-        start, first = reordered(start, order), permuted(first, order)
-    return SystemRival(model_class, numbering, options, start, first)
+        start, initial = reordered(start, order), permuted(initial, order)
+    return SystemRival(model_class, numbering, options, start, initial)
 
 
 class SystemTask:
-    """It checks the system, and settles its shift and the class of its models.
+    """The `Task` of a positive system. Making it checks the system and settles its shift.
 
     Args:
         driven: the inputs that are judged, if further columns of B stand for something else.
+
+    Attributes:
+        compressor: the target with all the columns of B.
+        target, view: the part of the system and of the model that has the driven inputs.
     """
 
     def __init__(self, system: System, options: Options, driven: Inputs | None = None) -> None:
@@ -57,7 +68,7 @@ class SystemTask:
             MixedInputs(self.compressor, driven.mixing) if driven else self.compressor
         )
         self.view: View = driven or WHOLE
-        # By the identity of a goal. They keep the nodes' responses from one order to the next.
+        # The starts for each goal, by its id. They keep the nodes' responses between orders.
         self._starts: dict[int, Starts] = {}
 
     @property
@@ -69,9 +80,9 @@ class SystemTask:
     @property
     def orders(self) -> range:
         system = self.model_class.full.system
-        return range(
-            len(port_nodes(system)) if self.options.start == "kron" else 1, system.nodes + 1
-        )
+        # A Kron start keeps every node that has a port.
+        least = len(port_nodes(system)) if self.options.start == "kron" else 1
+        return range(least, system.nodes + 1)
 
     def adapted(self, goal: Goal) -> Goal:
         return goal
@@ -82,12 +93,14 @@ class SystemTask:
             starts = self._starts[id(goal)] = Starts(
                 self.model_class, self.options, self.numbering, probes
             )
-        return (self.rival(start, first) for start, first in starts.of_order(order))
+        return (self.rival(start, initial) for start, initial in starts.of_order(order))
 
-    def rival(self, start: Start, first: Model) -> SystemRival:
-        rival = canonical_rival(self.model_class, self.numbering, self.options, start, first)
+    def rival(self, start: Start, initial: Model) -> SystemRival:
+        """The rival for a start and the generator at which its fit begins."""
+        rival = canonical_rival(self.model_class, self.numbering, self.options, start, initial)
         if self.options.renumbered and start.readout is not None:
-            # Delivery needs it, and the fit leaves a core idle once the surrogate is made.
+            # Delivery needs the steady state. It is solved for in the background, once the
+            # surrogate is made, since the fit then leaves a core idle.
             _ = self.compressor.surrogate
             self.model_class.full.begin_steady_state()
         if not self.model_class.tracked:
@@ -100,6 +113,7 @@ class SystemTask:
         return [*goal.cases(self.target, self.view), *self.state_cases(rival)]
 
     def state_cases(self, rival: Rival) -> list[Case]:
+        """The case that makes the states follow their clusters, if they are tracked."""
         if (clusters := cast(SystemRival, rival).cluster_responses) is None:
             return []
         weight = float(self.options.track_states or 1)
