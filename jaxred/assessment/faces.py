@@ -21,9 +21,10 @@ from jaxred.systems.model import Model
 def face_ports(unit_ports: Ports, conductances: np.ndarray) -> Ports:
     """The ports at a point, from those of the basis and the conductance of each face.
 
-    A response at a face is judged against the most that it can be. So a flow counts against the
-    power of its source, and a temperature against the step of its ambient. A flow that an ambient
-    drives counts against the lesser of the two faces' conductances.
+    The faces are the last inputs and the last outputs. A response at a face is judged against the
+    most that it can be. So a flow counts against the power of its source, and a temperature against
+    the step of its ambient. A flow that an ambient drives counts against the lesser of the two
+    faces' conductances.
     """
     faces = len(conductances)
     p, m = np.subtract(unit_ports.own.shape, faces)
@@ -40,20 +41,22 @@ def face_ports(unit_ports: Ports, conductances: np.ndarray) -> Ports:
 
 
 class _FacePoint(PointTarget):
+    """The `Target` at one point: the basis's surrogate, with each face's ports scaled."""
+
     def __init__(self, family: "FaceTargets", place: Place) -> None:
         super().__init__(family, place)
         self.conductances = family.faces.films(family.values(place)) * family.faces.areas.sum(1)
-        self._scaled: tuple[Surrogate, Surrogate] | None = None  # the basis's, and ours of that
+        # The basis's latest surrogate, and the scaled one that was made from it.
+        self._scaled: tuple[Surrogate, Surrogate] | None = None
 
     @property
     def surrogate(self) -> Surrogate:
         unit = super().surrogate
         if self._scaled is None or self._scaled[0] is not unit:
             A, B, C = unit.model
-            inputs, outputs = (
-                np.append(np.ones(size - len(self.conductances)), self.conductances)
-                for size in (B.shape[1], len(C))
-            )
+            faces = len(self.conductances)
+            inputs = np.append(np.ones(B.shape[1] - faces), self.conductances)
+            outputs = np.append(np.ones(len(C) - faces), self.conductances)
             self._scaled = unit, replace(unit, model=Model(A, B * inputs, outputs[:, None] * C))
         return self._scaled[1]
 
@@ -64,7 +67,11 @@ class _FacePoint(PointTarget):
 
 
 class FaceTargets(FamilyTargets):
-    """From the targets of the same body with the ports of the basis."""
+    """The targets of a body with faces.
+
+    Args:
+        unit: the targets of the same body with the ports of the basis, which these share.
+    """
 
     def __init__(self, unit: FamilyTargets, faces: Faces) -> None:
         self.basis, self.parameters, self.ranges = unit.basis, unit.parameters, unit.ranges

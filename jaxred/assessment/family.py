@@ -1,4 +1,8 @@
-"""The points of a parametric system as targets, and the assessment of a model over its ranges."""
+"""The points of a parametric system as targets, and the assessment of a model over its ranges.
+
+One basis gives a surrogate at any point, so a point costs little and the ranges can be searched.
+`ranges.py` says where to look, and explains places and shares.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -27,26 +31,32 @@ KEPT_POINTS = 256
 _SLOW = ("peak_gain", "hinf")
 _MOST_CORNERS = 16
 
+_ErrorsByPlace = dict[Place, dict[str, float]]
+
 
 class Basis(Protocol):
-    """See `FamilyBasis`."""
+    """The surrogates of a family: a `FamilyBasis`, or a proxy for one that processes share."""
 
     @property
-    def ports(self) -> Ports: ...
+    def ports(self) -> Ports:
+        """The units of the inputs and outputs, which are the same at every point."""
 
-    def refine(self, tolerance: float, at: np.ndarray | None = None) -> None: ...
+    def refine(self, tolerance: float, at: np.ndarray | None = None) -> None:
+        """Grow until the surrogates are within a tolerance, everywhere or at these shares."""
 
-    def surrogate(self, shares: np.ndarray) -> Surrogate: ...
+    def surrogate(self, shares: np.ndarray) -> Surrogate:
+        """The surrogate at these shares of the ranges."""
 
 
 class PointTarget:
-    """The `Target` at one point."""
+    """The `Target` at one point. Its surrogate is made again whenever the basis is refined."""
 
     shift = 0.0
 
     def __init__(self, family: "FamilyTargets", place: Place) -> None:
         self.family, self.place, self.is_positive = family, place, family.is_positive
         self.shares = family.ranges.shares(place)
+        # The family's tolerance when the surrogate was made, and that surrogate.
         self._made: tuple[float, Surrogate] | None = None
 
     @property
@@ -72,6 +82,12 @@ class FamilyTargets:
 
     Args:
         parameters: the range of each, by its name.
+        is_positive: whether the impulse response is known to be nonnegative at every point.
+        tolerance: of the basis at first, or None for the default.
+
+    Attributes:
+        ranges: the places, spread by how much each parameter changes the responses.
+        at: gives the `PointTarget` at a place.
     """
 
     def __init__(
@@ -88,6 +104,7 @@ class FamilyTargets:
         self.at = lru_cache(KEPT_POINTS)(lambda place: PointTarget(self, place))
 
     def refine_for(self, error: float) -> bool:
+        """Refine the basis if it is too coarse to tell this H2 error, and say whether it was."""
         if self.tolerance <= max(SURROGATE_SHARE * error, FINEST_TOLERANCE):
             return False
         self.tolerance = max(SURROGATE_SHARE * error / 4, FINEST_TOLERANCE)
@@ -95,23 +112,26 @@ class FamilyTargets:
         return True
 
     def _change(self, first: np.ndarray, second: np.ndarray) -> float:
-        """The largest relative difference between the step responses at two points."""
-        models = [self.basis.surrogate(shares).model for shares in (first, second)]
-        steps = StepResponses(models[0], 0.0, self.basis.ports, None)
-        in_time = abs(steps.errors(models[1], steps.default_window())).max()
-        return float(max(in_time, steps.ports.errors(*map(gain_of, models[::-1])).max()))
+        """The largest relative difference between the step responses or gains at two shares."""
+        here, there = (self.basis.surrogate(shares).model for shares in (first, second))
+        steps = StepResponses(here, 0.0, self.basis.ports, None)
+        in_time = abs(steps.errors(there, steps.default_window())).max()
+        at_rest = steps.ports.errors(gain_of(there), gain_of(here)).max()
+        return float(max(in_time, at_rest))
 
     @cached_property
     def default_window(self) -> Window:
-        """One that covers the default window of every corner."""
+        """The shortest window that covers the default window of every corner."""
         windows = np.array([self.at(x).steps.default_window() for x in self.ranges.corners])
         return float(windows[:, 0].min()), float(windows[:, 1].max())
 
     @staticmethod
     def places_of(targets: Iterable[Target]) -> list[Place]:
+        """The place of each of these targets, which `at` must have made."""
         return [cast(PointTarget, target).place for target in targets]
 
     def values(self, place: Place) -> dict[str, float]:
+        """The value of each parameter at a place, by its name."""
         return values_at(self.parameters, self.ranges.shares(place))
 
     def model_at(self, reduced: Reduced, place: Place) -> Model:
@@ -120,23 +140,22 @@ class FamilyTargets:
     def errors(self, place: Place, model: Model, window: Window | None) -> Errors:
         return Errors(self.at(place), model, window or self.default_window)
 
-    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
-        """Each error is the worst that a search of the ranges finds."""
-        if reduced.family is None or reduced.family.ranges.keys() != self.parameters.keys():
-            raise InputError(
-                f"the system has the parameters {', '.join(self.parameters)}, and the model must "
-                "have the same. To assess a model at one point, give --at, or system.at(...)"
-            )
-        ranges, window = self.ranges, window or self.default_window
-        self.refine_for(
-            self.errors(ranges.centre, self.model_at(reduced, ranges.centre), window).h2
-        )
-        table: dict[Place, dict[str, float]] = {}
+    def _search(self, reduced: Reduced, window: Window) -> tuple[_ErrorsByPlace, list[Place]]:
+        """Look for the place at which each of the `SURVEYED` errors is largest.
+
+        Returns:
+            Every error that was worked out on the way, and the worst place for each kind.
+        """
+        ranges = self.ranges
+        table: _ErrorsByPlace = {}
         errors_at = lru_cache(8)(lambda x: self.errors(x, self.model_at(reduced, x), window))
+        quick_kinds = [kind for kind in SURVEYED if kind not in _SLOW]
 
         def error(place: Place, kind: str) -> float:
-            if kind not in (row := table.setdefault(place, {})):
-                for other in [kind] if kind in _SLOW else [x for x in SURVEYED if x not in _SLOW]:
+            row = table.setdefault(place, {})
+            if kind not in row:
+                # The quick errors are all found together, so that every row has them.
+                for other in [kind] if kind in _SLOW else quick_kinds:
                     row[other] = errors_at(place).of_kind(other)
             return row[kind]
 
@@ -148,7 +167,23 @@ class FamilyTargets:
                 places = [*worst, ranges.centre, *ranges.corners[:_MOST_CORNERS]]
             top = ranges.climb(max(places, key=by_kind), by_kind, quick=kind in _SLOW)
             worst.append(ranges.summit(top, by_kind, quick=kind in _SLOW))
+        return table, worst
 
+    def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
+        """The errors of a parametric model, each the worst that a search of the ranges finds.
+
+        The fields that describe a single model, such as the surrogate, are taken at the point of
+        the worst step error.
+        """
+        if reduced.family is None or reduced.family.ranges.keys() != self.parameters.keys():
+            raise InputError(
+                f"the system has the parameters {', '.join(self.parameters)}, and the model must "
+                "have the same. To assess a model at one point, give --at, or system.at(...)"
+            )
+        ranges, window = self.ranges, window or self.default_window
+        at_centre = self.model_at(reduced, ranges.centre)
+        self.refine_for(self.errors(ranges.centre, at_centre, window).h2)
+        table, worst = self._search(reduced, window)
         places = sorted(table, key=lambda place: -table[place].get("step", 0))
         rows = np.array([[table[x].get(kind, np.nan) for kind in SURVEYED] for x in places])
         points = np.array([[*self.values(place).values()] for place in places])

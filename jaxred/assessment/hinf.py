@@ -1,4 +1,7 @@
-"""The H-infinity error: the largest singular value of G - Gr at any frequency, over that of G."""
+"""The H-infinity error: the largest singular value of G - Gr at any frequency, over that of G.
+
+G is the transfer function of the system's surrogate, and Gr that of the model.
+"""
 
 import numpy as np
 
@@ -16,9 +19,14 @@ _REACH = 30
 def hinf_error(
     system: Model, model: Model, time: Time, feedthrough: np.ndarray | float = 0.0
 ) -> tuple[float, float]:
-    """The norm of the error and that of the system, from two stable native models.
+    """The H-infinity norms of the error and of the system, from two stable native models.
 
-    The grid has the frequency of every pole, so that no resonance lies between two of its points.
+    Each is the largest singular value on a logarithmic grid of frequencies, which is then refined
+    around the highest peaks. The grid also has the frequency of every lightly damped pole, so that
+    no resonance lies between two of its points.
+
+    Args:
+        feedthrough: the model's D minus the system's.
     """
     forms = [triangular(time.equivalent(x)) for x in (system, model)]
     poles = np.concatenate([np.diag(form.A) for form in forms])
@@ -27,7 +35,7 @@ def hinf_error(
     grid = np.unique(np.concatenate([[0], grid, poles.imag[poles.imag > -poles.real]]))
 
     def sizes(frequencies: np.ndarray) -> np.ndarray:
-        """Those of the error and of the system, as two rows."""
+        """The largest singular values of the error and of the system, as two rows."""
         factors = time.points(frequencies)[1][:, None, None]
         G, Gr = (factors * triangular_response(form, frequencies) for form in forms)
         return np.linalg.norm(np.stack([Gr + feedthrough - G, G]), 2, axis=(2, 3))

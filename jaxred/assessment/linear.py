@@ -15,11 +15,16 @@ from jaxred.systems.time_domain import CONTINUOUS, Discrete
 
 
 class Errors:
-    """Each error is worked out when it is first read.
+    """The errors of one model, as `Assessment` defines them. Each is worked out when first read.
 
     Args:
         model: as users write it, with any signs.
+        window: for the step error. None is the target's default one.
         feedthrough: the model's D minus the system's.
+
+    Attributes:
+        generator: the model as a generator, which the errors in time are of.
+        shifted: the native model of the shifted problem, which the two norms are of.
     """
 
     def __init__(
@@ -37,7 +42,11 @@ class Errors:
         self.is_finite = all(np.isfinite(matrix).all() for matrix in model)
 
     def _decays(self, native: Model) -> bool:
-        """A model with free signs can also leave the unit circle on its far side."""
+        """Whether a native model is stable.
+
+        The test of the generator looks only at real parts. In discrete time a model with free signs
+        can also leave the unit circle elsewhere, so the moduli are tested too.
+        """
         if not self.is_finite:
             return False
         inside = not self.time.discrete or abs(np.linalg.eigvals(native.A)).max() < 1 + 1e-9
@@ -45,14 +54,17 @@ class Errors:
 
     @cached_property
     def is_stable(self) -> bool:
+        """Whether the shifted model is stable."""
         return self._decays(self.shifted)
 
     @cached_property
     def settles(self) -> bool:
+        """Whether the model is stable with no shift, and so has a steady state."""
         return self.is_stable if not self.target.shift else self._decays(self.model)
 
     @cached_property
     def h2(self) -> float:
+        """||G - Gr|| / ||G|| in the H2 norm. In continuous time, another D makes it infinite."""
         jump = np.linalg.norm(self.feedthrough)
         if not self.is_stable or (jump and not self.time.discrete):
             return np.inf
@@ -61,6 +73,7 @@ class Errors:
 
     @cached_property
     def step(self) -> float:
+        """The worst relative error of any step response within the window."""
         if not self.is_finite:
             return np.inf
         steps = self.target.steps
@@ -75,6 +88,7 @@ class Errors:
 
     @cached_property
     def steady(self) -> float | None:
+        """The worst relative error of any gain, or None if the system has no steady state."""
         if (gain := self.target.gain) is None:
             return None
         ports = self.target.steps.ports
@@ -82,6 +96,7 @@ class Errors:
 
     @cached_property
     def peak_gain(self) -> float | None:
+        """The most that an output is off for inputs in [-1, 1], or None with no steady state."""
         if (gain := self.target.gain) is None:
             return None
         if not self.settles:
@@ -94,17 +109,19 @@ class Errors:
 
     @cached_property
     def hinf(self) -> float:
+        """||G - Gr|| / ||G|| in the H-infinity norm."""
         if not self.is_stable:
             return np.inf
         native, gain = self.target.surrogate.native, self.target.gain
         error, norm = hinf_error(native, self.shifted, self.time, self.feedthrough)
         if gain is not None and not self.target.shift:
+            # At the frequency zero the system's gain is known better than the surrogate's.
             error = max(error, float(np.linalg.norm(self._gain - gain, 2)))
             norm = max(norm, float(np.linalg.norm(gain, 2)))
         return error / norm
 
     def of_kind(self, kind: str) -> float:
-        """One of `scores.SURVEYED`, with NaN if it does not apply."""
+        """The error with one of the names in `scores.SURVEYED`, or NaN if it does not apply."""
         error: float | None = getattr(self, kind)
         return np.nan if error is None else error
 
@@ -115,12 +132,11 @@ def assess_linear(
     """All the errors, against a surrogate that is first made fine enough to tell them."""
     window = target.steps.default_window() if window is None else window
     target.refine_for(Errors(target, model, window).h2)
-    errors, surrogate, steps = (
-        Errors(target, model, window, feedthrough),
-        target.surrogate,
-        target.steps,
-    )
-    is_the_same = steps.are_those_of(surrogate, target.shift)
+    errors = Errors(target, model, window, feedthrough)
+    surrogate, steps = target.surrogate, target.steps
+    unshifted = None
+    if not steps.are_those_of(surrogate, target.shift):
+        unshifted = as_numpy(errors.given_time.native(steps.system))
     return Assessment(
         relative_h2_error=errors.h2,
         hinf_error=errors.hinf,
@@ -136,9 +152,7 @@ def assess_linear(
         surrogate=as_numpy(surrogate.native),
         surrogate_error=surrogate.error,
         surrogate_route=surrogate.route,
-        unshifted_surrogate=None
-        if is_the_same
-        else as_numpy(errors.given_time.native(steps.system)),
+        unshifted_surrogate=unshifted,
         steps_shift=float(steps.shift),
         ports=steps.ports,
         notes=_doubts(errors),

@@ -16,7 +16,7 @@ from jaxred.systems.model import Model
 
 
 def points_within(measured: np.ndarray, window: Window | None) -> np.ndarray:
-    """Those in the window, which must have one of every curve."""
+    """The points within a window. A window that leaves some curve with none is refused."""
     first, last = window or (0, np.inf)
     kept = measured[:, (first <= measured[0]) & (measured[0] <= last)]
     if not kept.size or curves_in(kept).keys() != curves_in(measured).keys():
@@ -25,6 +25,7 @@ def points_within(measured: np.ndarray, window: Window | None) -> np.ndarray:
 
 
 def _pairs(measured: np.ndarray) -> np.ndarray:
+    """The output and the input of each point, as two rows. For a single curve both are 0."""
     return measured[2:].astype(int) if len(measured) > 2 else np.zeros(measured.shape, int)
 
 
@@ -38,8 +39,12 @@ def curves_in(measured: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
 
 
 def samples_of(measured: np.ndarray) -> Samples:
-    """A source's own curve counts against its value at the time, and any other against its peak."""
-    (times, values), (outputs, inputs) = measured[:2], _pairs(measured)
+    """The points, each with the scale that its error is divided by.
+
+    A source's own curve counts against its value at the time, and any other against its peak.
+    """
+    times, values = measured[:2]
+    outputs, inputs = _pairs(measured)
     peaks = np.zeros((max(outputs.max(), inputs.max()) + 1, inputs.max() + 1))
     np.maximum.at(peaks, (outputs, inputs), abs(values))
     scales = Ports.alike(np.eye(*peaks.shape, dtype=bool)).scales(peaks)[outputs, inputs]
@@ -54,7 +59,10 @@ def gaps_at(samples: Samples, model: Model, feedthrough: np.ndarray | float = 0.
 
 
 def at_points(scores: Assessment, reduced: Reduced, measured: np.ndarray) -> Assessment:
-    """The scores against a smooth system, with the errors in time taken at the points instead."""
+    """Correct an assessment against a smooth system, so that it holds at the measured points.
+
+    The step error is replaced by the worst at any point, and the peak gain error covers them all.
+    """
     samples = samples_of(measured)
     gaps = np.nan_to_num(abs(gaps_at(samples, reduced.model, reduced.feedthrough)), nan=np.inf)
     # The smooth curve behind the peak gain misses the points too, and a step is such an input.

@@ -1,4 +1,8 @@
-"""A model as it is judged, and the errors that are found for it."""
+"""A model as it is judged, and the errors that are found for it.
+
+An `Assessment` also holds the system's surrogate, so that plots and reports can be made from a
+saved result without the system. The functions at the end rebuild what they need from it.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,6 +40,7 @@ class Reduced(NamedTuple):
 
 
 def has_positive_signs(model: Model, discrete: bool) -> bool:
+    """Whether no entry of a native model is negative, but for the diagonal of a continuous A."""
     edges = model.A if discrete else off_diagonal(model.A)
     return bool(min(edges.min(), model.B.min(), model.C.min()) >= 0)
 
@@ -153,6 +158,7 @@ def time_of(scores: Assessment) -> Time:
 
 
 def surrogate_of(scores: Assessment) -> Surrogate:
+    """The `Surrogate` of the shifted system, rebuilt from the native model that is stored."""
     time = time_of(scores).shifted(scores.shift)
     generator = time.generator(scores.surrogate)
     return Surrogate(generator, scores.surrogate_error, scores.surrogate_route, time)

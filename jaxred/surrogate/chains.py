@@ -3,11 +3,16 @@
 They are its impulse response C exp(Qt) B. A Krylov surrogate knows them only to a share of the
 largest, so they are found from sums of positive terms, in which a rare state keeps its digits.
 Times here count steps in discrete time, where Q is the transition matrix minus I.
+
+A small chain uses dense squarings. A large one uses *uniformisation*: the chain is taken to jump by
+the matrix I + Q / q at the times of a Poisson process, whose rate q exceeds that of every state.
+The first jumps are taken one by one, and the later ones in long implicit steps.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +25,7 @@ from jaxred.systems.model import Model, off_diagonal
 
 # Up to this many states, dense squarings take about a second in all.
 _DENSE_STATES = 800
-# The first step of the squarings against the fastest rate. It is so short that even a path of a
+# The first step of the squarings, times the fastest rate. It is so short that even a path of a
 # thousand moves seldom has more in one step than the series counts.
 _FIRST_STEP, _TERMS = 2.0**-8, 6
 # A chain has settled when doubling the time moves no probability by this share.
@@ -54,7 +59,9 @@ def _changes(A: np.ndarray, first: float, discrete: bool) -> Iterator[np.ndarray
 def probabilities(model: Model, times: np.ndarray, discrete: bool) -> np.ndarray:
     """C exp(At) B of a dense generator of any signs, by time, output and input.
 
-    Each time is a sum of powers of two times a short step, so one run of squarings serves all.
+    Each time is split into a whole number of short steps and a remainder. A series covers the
+    remainder, and the binary digits of the number pick the squarings to apply. So one run of
+    squarings serves all the times.
     """
     A, B, C = model
     first = 1.0 if discrete else _FIRST_STEP / (fastest_rate(A) or 1 / times.max())
@@ -84,8 +91,24 @@ def probability_scales(full: np.ndarray) -> np.ndarray:
     return np.where(full > 0, scales, np.where(peaks > 0, peaks, 1.0))
 
 
+class _JumpTable(NamedTuple):
+    """The probabilities of a large chain, after each of some numbers of jumps."""
+
+    jumps: np.ndarray  # every number up to `_JUMPS`, and then some in each octave
+    values: np.ndarray  # by those, output and input
+    settles: bool  # if not, the table ends at `_JUMPS`
+
+
 class Chain:
-    """The probabilities of a full chain, whose sparse generator has zero column sums."""
+    """The probabilities of a full chain, at any times.
+
+    Args:
+        generator: (Q, B, C), where Q is sparse and has zero column sums.
+        resolvent: solves with s I - Q, for the late times of a large chain.
+
+    Attributes:
+        fastest: the largest rate at which any state is left, or 1 in discrete time.
+    """
 
     def __init__(self, generator: Model, discrete: bool, resolvent: Resolvent) -> None:
         self.generator, self.discrete, self.resolvent = generator, discrete, resolvent
@@ -93,7 +116,7 @@ class Chain:
         self.is_small = len(generator.B) <= _DENSE_STATES
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """By time, output and input."""
+        """The probabilities, by time, output and input."""
         if self.is_small:
             dense = self.generator._replace(A=self.generator.A.toarray())
             return np.maximum(probabilities(dense, times, self.discrete), 0)
@@ -105,7 +128,7 @@ class Chain:
     def horizon(self) -> float:
         """A time by which the chain has settled, or in discrete time has only its period left."""
         if not self.is_small:
-            return float(self._table[0][-1] / self._jump_rate)
+            return float(self._table.jumps[-1] / self._jump_rate)
         first, before = _FIRST_STEP / self.fastest, self.generator.B
         changes = _changes(self.generator.A.toarray(), first, discrete=False)
         for octave, change in enumerate(islice(changes, _MOST_OCTAVES)):
@@ -146,12 +169,11 @@ class Chain:
 
     @property
     def _jump_rate(self) -> float:
-        """That of uniformisation. Above every state's own, it leaves the jumps no period."""
+        """The rate q of uniformisation. It exceeds every state's, so the jumps have no period."""
         return 1.0 if self.discrete else 1.25 * self.fastest
 
     @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Counts of jumps, the probabilities after them, and whether the chain settles."""
+    def _table(self) -> _JumpTable:
         A, states, C = self.generator
         jump = sp.csr_array(sp.eye_array(len(states)) + A / self._jump_rate)
         values = [C @ states]
@@ -159,8 +181,9 @@ class Chain:
             before, states = states, jump @ states
             values.append(C @ states)
         counts = [*np.arange(_JUMPS + 1.0)]
+        # A decay changes the states by about 1 / k at the jump k. Much more than that is a cycle.
         if abs(states - before).sum(0).max() > 10 / _JUMPS * states.sum(0).max():
-            return np.array(counts), np.array(values), False
+            return _JumpTable(np.array(counts), np.array(values), settles=False)
         for octave in count():
             length, before = _JUMPS * 2.0**octave / _IMPLICIT_STEPS, states
             for states in self._implicit_steps(before, length / self._jump_rate):
@@ -168,7 +191,7 @@ class Chain:
                 values.append(C @ states)
             if _is_at_rest(states, before) or octave == _MOST_OCTAVES:
                 break
-        return np.array(counts), np.array(values), True
+        return _JumpTable(np.array(counts), np.array(values), settles=True)
 
     def _implicit_steps(self, states: np.ndarray, length: float) -> Iterator[np.ndarray]:
         """The states after each step of an octave, by one factorisation.
@@ -178,7 +201,8 @@ class Chain:
         """
         g = 0.43586652150845899
         moments = np.array([[1, 1, 1], [g, 2 * g, 3 * g], [g**2, 3 * g**2, 6 * g**2]])
-        weights, rate = np.linalg.solve(moments, [1, 1, 1 / 2]), 1 / (g * length)
+        weights = np.linalg.solve(moments, [1, 1, 1 / 2])  # of R, R^2 and R^3
+        rate = 1 / (g * length)
         solve = self.resolvent.at(rate, 3 * _IMPLICIT_STEPS * states.shape[1], 1e-13)
         for _ in range(_IMPLICIT_STEPS):
             powers = [states]
@@ -189,6 +213,7 @@ class Chain:
             yield states
 
     def _after_jumps(self, jumps: np.ndarray) -> np.ndarray:
+        """The probabilities after these numbers of jumps. Late ones are interpolated."""
         from scipy.interpolate import PchipInterpolator
 
         counts, values, settles = self._table
@@ -204,17 +229,23 @@ class Chain:
         return np.asarray(found)
 
     def _mixed_over_jumps(self, mean: float) -> np.ndarray:
-        """In continuous time the number of jumps is Poisson's, with this mean."""
+        """The probabilities after a number of jumps that has a Poisson law with this mean.
+
+        For a large mean that law is so narrow that the mean itself stands for it.
+        """
         from scipy.special import gammaln
 
         if mean > _JUMPS / 2:
             return np.asarray(self._after_jumps(np.array([round(mean)], float))[0])
         jumps = np.arange(_JUMPS + 1)
         weights = np.exp(jumps * np.log(mean) - mean - gammaln(jumps + 1))
-        return np.tensordot(weights, self._table[1][: _JUMPS + 1], 1)
+        return np.tensordot(weights, self._table.values[: _JUMPS + 1], 1)
 
 
 def _is_at_rest(states: np.ndarray, before: np.ndarray) -> bool:
-    """A state that is being emptied has settled once it holds next to nothing."""
+    """Whether no state has risen by the share `_AT_REST` of itself, or fallen by that amount.
+
+    A fall is judged in absolute terms, since a state that is being emptied never stops falling.
+    """
     change = states - before
     return bool(((change <= _AT_REST * states + 1e-100) & (change >= -_AT_REST)).all())

@@ -13,6 +13,7 @@ from jaxred.surrogate.steps import Ports, StepResponses
 from jaxred.surrogate.target import SURROGATE_SHARE
 from jaxred.systems.model import Model, gain_of, shift_model
 from jaxred.systems.shifted_system import ShiftedSystem
+from jaxred.typing import AnyArray
 
 # States follow their clusters to some percent at best.
 _STATE_TOLERANCE = 1e-4
@@ -25,6 +26,15 @@ _GAIN_AGREEMENT = 1e-6
 
 
 class Compressor:
+    """The `Target` of a whole system.
+
+    One surrogate usually serves for every error. The step responses get another if the shift is
+    larger than the system needs, or if some port's unit makes it too weak for the first to resolve.
+
+    Args:
+        tolerance: the relative H2 error that each surrogate may have at first.
+    """
+
     def __init__(self, system: ShiftedSystem, tolerance: float) -> None:
         self.system, self.tolerance = system, tolerance
 
@@ -37,6 +47,7 @@ class Compressor:
         return self.system.system.is_positive
 
     def compression_with(self, B: np.ndarray, C: np.ndarray) -> Compression:
+        """A new compression of the system's A, with these ports."""
         full = self.system
         return Compression(full.resolvent, B, C, full.system.capacities, full.time)
 
@@ -53,7 +64,7 @@ class Compressor:
         return ports_of(self.system)
 
     def weighted_surrogate(self, inputs: np.ndarray, outputs: np.ndarray) -> Surrogate:
-        """That of the system with each column of B and each row of C multiplied by a weight."""
+        """A surrogate with the columns of B times `inputs`, and the rows of C times `outputs`."""
         system = self.system.system
         return self.compression_with(system.B * inputs, system.C * outputs).refine(self.tolerance)
 
@@ -63,17 +74,17 @@ class Compressor:
 
         The H2 norm all but ignores such a port, but its relative errors count like any other's.
         """
-        _, B, C = form = self.surrogate.form
+        form = self.surrogate.form
         output_units, input_units = self.ports.output_units, self.ports.input_units
-        gains = []
-        for units, alike in (
-            (input_units, form._replace(B=B / input_units)),
-            (output_units, form._replace(C=C / output_units)),
-        ):
+
+        def weights(units: AnyArray, without_units: Model) -> np.ndarray:
+            """For each port, the factor of at least 1 that brings its unit up to the usual one."""
             uneven = units.max() > _LOST_TO_UNITS * units.min()
-            ratio = self.surrogate.norm / h2_norm(alike) if uneven else 0.0
-            gains.append(np.maximum(ratio / np.asarray(units), 1))
-        inputs, outputs = gains
+            usual_unit = self.surrogate.norm / h2_norm(without_units) if uneven else 0.0
+            return np.maximum(usual_unit / np.asarray(units), 1)
+
+        inputs = weights(input_units, form._replace(B=form.B / input_units))
+        outputs = weights(output_units, form._replace(C=form.C / output_units))
         if max(inputs.max(), outputs.max()) < _LOST_TO_UNITS:
             return None
         A, B, C = self.weighted_surrogate(inputs, outputs).model
@@ -81,7 +92,7 @@ class Compressor:
 
     @cached_property
     def _least_shifted(self) -> "Compressor":
-        """A shift hides what happens late, so one that the system does not need is undone."""
+        """The target with the least shift that the system needs, since a shift hides late times."""
         least = self.system.least_shift
         if least == self.shift:
             return self
@@ -95,7 +106,12 @@ class Compressor:
 
     @cached_property
     def gain(self) -> np.ndarray | None:
-        """A slow mode can hold little of the H2 norm and much of the gain, so this is checked."""
+        """The steady-state gain, or None if the system has none.
+
+        The surrogate's cannot be trusted, since a slow mode can hold little of the H2 norm and much
+        of the gain. So the gain is solved for, unless the system is large and one solve with all
+        inputs at 1 confirms the surrogate's.
+        """
         full = self.system
         if full.stability.kind != "stable":
             return None
@@ -132,4 +148,5 @@ class Compressor:
 
 
 def ports_of(full: ShiftedSystem) -> Ports:
+    """Which outputs of a system are an input's own, and the unit of each port."""
     return Ports.of(full.own_ports, abs(full.system.C).sum(1), abs(full.system.loads).sum(0))

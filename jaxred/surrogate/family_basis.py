@@ -31,7 +31,7 @@ _MOST_CORNERS = 16
 _RATES_PER_DECADE = 2
 # The residual is measured through so many random rows, which gives its norm within about a third.
 _SKETCH_ROWS = 32
-# The basis is complete when this many of the worst places in a row prove to be within tolerance.
+# The basis is complete when this many of the worst points in a row prove to be within tolerance.
 _CONFIRMATIONS = 2
 # A model fitted to a surrogate this far off would say nothing about the full system.
 _USELESS = 0.1
@@ -52,8 +52,11 @@ class AffineSystem(NamedTuple):
     """A stable family, with its nodes scaled so that A is symmetric or dissipative at the centre.
 
     Attributes:
-        matrices: A, and then each term.
+        matrices: A, and then each term T_k.
+        E: None for the identity.
+        symmetric: whether A(t) is symmetric at every point.
         solver: gives the solves with sE - A(t), from the shares t and the rate s.
+        ranks: the processes among which the nodes are divided.
     """
 
     matrices: Sequence[Matrix]
@@ -66,7 +69,16 @@ class AffineSystem(NamedTuple):
 
 
 class ApproximateResolvent(NamedTuple):
-    """It stands for a `Resolvent` where the right-hand sides are made of the ports."""
+    """Solves within the basis: (sE - A)^-1 is taken to be V (s V'EV - V'AV)^-1 V'.
+
+    It stands for a `Resolvent`, but only for right-hand sides that are made of the ports, since the
+    basis was built for those.
+
+    Attributes:
+        vectors: V', with a column for each node.
+        A, E: the projected matrices.
+        scaling: that of the nodes in the basis, which each solve applies and undoes.
+    """
 
     vectors: np.ndarray
     A: np.ndarray
@@ -85,12 +97,19 @@ class ApproximateResolvent(NamedTuple):
 
 
 class FamilyBasis:
-    """It is grown by `refine`, and read by `surrogate` and `resolvent`."""
+    """The basis V and the matrices projected on it. It is empty until `refine` is called.
+
+    Attributes:
+        vectors: V', whose rows are orthonormal.
+        capacity: the most vectors that it may have.
+        error: the estimated relative error of its surrogates.
+        factorizations: how many shifted matrices have been solved with.
+    """
 
     def __init__(self, system: AffineSystem, ports: Ports) -> None:
         self.system, self.ports, ranks = system, ports, system.ranks
         nodes = len(system.B)
-        self.vectors = np.zeros((0, nodes))  # orthonormal rows
+        self.vectors = np.zeros((0, nodes))
         self.capacity = min(LARGEST_ORDER, BASIS_BYTES // (8 * int(ranks.max(nodes))))
         self.error = np.inf
         self.factorizations = 0
@@ -98,10 +117,11 @@ class FamilyBasis:
         self._sketch = np.random.default_rng(ranks.before(nodes)).choice(
             np.array([-1.0, 1.0]), (_SKETCH_ROWS, nodes)
         )
-        # E comes last in each stack. The sketches are of M V, and of M'V.
+        # With S for the sketch, these hold V'MV, and S M V and S M'V, for M = A, each term and E.
         count = len(system.matrices) + 1
         self._projected = np.zeros((count, 0, 0))
         self._sketched = np.zeros((2, count, _SKETCH_ROWS, 0))
+        # The loads are B and C', with columns of length one: the two right-hand sides.
         self._loads = [x / (ranks.norms(x) + 1e-300) for x in (system.B, system.C.T)]
         self._sketched_loads = [ranks.sum(self._sketch @ x) for x in self._loads]
         self._B, self._C = np.zeros((0, system.B.shape[1])), np.zeros((len(system.C), 0))
@@ -134,7 +154,10 @@ class FamilyBasis:
             )
 
     def surrogate(self, shares: np.ndarray) -> Surrogate:
-        """At one point. Where a family is not symmetric, the basis may have to grow there first."""
+        """The surrogate at one point.
+
+        A projection of a family that is not symmetric can be unstable. The basis then grows there.
+        """
         found = Surrogate(self._model(shares), self.error, "one basis for the family")
         if not self.system.symmetric and found.norm == np.inf:
             self.refine(self.error, shares)
@@ -148,10 +171,12 @@ class FamilyBasis:
         return ApproximateResolvent(self.vectors, *self._pencil(shares), scaling, self.system.ranks)
 
     def _pencil(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """V'A(t)V and V'EV."""
         A = np.tensordot(np.append(1, shares), self._projected[:-1], 1)
         return (A + A.T) / 2 if self.system.symmetric else A, self._projected[-1]
 
     def _model(self, shares: np.ndarray) -> Model:
+        """The projected system at one point, with E folded in."""
         A, E = self._pencil(shares)
         if self.system.E is None:
             return Model(A, self._B, self._C)
@@ -183,12 +208,16 @@ class FamilyBasis:
         return shares, rate
 
     def _largest_residual(self, shares: np.ndarray) -> tuple[float, float]:
-        """Its size over all ports, each of length one, and the rate at which it occurs.
+        """The largest residual of any load at one point, and the rate at which it occurs.
 
-        Decay shows on the real axis. Transport shows only on the imaginary one.
+        For a load b the residual is (sE - A(t)) V y - b, where y solves the projected system. Its
+        norm is estimated from its sketch, so that nothing here has the size of the network. Rates
+        are tried on the real axis if the family is symmetric. Otherwise they are tried on the
+        imaginary one, since transport shows only there.
         """
         A, E = self._pencil(shares)
         symmetric = self.system.symmetric
+        # Either way, (sE - A)^-1 = right diag(1 / (1 + s constants)) left.
         if symmetric:
             # The pencil of the inverse keeps the digits of the slow modes, and takes a singular E.
             constants, right = la.eigh((E + E.T) / 2, -A)
@@ -249,5 +278,8 @@ class FamilyBasis:
 
 
 def _stalled(changes: list[float]) -> bool:
-    """Past the digits that rounding leaves, more vectors do not help."""
+    """Whether the changes are tiny, and six more rounds have not halved them.
+
+    Rounding then decides their size, and more vectors do not help.
+    """
     return len(changes) > 8 and min(changes[-6:]) > min(changes[:-6]) / 2 and min(changes) < 1e-7

@@ -1,7 +1,10 @@
 """Step responses of small systems, and the relative error between two of them.
 
+This module defines the step error that losses lower and assessments report: `Ports` says what each
+error is divided by, and `StepResponses` at which times it is taken.
+
 Models here are generators for the system as given. In discrete time the functions count steps,
-and `StepResponses` takes times.
+while `StepResponses` takes times.
 """
 
 from typing import NamedTuple
@@ -41,7 +44,11 @@ def step_times(window: Window, discrete: bool, density: int = _PER_OCTAVE) -> np
 
 
 def step_responses(model: Model, times: np.ndarray, discrete: bool) -> np.ndarray:
-    """The outputs after a unit step at each input, by time, output and input."""
+    """The outputs after a unit step at each input, by time, output and input.
+
+    With A = V diag(a) V^-1 they are C V diag((exp(a t) - 1) / a) V^-1 B, and in discrete time (1 +
+    a)^t takes the place of exp(a t). Where V is too ill-conditioned, squaring is used instead.
+    """
     A, B, C = model
     with np.errstate(all="ignore"):
         rates, V = np.linalg.eigh(A) if np.array_equal(A, A.T) else eigenpairs(A)
@@ -56,7 +63,10 @@ def step_responses(model: Model, times: np.ndarray, discrete: bool) -> np.ndarra
 
 
 def _by_squaring(model: Model, times: np.ndarray, discrete: bool) -> np.ndarray:
-    """For a model with no basis of eigenvectors, or so stiff that it loses its slow ones."""
+    """The step responses, from the upper right block of exp([[A, B], [0, 0]] t).
+
+    A time that is twice an earlier one costs one product, which is why `step_times` doubles.
+    """
     Z, r = with_held_inputs(model.A, model.B), len(model.A)
     at_half: dict[float, np.ndarray] = {}
     responses, wanted = [], {*times}
@@ -70,7 +80,10 @@ def _by_squaring(model: Model, times: np.ndarray, discrete: bool) -> np.ndarray:
 
 
 def measured_errors(model: Model, measured: np.ndarray) -> np.ndarray:
-    """The error relative to each measured value, by time, output and input."""
+    """The relative error of the step response at measured points, by time, output and input.
+
+    `measured` has the times and the values as its two rows.
+    """
     return np.asarray(step_responses(model, measured[0], False) / measured[1][:, None, None] - 1)
 
 
@@ -97,7 +110,7 @@ class Ports(NamedTuple):
 
     @staticmethod
     def of(own: np.ndarray, output_sums: np.ndarray, input_sums: np.ndarray) -> "Ports":
-        """A port that touches no node has no unit of its own, and takes the largest."""
+        """Ports with these sums for their units. One that touches no node takes the largest."""
         outputs, inputs = (np.where(x > 0, x, x.max()) for x in (output_sums, input_sums))
         return Ports(own, outputs[:, None], inputs)
 
@@ -150,23 +163,32 @@ class StepResponses(Module):
         return all(map(np.array_equal, self.system, shift_model(surrogate.model, -shift)))
 
     def times(self, window: Window) -> np.ndarray:
+        """The times at which the errors within a window are taken."""
         counts = window[0] / self._tick, window[1] / self._tick
         return self._tick * step_times(counts, self.dt is not None)
 
     def of_model(self, model: Model, times: np.ndarray) -> np.ndarray:
+        """The step responses of a generator, by time, output and input."""
         discrete = self.dt is not None
         counts = np.round(times / self._tick) if discrete else times
         return step_responses(as_numpy(model), np.asarray(counts), discrete)
 
     def of_system(self, times: np.ndarray) -> np.ndarray:
-        """Past its horizon a semi-stable system has settled, so only its ramp goes on."""
+        """The system's step responses, by time, output and input.
+
+        The surrogate of a semi-stable system is good only up to its horizon. By then all that can
+        settle has done so, and the responses are continued along their `ramp`.
+        """
         if not self.shift or self.grows() or np.max(times) <= (last := self._last_known()):
             return self.of_model(self.system, times)
         known = np.minimum(times, last)
         return self.of_model(self.system, known) + self.ramp() * (times - known)[:, None, None]
 
     def scales(self, responses: AnyArray) -> AnyArray:
-        """A port's own response counts against its value at the time, another against its peak."""
+        """What the error of each response is divided by, by time, output and input.
+
+        A port's own response counts against its value at the time, and any other against its peak.
+        """
         xp = namespace(responses)
         peaks = self.ports.scales(xp.abs(responses).max(0))
         return xp.where(self.ports.own, xp.maximum(abs(responses), 1e-9 * peaks), peaks)
@@ -201,6 +223,7 @@ class StepResponses(Module):
         return float(min(30 / slowest, known) if 0 < slowest < np.inf else known)
 
     def _last_known(self) -> float:
+        """The horizon as a time."""
         horizon = self._horizon()
         return self._tick * (horizon if self.dt is None else max(round(horizon), 4))
 
@@ -213,7 +236,11 @@ class StepResponses(Module):
         return np.asarray(np.diff(self.of_model(self.system, times), axis=0)[0] / np.diff(times))
 
     def default_window(self) -> Window:
-        """The times over which the responses move, apart from a steady ramp."""
+        """The times over which the responses move, apart from a steady ramp.
+
+        It opens just before the first response reaches `BEGUN` of its size, and closes once each is
+        within `SETTLED` of its last value. It is at least a decade long.
+        """
         if self.grows():
             # A system that grows never settles, so the window is that of the shifted one.
             discounted = shift_model(self.system, float(self.shift))
@@ -230,5 +257,7 @@ class StepResponses(Module):
         # However weak a response is, the window waits for it, unless noise would decide when.
         left = abs(moving - moving[-1]) / np.maximum(peaks, 100 * self.ports.resolution(peaks))
         settled = len(times) - int((left.max((1, 2)) > SETTLED)[::-1].argmax())
-        first, last = times[max(int(begun.argmax()) - 1, 0)], times[min(settled, len(times) - 1)]
+        first = times[max(int(begun.argmax()) - 1, 0)]
+        last = times[min(settled, len(times) - 1)]
+
         return float(first), float(max(last, 10 * first))

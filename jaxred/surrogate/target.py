@@ -1,4 +1,8 @@
-"""What a model is fitted to and judged against: a small stand-in for one linear system."""
+"""What a model is fitted to and judged against: a small stand-in for one linear system.
+
+Losses and the assessment see a system only through a `Target`. `Compressor` is the target of a
+whole system, and `assessment/family.py` has that of one point of a family.
+"""
 
 from typing import Protocol
 
@@ -24,17 +28,19 @@ class Target(Protocol):
         """Whether the impulse response is known to be nonnegative."""
 
     @property
-    def surrogate(self) -> Surrogate: ...
+    def surrogate(self) -> Surrogate:
+        """The present stand-in for the shifted system, against which the two norms are found."""
 
     @property
-    def steps(self) -> StepResponses: ...
+    def steps(self) -> StepResponses:
+        """The step responses of the system as it was given, with no shift."""
 
     @property
     def gain(self) -> np.ndarray | None:
         """The outputs at the steady state for each input, or None if the system has none."""
 
     def refine_for(self, error: float) -> bool:
-        """Get a surrogate fine enough to tell this H2 error, and say whether it is a new one."""
+        """Make the surrogate fine enough to tell this H2 error, and say whether it has changed."""
 
 
 class MixedInputs:
@@ -42,7 +48,8 @@ class MixedInputs:
 
     def __init__(self, whole: Target, mixing: np.ndarray) -> None:
         self.whole, self.mixing = whole, mixing
-        self._made: tuple[Surrogate, Surrogate] | None = None  # the whole's, and ours of that
+        # The whole's latest surrogate, and the mixed one that was made from it.
+        self._made: tuple[Surrogate, Surrogate] | None = None
 
     @property
     def shift(self) -> float:
