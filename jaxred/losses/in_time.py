@@ -1,4 +1,8 @@
-"""What the losses on responses in time share: their sampling, and their move towards minimax."""
+"""What the losses on responses in time share: their sampling, and their move towards minimax.
+
+A method lowers a sum of squares, but the error that is reported is the worst at any time. So these
+losses refine themselves during a fit, by moving weight to the samples that are worst.
+"""
 
 from typing import Self
 
@@ -23,7 +27,9 @@ class TimeMisfit(Misfit):
 
     Attributes:
         shift: that of the problem. The responses are of the model shifted back.
-        weights, target: by octave, sequence, output and input.
+        first_times, skipped: those of the schedule.
+        weights, target: by octave, sequence, output and input. The weight is zero at a time that
+            does not count.
         first_weights: the weights before any refinement, which make each residual relative.
     """
 
@@ -39,6 +45,7 @@ class TimeMisfit(Misfit):
         return RELATIVE._replace(is_worst_case=True)
 
     def unshifted(self, model: Model) -> Model:
+        """The generator for the system as given, from a model of the shifted problem."""
         return shift_model(self.time.generator(model), -self.shift)
 
     def refined(self, model: Model) -> Self | None:
@@ -53,11 +60,15 @@ class TimeMisfit(Misfit):
 
 
 def towards_minimax(emphasis: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
-    """More emphasis where the error stands out, since it is the worst that is reported.
+    """New factors for the weights, larger where the error stands out; or None if they have settled.
 
     This is damped, iteratively reweighted least squares. The square of an error e with the weight
-    e^(p/2 - 1) is e^p, and for a large p the sum of those follows the worst error. It gives None
-    once the emphasis has settled.
+    e^(p/2 - 1) is e^p, and for a large p the sum of those follows the worst error. Errors below
+    their root mean square all get about the same weight.
+
+    Args:
+        emphasis: the present factor on the first weight of each sample.
+        errors: the relative error of each sample.
     """
     typical = np.sqrt(np.mean(errors**2))
     if not 0 < typical < np.inf:

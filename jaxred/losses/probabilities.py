@@ -32,14 +32,16 @@ class Probabilities(Unbound):
     """What `Step` becomes for a Markov chain.
 
     Attributes:
+        chain: gives the full chain's probabilities.
         openings: by output and input, the time from which that probability counts.
-        last: the time until which all do. In discrete time both count steps.
+        last: the time until which all do. In discrete time, this and `openings` count steps.
+        window: as the user gave it.
     """
 
     chain: Chain = static()
     openings: np.ndarray
     last: float
-    window: Window | None  # as the user gave it
+    window: Window | None
 
     name: ClassVar[str] = "probability"
 
@@ -69,19 +71,31 @@ class Probabilities(Unbound):
     def bind(self, problem: Setting) -> Loss:
         time, inputs = problem.objective.time, problem.start.B.shape[1]
         schedule = schedule_for(self._span, REACH * self.chain.fastest, time.discrete, _PER_OCTAVE)
-        order = np.argsort(schedule.times[schedule.counted])
-        full, scales, counts = self._truth(schedule.times[schedule.counted][order], inputs)
-        weights, target, cushion = np.zeros((3, *schedule.times.shape, *full.shape[1:]))
+        # `_truth` needs rising times, which those of a discrete schedule are not.
+        times = schedule.times[schedule.counted]
+        order = np.argsort(times)
         back = np.argsort(order)
+        full, scales, counts = self._truth(times[order], inputs)
+        weights, target, cushion = np.zeros((3, *schedule.times.shape, *full.shape[1:]))
         weights[schedule.counted] = counts[back] / counts.sum() ** 0.5
         target[schedule.counted] = np.log((1 + _CUSHION) * scales[back])
         cushion[:] = 1
         cushion[schedule.counted] = ((1 + _CUSHION) * scales - full)[back]
-        sampling = schedule.first_times, schedule.skipped, weights, weights, target
+
         checked = step_times(self._span, time.discrete)
         full, scales, counts = self._truth(checked, inputs)
         return _ProbabilityFit(
-            time, problem.shift, *sampling, cushion, checked, full, counts / scales
+            time=time,
+            shift=problem.shift,
+            first_times=schedule.first_times,
+            skipped=schedule.skipped,
+            weights=weights,
+            first_weights=weights,
+            target=target,
+            cushion=cushion,
+            checked_times=checked,
+            checked_values=full,
+            checked_weights=counts / scales,
         )
 
 
@@ -95,10 +109,14 @@ def _starting_states(A: AnyArray, B: AnyArray, discrete: bool) -> AnyArray:
 
 
 class _ProbabilityFit(TimeMisfit):
-    """The residual is weights * (log(probability + cushion) - target).
+    """The bound loss, whose residual is weights * (log(probability + cushion) - target).
 
-    The last three fields are a finer grid of times, with the chain's probabilities on it and the
-    factors that make an error relative.
+    Attributes:
+        cushion: what raises the chain's own probability to just above its scale. That is next to
+            nothing, unless the probability is zero or has faded.
+        checked_times: a finer grid of times, on which `measure` finds the worst error.
+        checked_values, checked_weights: the chain's probabilities on that grid, and the factors
+            that make an error relative.
     """
 
     cushion: AnyArray
@@ -139,7 +157,7 @@ class _ProbabilityFit(TimeMisfit):
 
 
 class _ProbabilityLinearization(Linearization):
-    """Of weights * log(values), where values = C exp(At) B + cushion."""
+    """The derivatives of weights * log(values), where values = C exp(At) B + cushion."""
 
     squarings: Squarings
     generator: Model
@@ -192,10 +210,10 @@ class _ProbabilityLinearization(Linearization):
         bends = self.squarings.curvatures(self.scale * along.A, self.scale * bend.A, tangents)
         F = tangents[self._skipped :]
         crossed = along.C @ (F @ self.B + self.transitions @ along.B) + self.C @ F @ along.B
+        # (log v)'' = v'' / v - (v' / v)^2
         second = (self._slopes(bend, bends) + 2 * crossed) / self.values
-        return (
-            self.weights * (second - (self._slopes(along, tangents) / self.values) ** 2)
-        ).ravel()
+        first = self._slopes(along, tangents) / self.values
+        return (self.weights * (second - first**2)).ravel()
 
     def pull(self, residual: AnyArray) -> AnyArray:
         xp, P = namespace(residual), self.transitions
@@ -209,7 +227,7 @@ class _ProbabilityLinearization(Linearization):
         xp, P, m = namespace(self.residual), self.transitions, self.B.shape[1]
 
         def rows(_: None, picked: tuple[AnyArray]) -> tuple[None, AnyArray]:
-            """Those of the output that a unit vector picks, by octave, sequence and input."""
+            """The rows for the output that a unit vector picks, by octave, sequence and input."""
             seen = picked[0] @ self.C
             by_A = self.scale * self.squarings.gradients(seen, self.B.T, self._skipped)
             by_B = (seen @ P)[:, :, None, :, None] * xp.eye(m)[:, None, :]

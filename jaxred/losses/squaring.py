@@ -1,5 +1,8 @@
 """D = exp(Z t) - I at times that double, with its derivatives in Z. The losses in time use it.
 
+Each doubling is D <- 2 D + D^2. Leaving out the identity keeps the digits of slow modes. The
+derivatives follow by differentiating that recurrence.
+
 A *sequence* is the times that one first time doubles to. Several sequences run side by side, so
 that each octave is sampled more than once. Arrays are indexed by octave, and then by sequence.
 """
@@ -14,7 +17,7 @@ from jaxred.surrogate.steps import Window
 from jaxred.trees import Module
 from jaxred.typing import AnyArray
 
-# The first time, against the fastest rate. Three terms of a series then do.
+# The first time, times the fastest rate, is below this. Three terms of a series are then enough.
 FIRST = 1e-2
 
 
@@ -28,7 +31,13 @@ class Schedule(NamedTuple):
 
 
 def schedule_for(window: Window, fastest: float, discrete: bool, per_octave: int = 2) -> Schedule:
-    """It covers the window up to the first time at or past its end. Discrete times count steps."""
+    """A schedule that covers a window, up to the first time at or past its end.
+
+    Args:
+        fastest: the largest rate that a model may have, which limits the first times.
+        discrete: whether times count steps. The sequences then begin at 1 and 3 steps.
+        per_octave: the number of sequences in continuous time.
+    """
     first, last = window
     below = max(0, np.ceil(np.log2(first * fastest / FIRST))) + 1
     first_times = first * 2 ** (np.arange(per_octave) / per_octave - below)
@@ -56,12 +65,16 @@ class Squarings(Module):
 
     @staticmethod
     def of(Z: AnyArray, first_times: AnyArray, octaves: int, discrete: bool) -> "Squarings":
-        xp, n = namespace(Z, first_times), first_times[:, None, None]
-        small, step = n * Z, discrete / n
+        """Square a matrix Z so many times. In discrete time, D is (I + Z)^t - I."""
+        xp = namespace(Z, first_times)
+        lengths = first_times[:, None, None]
+        small = lengths * Z
+        # The binomial series for 1 / step steps. With a step of zero it is that of exp.
+        step = float(discrete) / lengths
         a, b = (1 - step) / 2, (1 - step) * (1 - 2 * step) / 6
         first = small + small @ (a * small + b * small @ small)
         changes = scan(lambda D, _: (doubled(D), D), first, xp.arange(octaves))[1]
-        return Squarings(n, small, a, b, changes)
+        return Squarings(lengths, small, a, b, changes)
 
     def _first_slope(self, small: AnyArray, change: AnyArray) -> AnyArray:
         """The derivative of the first D along a change of S, which may have one more axis."""
@@ -70,7 +83,7 @@ class Squarings(Module):
         return change + a * (ahead + behind) + b * (small @ (ahead + behind) + behind @ small)
 
     def tangents(self, change: AnyArray) -> AnyArray:
-        """The derivative of each D along a change of Z."""
+        """The derivative F of each D along a change of Z, by F <- 2 F + D F + F D."""
 
         def double(F: AnyArray, known: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
             return 2 * F + known[0] @ F + F @ known[0], F
@@ -79,7 +92,12 @@ class Squarings(Module):
         return scan(double, first, self.changes)[1]
 
     def curvatures(self, change: AnyArray, curve: AnyArray, tangents: AnyArray) -> AnyArray:
-        """The second derivative of each D, along a path of Z with these two derivatives."""
+        """The second derivative G of each D along a path of Z, by G <- 2 G + 2 F^2 + D G + G D.
+
+        Args:
+            change, curve: the first and the second derivative of the path.
+            tangents: F, which is `self.tangents(change)`.
+        """
 
         def double(G: AnyArray, known: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
             D, F = known

@@ -1,4 +1,4 @@
-"""The relative error of the steady-state gains."""
+"""The relative error of the steady-state gains, which is one of the levelled goal's three cases."""
 
 from typing import ClassVar
 
@@ -28,6 +28,8 @@ class SteadyState(Unbound):
 
 
 class _SteadyFit(Misfit):
+    """The bound loss, whose residual is weights * (-C A^-1 B - gain), by output and input."""
+
     shift: Scalar
     weights: AnyArray
     gain: AnyArray
@@ -36,7 +38,8 @@ class _SteadyFit(Misfit):
 
     def linearize(self, model: Model) -> Linearization:
         A, B, C = shift_model(self.time.generator(model), -self.shift)
-        xp, step, R = namespace(A, self.gain), self.time.step, inverse(-A)
+        xp, step = namespace(A, self.gain), self.time.step
+        R = inverse(-A)
         # A change of the model's A changes the generator by that over the step.
         left = xp.concatenate([C @ R, step * xp.eye(len(C))], 1)
         right = xp.concatenate([R @ B / step, xp.eye(B.shape[1])]).T
@@ -45,12 +48,17 @@ class _SteadyFit(Misfit):
         return _SteadyLinearization((own - target).ravel(), *parts)
 
     def measure(self, model: Model) -> float:
+        """The worst relative error of any gain."""
         residual = np.asarray(self.linearize(model).residual)
         return float(np.nan_to_num(abs(residual).max() * residual.size**0.5, nan=np.inf))
 
 
 class _SteadyLinearization(Linearization):
-    """A change M of the block matrix changes the gains by left M right'."""
+    """The derivatives of the weighted gains C R B, where R = (-A)^-1.
+
+    A change M of the block matrix changes the gains by left M right', with left = [C R, I] and
+    right' = [R B; I]. In discrete time these and `resolvent` also hold factors of the time's step.
+    """
 
     resolvent: AnyArray
     left: AnyArray

@@ -1,6 +1,8 @@
 """The relative error of the step response, over all the decades of a window.
 
-H2 sees the fast transient and misses the steady state, which is what a thermal engineer reads.
+The H2 error is ruled by the fast transient and can miss the steady state, which is what a thermal
+engineer reads. `surrogate/steps.py` defines the error, and `step_derivatives.py` has its
+derivatives.
 """
 
 from collections.abc import Callable
@@ -31,6 +33,7 @@ _LATE = 0.15
 
 
 def checked_window(window: Window) -> Window:
+    """The user's window as two floats, which must be positive and in order."""
     if np.shape(window) != (2,):
         raise InputError(f"--window (window=) must be two times, not {window!r}")
     check_number("the start of the window", window[0], 0, np.inf)
@@ -83,7 +86,7 @@ class Step(Unbound):
         return make(self.window)
 
     def _window_for(self, steps: StepResponses) -> Window:
-        """In discrete time it counts steps."""
+        """The window given, or else the default one. In discrete time it counts steps."""
         first, last = map(float, self.window or steps.default_window())
         check_known(steps, (first, last))
         return window_in_steps((first, last), None if steps.dt is None else float(steps.dt))
@@ -115,12 +118,23 @@ class Step(Unbound):
             raise InputError("the outputs do not move within the window; end it later")
         scales = _scales(steps, ramp, times, target[counted])
         weights[counted] = 1 / scales / scales.size**0.5
-        sampling = schedule.first_times, schedule.skipped, weights, weights, target
-        return _StepFit(time, problem.shift, *sampling, steps, ramp, tick * np.array(window), self)
+        return _StepFit(
+            time=time,
+            shift=problem.shift,
+            first_times=schedule.first_times,
+            skipped=schedule.skipped,
+            weights=weights,
+            first_weights=weights,
+            target=target,
+            steps=steps,
+            ramp=ramp,
+            span=tick * np.array(window),
+            source=self,
+        )
 
 
 def on_host(steps: StepResponses) -> StepResponses:
-    """With NumPy's arrays and Python's numbers in place of JAX's."""
+    """The same responses, with NumPy's arrays for the ports and Python's numbers for scalars."""
     return replace(
         steps,
         shift=float(steps.shift),
@@ -130,10 +144,17 @@ def on_host(steps: StepResponses) -> StepResponses:
 
 
 def _scales(steps: StepResponses, ramp: AnyArray, times: AnyArray, responses: AnyArray) -> AnyArray:
-    """What each error is divided by. A ramp would hide the delays of a floating network."""
-    xp, scales, times = namespace(responses), steps.scales(responses), times[:, None, None]
+    """What each error is divided by, by time, output and input.
+
+    That is `steps.scales`, unless the responses rise for ever. Such a ramp would hide the delays of
+    a floating network, so a scale is then at most the peak of the response without its ramp.
+    """
+    xp = namespace(responses)
+    scales, times = steps.scales(responses), times[:, None, None]
     delays = steps.ports.scales(abs(responses - ramp * times).max(0))
-    late = times / (times + _LATE * times.max()) * steps.ports.own.any(0).all()
+    # Late times count more only if every input has an output of its own. The flag may be traced.
+    has_own_outputs = steps.ports.own.any(0).all()
+    late = times / (times + _LATE * times.max()) * has_own_outputs
     return xp.where(ramp.any(), xp.minimum(scales, delays / (1 + _DELAY_WEIGHT * late)), scales)
 
 
@@ -148,21 +169,34 @@ class StepMisfit(TimeMisfit):
 
 
 class _StepFit(StepMisfit):
+    """A `Step` that is bound to a system.
+
+    Attributes:
+        ramp: the slope at which each of the system's responses rises for ever, or zero.
+        span: the window, as an array so that a new one compiles nothing.
+        source: the loss that was bound.
+    """
+
     steps: StepResponses
     ramp: AnyArray
-    span: AnyArray  # the window, as an array so that a new one compiles nothing
+    span: AnyArray
     source: Step
 
     def bind(self, problem: Setting) -> Loss:
+        """The same loss for another system.
+
+        New times can be chosen only on the host. So if the system is traced, or its problem keeps
+        its grid, the times stay, and only the target and the weights are found again.
+        """
         if not (problem.objective.keeps_grid or is_traced(problem.objective.system.A)):
             return self.source.bind(problem)
         steps = self.source._responses(problem)
         counted = self.weights.any((2, 3), keepdims=True)
-        (r, m), octaves = steps.system.B.shape, self.skipped + len(self.target)
-        changes = step_squarings(
-            steps.system, self.first_times, octaves, self.time.discrete
-        ).changes
-        target = counted * (steps.system.C @ changes[self.skipped :, :, :r, r:])
+        r, m = steps.system.B.shape
+        octaves = self.skipped + len(self.target)
+        squarings = step_squarings(steps.system, self.first_times, octaves, self.time.discrete)
+        target = counted * (steps.system.C @ squarings.changes[self.skipped :, :, :r, r:])
+
         times = self.first_times * 2.0 ** np.arange(self.skipped, octaves)[:, None]
         times = (times * counted[..., 0, 0]).ravel() * (1 if steps.dt is None else steps.dt)
         scales = _scales(steps, self.ramp, times, target.reshape(-1, *target.shape[2:]))

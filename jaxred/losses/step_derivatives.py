@@ -18,13 +18,17 @@ from jaxred.typing import AnyArray, Scalar
 def step_squarings(
     generator: Model, first_times: AnyArray, octaves: int, discrete: bool
 ) -> Squarings:
+    """exp(Z t) - I at times that double from each first time, for the Z of this generator."""
     xp, (r, m) = namespace(*generator, first_times), generator.B.shape
     Z = xp.concatenate([xp.concatenate([generator.A, generator.B], 1), xp.zeros((m, r + m))])
     return Squarings.of(Z, first_times, octaves, discrete)
 
 
 class StepLinearization(Linearization):
-    """Of weights * (step responses - target), by octave, sequence, output and input."""
+    """The derivatives of weights * (step responses - target).
+
+    The responses, the weights and the target are indexed by octave, sequence, output and input.
+    """
 
     squarings: Squarings
     C: AnyArray
@@ -44,7 +48,8 @@ class StepLinearization(Linearization):
         target: AnyArray,
     ) -> "StepLinearization":
         squarings = step_squarings(generator, first_times, skipped + len(target), time.discrete)
-        xp, (r, m), C = namespace(squarings.changes), generator.B.shape, generator.C
+        xp, C = namespace(squarings.changes), generator.C
+        r, m = generator.B.shape
         own, target = weights * (C @ squarings.changes[skipped:, :, :r, r:]), weights * target
         scale = xp.concatenate([xp.ones(r) / time.step, xp.ones(m)])
         residual = (own - target).ravel()
@@ -66,7 +71,7 @@ class StepLinearization(Linearization):
         return xp.concatenate([change[:r] * self.scale, below]), change[r:, :r]
 
     def _left(self, by_Z: AnyArray, by_C: AnyArray) -> AnyArray:
-        """From derivatives in Z and in C to those in the block matrix."""
+        """The transpose of `_entered`: one block matrix, from derivatives in Z and in C."""
         xp, r = namespace(by_Z), self.C.shape[1]
         corner = xp.zeros((*by_C.shape[:-1], by_Z.shape[-1] - r))
         lower = xp.concatenate([by_C, corner], -1)
@@ -92,8 +97,10 @@ class StepLinearization(Linearization):
         return self._left(self.squarings.pulled(in_Z), (seeds @ states.mT).sum((0, 1)))
 
     def jacobian(self, frame: Frame) -> AnyArray:
-        xp, squarings, (p, r) = namespace(self.residual), self.squarings, self.C.shape
+        xp, squarings = namespace(self.residual), self.squarings
+        p, r = self.C.shape
         J = None
+        # The eigenvectors give it sooner, where they are fit for use. If not, J stays None.
         if frame.rank_one and xp is np and not self.discrete:
             Z = squarings.small[0] / squarings.lengths[0]
             octaves = 2.0 ** np.arange(self._skipped, len(squarings.changes))

@@ -1,7 +1,8 @@
-"""States that follow their clusters: the clusters' own responses are the target of the states.
+"""The losses of `track_states`: the states should follow the responses of their clusters.
 
-H2 would weigh only the first moments, when all is still near the inputs. A state should be right
-at every time, so each octave of frequency counts alike.
+`TrackedStates` compares the two at frequencies. The H2 norm would weigh only the first moments,
+when all is still near the inputs. A state should be right at every time, so here each octave of
+frequency counts alike. `TrackedOutputs` is the loss on the outputs that goes with it.
 """
 
 from typing import ClassVar
@@ -44,7 +45,15 @@ def cluster_steps(clusters: Surrogate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def misplaced_share(model: Model, time: Time, times: np.ndarray, wanted: np.ndarray) -> float:
-    """The most of the total that is in the wrong state, at any of the times after any step."""
+    """The largest share of the total that is in the wrong state, at any time after any step.
+
+    That share is sum_i |x_i - wanted_i| / (2 sum_i |wanted_i|), over the states i. The 2 is there
+    because what is misplaced is missing in one state and in excess in another.
+
+    Args:
+        model: one of the shifted problem.
+        times, wanted: as `cluster_steps` gives them.
+    """
     generator = as_numpy(time.generator(model))._replace(C=np.eye(len(model.A)))
     gaps = abs(_state_steps(generator, time, times) - wanted).sum(1)
     return float(np.nan_to_num(gaps / (2 * abs(wanted).sum(1) + 1e-300), nan=np.inf).max())
@@ -65,7 +74,12 @@ class TrackedOutputs(Step):
 
 
 class TrackedStates(Unbound):
-    """The states should be the outputs of `clusters`. Their error counts `weight` times."""
+    """The error between the model's states and what they should be.
+
+    Attributes:
+        clusters: a surrogate with one output for each state, which is its cluster's value.
+        weight: the factor on the misplaced share, where that is compared with other errors.
+    """
 
     clusters: Surrogate = static()
     weight: float
@@ -78,27 +92,37 @@ class TrackedStates(Unbound):
         w, rates = grid.frequencies, abs(np.diag(clusters.form.A))
         points, factors = clusters.time.points(w)
         states = factors[:, None, None] * triangular_response(clusters.form, w)
+        # The measure dw / w, which gives each octave the same weight, cut off at both ends.
         octaves = grid.weights**2 / (w + rates.min() / _STEADY) / (1 + (w / rates.max()) ** 2)
         octaves = np.sqrt(octaves / octaves.sum())[:, None, None]
-        # Squares would overlook the many small states. Over the root of each state's size, their
+        # Squares would overlook the many small states. Divided by the size of each state, their
         # sum follows the share of the whole that is misplaced.
         sizes = np.linalg.norm(states, axis=2, keepdims=True)
         weights = (sizes / np.linalg.norm(sizes, axis=1, keepdims=True) + _SMALL_STATE) ** -0.5
         weights *= octaves / np.linalg.norm(weights * sizes, axis=1, keepdims=True)
+        times, steps = cluster_steps(clusters)
         return _TrackingFit(
             clusters.time,
             points,
             weights,
             states,
             0.0,
-            *cluster_steps(clusters),
-            self.weight,
+            times=times,
+            steps=steps,
+            worth=self.weight,
         )
 
 
 class _TrackingFit(Response):
+    """The bound loss. It is fitted at frequencies, and measured by the misplaced share in time.
+
+    Attributes:
+        times, steps: as `cluster_steps` gives them.
+        worth: the factor on that share.
+    """
+
     times: AnyArray | None = None
-    steps: AnyArray | None = None  # the clusters' values at those times
+    steps: AnyArray | None = None
     worth: Scalar = 1.0
 
     sees_states = True

@@ -16,7 +16,10 @@ from jaxred.typing import AnyArray, Scalar
 
 
 class View(Protocol):
-    def __call__(self, model: Model) -> Model: ...
+    """A linear map from the fitted model to the part of it that one case compares."""
+
+    def __call__(self, model: Model) -> Model:
+        """The part of this model."""
 
     def loss(self, inner: Loss) -> Loss:
         """The loss of the whole model, from a bound loss of this part."""
@@ -85,6 +88,8 @@ class Inputs(_Part):
 
 
 class _InputsFrame:
+    """The `Frame` of the whole model, restricted to some of its inputs."""
+
     def __init__(self, view: Inputs, whole: Frame) -> None:
         self.view, self.whole, self.size, self.rank_one = view, whole, whole.size, whole.rank_one
 
@@ -104,11 +109,15 @@ class _InputsFrame:
 class StackFrame(Frame, Protocol):
     """The frame of a structure whose A is a stack of terms."""
 
-    def at(self, shares: AnyArray) -> Frame: ...
+    def at(self, shares: AnyArray) -> Frame:
+        """The frame of the single model that has these shares of the terms."""
 
 
 class AtPoint(_Part):
-    """One point of a model whose A is a stack: the first term alone, then with each other."""
+    """One point of a model whose A is a stack: A[0] + sum_k shares[k] (A[k] - A[0]), for k >= 1.
+
+    A[0] is the first term alone, and A[k] is the first term with the whole of term k added.
+    """
 
     shares: AnyArray  # of each term; the first is 1
 
@@ -172,6 +181,8 @@ class Viewed(Loss):
 
 
 class _ViewedLinearization(Linearization):
+    """The chain rule through a view. A view is linear, so it adds no curvature of its own."""
+
     inner: Linearization
     view: _Part
 
