@@ -1,4 +1,4 @@
-"""jaxred assess: the errors of any model against a system."""
+"""`jaxred assess`: the errors of any model against a system."""
 
 from argparse import Namespace
 
@@ -10,19 +10,19 @@ from jaxred.report.verdict import assessment_verdict, error_rows
 
 
 def run(args: Namespace) -> int:
+    """Print the errors. The exit status is 1 if the model is not stable."""
     model, window = read_model(args.model), window_of(args)
     system = inputs.read_full_system(args)
-    scores = jaxred.assess(
-        system, model, window=window, **inputs.given(args, "shift", "tolerance", "solver")
-    )
+    options = inputs.given(args, "shift", "tolerance", "solver")
+    scores = jaxred.assess(system, model, window=window, **options)
     for note in scores.notes:
         console.tell(note)
     if args.json:
         console.say_json(figures(scores, ERROR_FIELDS))
     else:
         console.say(assessment_verdict(scores))
-        answers = {"Stable": scores.is_stable, "Positive": scores.is_positive}
-        console.say_table(
-            [*error_rows(scores), *((k, "yes" if x else "no") for k, x in answers.items())]
-        )
+        rows = error_rows(scores)
+        rows.append(("Stable", "yes" if scores.is_stable else "no"))
+        rows.append(("Positive", "yes" if scores.is_positive else "no"))
+        console.say_table(rows)
     return 0 if scores.is_stable else 1

@@ -41,5 +41,6 @@ def window_of(args: Namespace) -> Window | None:
 
 
 def figures(scores: Assessment, names: Iterable[str]) -> dict[str, object]:
+    """The fields with these names, for --json. A parametric model adds its worst point."""
     found = {name: getattr(scores, name) for name in names}
     return found if scores.survey is None else found | {"worst_point": scores.point}

@@ -34,11 +34,12 @@ _JSON_FIELDS = (
     "cluster_names",
     "dropped_edges",
 )
-# These flags take no value.
+# Of the flags that an `Advice` may remove, these take no value.
 _SWITCHES = ("exact",)
 
 
 def _method(args: Namespace) -> Method:
+    """The method that the flags ask for. A setting of PALM implies --method palm."""
     settings = inputs.palm_settings(args)
     name = args.method or ("palm" if settings else "gauss-newton")
     if settings and name != "palm":
@@ -47,15 +48,13 @@ def _method(args: Namespace) -> Method:
         raise InputError(f"--seed is for --method gauss-newton; {name} has no randomness")
     if name == "palm":
         return jaxred.Palm(**settings)
-    return (
-        jaxred.GaussNewton(**inputs.given(args, "seed"))
-        if name == "gauss-newton"
-        else as_method(name)
-    )
+    if name == "gauss-newton":
+        return jaxred.GaussNewton(**inputs.given(args, "seed"))
+    return as_method(name)
 
 
 def _goals(args: Namespace) -> inputs.Keywords:
-    """The loss, and the weight of the states."""
+    """The arguments `loss` and `track_states` of `reduce`. A window implies the step loss."""
     goals = inputs.given(args, "loss", "track_states")
     if args.state_weight is not None:
         check_number("--state-weight", args.state_weight, 0, math.inf)
@@ -75,6 +74,7 @@ def run(args: Namespace) -> int:
 
 
 def _run_distributed(args: Namespace) -> int:
+    """Run on every process of an MPI job. Only the first one writes files and prints."""
     job = Job()
     try:
         with job.ending_together():
@@ -90,6 +90,12 @@ def _run_distributed(args: Namespace) -> int:
 def _reduce(
     args: Namespace, system: outputs.AnySystem, options: inputs.Keywords, speaks: bool = True
 ) -> int:
+    """Reduce, write the files and print the verdict. The exit status is 1 unless it succeeded.
+
+    Args:
+        options: the arguments of `reduce` that came with the system, such as its clusters.
+        speaks: False for a process that only takes part in the reduction.
+    """
     method = _method(args)
     if not method.eager:
         inputs.enable_compilation_cache()
@@ -103,12 +109,13 @@ def _reduce(
             result = jaxred.reduce(system, method=method, progress=progress, **options)
         if not speaks:
             return 0
-        # The files come first: whoever was reading our words may be gone.
+        # The files come first, since printing fails if the output is a pipe that has closed.
         if args.output is not None:
             outputs.save_model(args, result)
         if args.report is not None:
             title, typed = f"Reduction of {Path(args.system).name}", ["jaxred", *args.words]
             jaxred.write_report(result, args.report, title=title, command=shell_command(typed))
+    # The system's own notes were printed when it was read.
     for note in result.notes[len(system.notes) :]:
         console.tell(note)
     if args.json:
@@ -124,7 +131,9 @@ def _reduce(
 
 def _command_with(words: list[str], changes: Advice) -> str:
     """The command that was typed, with some flags removed and others set."""
-    gone, kept, skipping = {*changes.removed, *changes.added}, [], False
+    gone = {*changes.removed, *changes.added}
+    kept = []
+    skipping = False  # whether the next word is the value of a flag that is gone
     for word in words:
         flag, equals, _ = word.removeprefix("--").partition("=")
         if skipping:
@@ -138,6 +147,7 @@ def _command_with(words: list[str], changes: Advice) -> str:
 
 
 def _summary(result: Result) -> dict[str, object]:
+    """What --json prints of a result."""
     found = figures(result, _JSON_FIELDS)
     found |= {"status": result.status.label, "message": result.status.message}
     if result.family is not None:

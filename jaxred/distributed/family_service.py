@@ -1,4 +1,8 @@
-"""The work on a distributed parametric system: its corners, its one basis and its clusters."""
+"""The work on a distributed parametric system: its corners, its one basis and its clusters.
+
+It does for the PETSc backend what `pipeline/kinds/local_family.py` does in one process. As with any
+`Service`, every process must call each public method together.
+"""
 
 from functools import cached_property
 
@@ -18,7 +22,7 @@ from jaxred.systems.parameters import describe_point, values_at
 
 
 class FamilyService(Service):
-    """What it inherits is of the system with every parameter at its lowest."""
+    """The `Service` of a family. Inherited methods work with every parameter at its lowest."""
 
     def __init__(self, system: DistributedSystem, solver: object, labels: object) -> None:
         super().__init__(system, solver, labels)
@@ -26,7 +30,7 @@ class FamilyService(Service):
         self._cluster_points: list[np.ndarray] = []
 
     def _solver_at(self, shares: np.ndarray) -> KrylovSolver:
-        """Only one is kept, with its matrix and its multigrid hierarchy."""
+        """A solver at these shares. It frees the one before, with its matrix and its hierarchy."""
         self.solver.release()
         if self._latest is not None:
             self._latest.release()
@@ -36,6 +40,7 @@ class FamilyService(Service):
         return self._latest
 
     def check_corners(self) -> None:
+        """Refuse a family that is not stable at every corner of its ranges."""
         for corner in np.ndindex(*[2] * len(self.system.terms)):
             try:
                 certificate(self._solver_at(np.array(corner)), transpose=False)
@@ -49,6 +54,7 @@ class FamilyService(Service):
 
     @cached_property
     def _scaling(self) -> np.ndarray:
+        """The factor of each node that makes A symmetric, or else dissipative at the centre."""
         if self.is_symmetric():
             return np.asarray(self.masses**0.5)
         v, w = dissipative_sides(self._solver_at(np.full(len(self.system.terms), 0.5)))
@@ -81,6 +87,7 @@ class FamilyService(Service):
         self._cluster_points = points
 
     def node_responses(self, probes: Probes) -> Responses:
+        """The responses at the shares of `cluster_by`, side by side, as the basis gives them."""
         B, C = self.system.B, self.system.C
         resolvents = (self._basis.resolvent(x, self._scaling) for x in self._cluster_points)
         return side_by_side([node_responses(x, B, C, probes, self.job) for x in resolvents])

@@ -1,4 +1,9 @@
-"""The first process works on the task as usual, and the others answer its requests."""
+"""The tasks of a system that is divided among several processes.
+
+The first process runs the usual pipeline. Wherever its task needs the full matrices, it calls a
+`Service` through `_Caller`, which has every process run the same method. The other processes only
+wait for those calls, in `with_distributed_task`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -37,7 +42,7 @@ _LOCAL_ONLY = ("start", "keep", "shift", "track_states", "connected", "exact")
 
 
 class _Caller:
-    """Calls a method of the service on every process at once."""
+    """Stands for a service on the first process, and has every process run each call to it."""
 
     def __init__(self, service: Service) -> None:
         self.service = service
@@ -51,17 +56,22 @@ class _Caller:
 
 
 class _Clusterings:
-    """Each choice of clusters gives a small system with a node for each, and a start on that."""
+    """The choices of clusters, and the rival for each.
+
+    A choice gives a small *stand-in* system with one node for each cluster. The usual model classes
+    then make the start from that, and never see the distributed system.
+    """
 
     def __init__(self, remote: Service, system: DistributedSystem, options: Options) -> None:
         self.remote, self.system, self.options = remote, system, options
-        self.facts = remote.gain(), remote.is_paired(), remote.own_ports()
+        self.gain, self.is_paired = remote.gain(), remote.is_paired()
+        self.own_ports = remote.own_ports()
         self.kind, self.demands = class_named(options.structure, options)
         if options.structure == "reciprocal" and not remote.is_symmetric():
             raise InputError("the system is not reciprocal. Leave out --structure reciprocal")
 
     def stand_in(self, found: Aggregate) -> ShiftedSystem:
-        return stand_in(self.system, found, *self.facts)
+        return stand_in(self.system, found, self.gain, self.is_paired, self.own_ports)
 
     def model_class(self, found: Aggregate) -> ModelClass:
         full = self.stand_in(found)
@@ -71,20 +81,21 @@ class _Clusterings:
     def of_order(
         self, order: int | None, probes: Callable[[], Probes]
     ) -> Iterator[tuple[Key, Aggregate]]:
+        """The name and the sums of each partition of this order. None gives the user's."""
         if order is None:
             yield None, self.remote.given()
             return
         check_count("--order (order=)", order, 1, min(self.system.nodes, limits.ORDER))
         rates = probes()
-        for notion in count():
-            found = self.remote.chosen(
-                order, notion, rates, self.kind.has_terminals or rates.relative
-            )
+        sets_terminals_apart = self.kind.has_terminals or rates.relative
+        for rival in count():
+            found = self.remote.chosen(order, rival, rates, sets_terminals_apart)
             if found is None:
                 return
-            yield (order, notion), found
+            yield (order, rival), found
 
     def rival(self, key: Key, found: Aggregate, canonical: bool) -> SystemRival:
+        """The rival for one partition. `canonical` says whether its states may be reordered."""
         model_class = self.model_class(found)
         system, states = model_class.full.system, partial(self.remote.states, key)
         partition = partition_from(found.labels, system)
@@ -99,6 +110,8 @@ class _Clusterings:
 
 
 class _RemoteCompressor(Compressor):
+    """The `Target` of a distributed system, whose compression the service does."""
+
     def __init__(self, remote: Service, whole: ShiftedSystem, tolerance: float) -> None:
         super().__init__(whole, tolerance)
         self.remote, self.compression = remote, cast(Compression, remote)
@@ -108,6 +121,11 @@ class _RemoteCompressor(Compressor):
 
 
 class _DistributedTask(SystemTask):
+    """A `SystemTask` that takes its target and its rivals from the service.
+
+    It does not call the parent's `__init__`, which needs the whole system in this process.
+    """
+
     def __init__(self, remote: Service, system: DistributedSystem, options: Options) -> None:
         self.options, self.clusterings = options, _Clusterings(remote, system, options)
         whole = self.clusterings.stand_in(remote.whole())
@@ -124,6 +142,8 @@ class _DistributedTask(SystemTask):
 
 
 class _RemoteBasis:
+    """The `Basis` of a family, which the service holds."""
+
     def __init__(self, remote: FamilyService) -> None:
         self.remote = remote
         self.ports: Ports = remote.ports()
@@ -136,6 +156,8 @@ class _RemoteBasis:
 
 
 class _DistributedFamilyTask(FamilyTask):
+    """A `FamilyTask` that takes its basis and its starts from the service."""
+
     def __init__(self, remote: FamilyService, system: DistributedSystem, options: Options) -> None:
         check_options(options)
         remote.check_corners()
@@ -152,19 +174,19 @@ class _DistributedFamilyTask(FamilyTask):
         for key, lowest in clusterings.of_order(order, probes):
             terms = self.remote.term_totals(key, len(lowest.labels))
             points = [ranges.shares(ranges.centre), np.zeros(ranges.count), *np.eye(ranges.count)]
-            totals = (
-                lowest.totals._replace(A=lowest.totals.A + np.tensordot(x, terms, 1))
-                for x in points
-            )
-            centre, *corners = (
-                clusterings.rival(key, lowest._replace(totals=x), False) for x in totals
-            )
+            rivals = []
+            for shares in points:
+                A = lowest.totals.A + np.tensordot(shares, terms, 1)
+                found = lowest._replace(totals=lowest.totals._replace(A=A))
+                rivals.append(clusterings.rival(key, found, canonical=False))
+            centre, *corners = rivals
             yield centre, [corner.start.model for corner in corners]
 
 
 def _check(system: DistributedSystem, options: Options) -> None:
     unusable = [x for x in _LOCAL_ONLY if x in options.used]
-    unusable += ["partitioner"] * (options.partitioner != "response")
+    if options.partitioner != "response":
+        unusable.append("partitioner")
     if unusable:
         raise InputError(
             f"--{unusable[0].replace('_', '-')} ({unusable[0]}=) needs the whole system in one "
@@ -180,27 +202,34 @@ def _check(system: DistributedSystem, options: Options) -> None:
 def with_distributed_task(
     system: DistributedSystem, options: Options, work: Callable[[Task], T]
 ) -> T:
-    """Every process calls this, and gets the same answer or the same InputError."""
+    """What `work` makes of the system's task.
+
+    Every process calls this, and gets the same answer or the same `InputError`. The first one sends
+    requests (name of a method, arguments), and at last (None, the answer or the error).
+    """
     job = system.job
     _check(system, options)
-    kind, make = (
+    service_class, task_class = (
         (FamilyService, _DistributedFamilyTask) if system.ranges else (Service, _DistributedTask)
     )
     with job.ending_together():
-        service = kind(system, options.solver, options.labels(system))
+        service = service_class(system, options.solver, options.labels(system))
         outcome: T | InputError
         if job.first:
             try:
-                outcome = work(make(cast(FamilyService, _Caller(service)), system, options))
+                remote = cast(FamilyService, _Caller(service))
+                outcome = work(task_class(remote, system, options))
             except InputError as error:
                 outcome = error
             job.from_first((None, outcome))
         else:
-            while (request := job.from_first())[0] is not None:
+            name, content = job.from_first()
+            while name is not None:
                 # The first process meets the same error, and decides what follows.
                 with suppress(InputError):
-                    getattr(service, request[0])(*request[1])
-            outcome = request[1]
+                    getattr(service, name)(*content)
+                name, content = job.from_first()
+            outcome = content
         if isinstance(outcome, InputError):
             raise outcome
     return outcome

@@ -1,4 +1,7 @@
-"""How good a model is, at a glance: a line with the worst news, a short table and a next step."""
+"""How good a model is, at a glance: a line with its worst error, a short table and a next step.
+
+The commands `reduce` and `assess` print these, and the report's page opens with them.
+"""
 
 from typing import NamedTuple
 
@@ -12,9 +15,11 @@ from jaxred.report.words import foster_table
 from jaxred.systems.parameters import describe_point
 from jaxred.text import share
 
+# A match has the first grade whose limit its worst error meets, and is otherwise "a poor" one.
 _GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))
 _GOOD, _FAIR = _GRADES[1][0], _GRADES[2][0]
-_MOST_PAIRS = 400  # whose H2 errors are worked out one by one
+# With more pairs of ports than this, it takes too long to find the one with the worst H2 error.
+_MOST_PAIRS = 400
 _SUBJECTS = {
     "probability": "a probability",
     "step": "the step response",
@@ -39,7 +44,13 @@ _FLAGS_FOR_METHODS = ("method", "exact", "step", "constraints", "c", "c1", "c2",
 
 
 class Advice(NamedTuple):
-    """How to run the reduction again: these flags go, and these are set."""
+    """How to run the reduction again. Flags are named without their leading dashes.
+
+    Attributes:
+        reason: the words that introduce the new command.
+        removed: the flags to leave out.
+        added: the flags to set, with their values.
+    """
 
     reason: str
     removed: tuple[str, ...]
@@ -47,7 +58,11 @@ class Advice(NamedTuple):
 
 
 def graded_errors(scores: Assessment, loss: str = "") -> dict[str, float]:
-    """Those that a grade goes by. A fit in time claims nothing about changes before its window."""
+    """The errors that decide the grade of a model which was fitted with this loss, by name.
+
+    A fit in time claims nothing about what happens before its window, so its H2 error is left out.
+    So is the steady state of a measured curve, which is only extrapolated.
+    """
     errors = scores.errors
     if loss == "probability":
         return {kind: x for kind, x in errors.items() if kind in ("probability", "x0")}
@@ -59,6 +74,7 @@ def graded_errors(scores: Assessment, loss: str = "") -> dict[str, float]:
 
 
 def _worst(result: Result) -> tuple[str, float]:
+    """The name and the size of the largest error that is graded."""
     errors = graded_errors(result, result.loss)
     if result.misplaced_share is not None:
         errors["states"] = result.misplaced_share
@@ -70,6 +86,7 @@ def is_poor(result: Result) -> bool:
 
 
 def _match(scores: Assessment, kind: str, error: float) -> str:
+    """Such as "a good match: the step response is off by 0.5%"."""
     grade = next((words for limit, words in _GRADES if error <= limit), "a poor")
     if kind == "states":
         return f"{grade} match: {share(error)} of the total is in the wrong state"
@@ -84,7 +101,9 @@ def _place(result: Result, kind: str) -> str:
     if (survey := result.survey) is None:
         return _ports(result, kind)
     worst = int(np.nanargmax(survey.errors(kind)))
-    return f"{'' if worst else _ports(result, kind)}, at {describe_point(survey.point(worst))}"
+    # The result has a surrogate only at the survey's first point, so only there can it tell ports.
+    ports = _ports(result, kind) if worst == 0 else ""
+    return f"{ports}, at {describe_point(survey.point(worst))}"
 
 
 def _ports(result: Result, kind: str) -> str:
@@ -93,37 +112,41 @@ def _ports(result: Result, kind: str) -> str:
         return ""
     compared = Comparison(result)
     output, input = divmod(int(compared.errors_by_pair(kind).argmax()), m)
-    return f", {'most of all ' * (kind == 'h2')}from {compared.channel(input, output)}"
+    channel = compared.channel(input, output)
+    return f", most of all from {channel}" if kind == "h2" else f", from {channel}"
 
 
 def verdict(result: Result) -> str:
     """One line, with the grade and the worst error."""
     if result.status == Status.INFEASIBLE:
         return "Do not use this model: it breaks the signs, the wiring or the stability."
-    source = f"{len(result.clusters):,} nodes" if len(result.clusters) else "The system"
-    source = source if result.measured is None else f"{result.measured.shape[1]:,} measured points"
+    if result.measured is not None:
+        source = f"{result.measured.shape[1]:,} measured points"
+    elif len(result.clusters):
+        source = f"{len(result.clusters):,} nodes"
+    else:
+        source = "The system"
     opening = {Status.TARGET_MISSED: "The target was missed. ", Status.INTERRUPTED: "Interrupted. "}
     kind, error = _worst(result)
-    states = f"{result.order} state{'s' * (result.order != 1)}"
+    states = "1 state" if result.order == 1 else f"{result.order} states"
     match = _match(result, kind, error) + _place(result, kind)
     return f"{opening.get(result.status, '')}{source} became {states}, with {match}."
 
 
 def assessment_verdict(scores: Assessment) -> str:
-    """The same for a model from anywhere."""
+    """One line with the grade and the worst error, for a model that `assess` has judged."""
     if not scores.is_stable:
         return "Do not use this model: it is not stable."
     errors = graded_errors(scores, "probability" if "probability" in scores.errors else "")
-    return f"The model is {_match(scores, *max(errors.items(), key=lambda pair: pair[1]))}."
+    kind, error = max(errors.items(), key=lambda pair: pair[1])
+    return f"The model is {_match(scores, kind, error)}."
 
 
 def error_rows(scores: Assessment) -> list[tuple[str, str]]:
     """A row for each error that applies."""
     first, last = scores.window or (0, 0)
-    span, shifted = (
-        f", from time {first:.3g} to {last:.3g}",
-        " (shifted system)" * bool(scores.shift),
-    )
+    span = f", from time {first:.3g} to {last:.3g}"
+    shifted = " (shifted system)" if scores.shift else ""
     rows = [
         ("Probability error", scores.probability_error, span),
         ("Relative H2 error", scores.relative_h2_error, shifted),
@@ -152,7 +175,7 @@ def _qualities(result: Result) -> str:
     stability = "stable once shifted" if result.shift else "stable"
     signs = "positive" if result.is_positive else "without negative edges"
     kind = _STRUCTURES.get(result.structure or "")
-    ranges = " over all its ranges" * bool(result.family)
+    ranges = " over all its ranges" if result.family else ""
     traits = f"{stability} and {signs}"
     if len(result.clusters):
         traits = f"{stability}, {signs} and wired like its clusters"
@@ -161,7 +184,8 @@ def _qualities(result: Result) -> str:
 
 def advice(result: Result) -> Advice | None:
     """What is most likely to give a better model, if this one is less than good."""
-    (kind, error), order = _worst(result), result.order
+    kind, error = _worst(result)
+    order = result.order
     if result.status == Status.INTERRUPTED or (result.match_gain and not result.status.success):
         return None
     if result.status == Status.TARGET_MISSED:

@@ -73,11 +73,15 @@ def state_space(
     E: MatrixLike | None = None,
     dt: float | None = None,
 ) -> StateSpace:
-    """From the matrices of E x' = A x + B u, y = C x + D u, for any regular E."""
+    """Check the matrices of E x' = A x + B u, y = C x + D u, and fold in E, which must be regular.
+
+    A vector for E is its diagonal. A D of zeros counts as not given.
+    """
     A, B, C = (_dense(name, x) for name, x in zip("ABC", (A, B, C), strict=True))
     r = len(A)
     # A vector has no orientation in a MAT file, or as a list.
-    B, C = B.T if B.shape == (1, r) else B, C.T if C.shape == (r, 1) else C
+    B = B.T if B.shape == (1, r) else B
+    C = C.T if C.shape == (r, 1) else C
     check_shapes(Model(A, B, C))
     if E is not None and (mass := _dense("E", E)).size:
         try:
@@ -91,7 +95,7 @@ def state_space(
 
 
 def state_space_of(model: object) -> StateSpace:
-    """From a `Model`, a `System`, or a model of pyMOR, python-control or SciPy."""
+    """The matrices of a `Model`, a `System`, or a model of pyMOR, python-control or SciPy."""
     if isinstance(model, StateSpace):
         return model
     if isinstance(model, System):

@@ -15,15 +15,21 @@ from jaxred.systems.model import gain_of, shift_model
 from jaxred.systems.time_domain import CONTINUOUS, Discrete
 
 Fields = dict[str, Any]
+"""The arguments of `Result`, by name, as far as they are known."""
 
 
 class _StoredTarget:
-    """The system, as far as the file knows it."""
+    """The `Target` of the system, made from the surrogates in a file. It cannot be refined.
+
+    Args:
+        settles: whether the system has a steady state.
+    """
 
     is_positive = True
 
     def __init__(self, fields: Fields, settles: bool) -> None:
-        self.shift, given = fields["shift"], Discrete() if fields["dt"] else CONTINUOUS
+        self.shift = fields["shift"]
+        given = Discrete() if fields["dt"] else CONTINUOUS
         time = given.shifted(self.shift)
         self.surrogate = Surrogate(time.generator(fields["surrogate"]), 0.0, "", time)
         system = shift_model(self.surrogate.model, -self.shift)
@@ -39,6 +45,7 @@ class _StoredTarget:
 
 
 def migrated(fields: Fields, version: int) -> Fields:
+    """Add the fields that a file of this version lacks. Each step may need those before it."""
     if version < 2:
         fields = fields | _pairing_and_states(fields)
     if version < 3:
@@ -52,17 +59,20 @@ def migrated(fields: Fields, version: int) -> Fields:
 
 
 def _pairing_and_states(fields: Fields) -> Fields:
+    """The settings that version 2 added, as far as version 1 lets them be inferred."""
     # The ports themselves were not saved. A response that begins at once shows a shared node.
-    (_, B, C), pattern = fields["surrogate"], fields["pattern"]
-    paired = np.array_equal(pattern.B, pattern.C.T) and bool(
-        (abs(np.diag(C @ B)) > 1e-4 * np.linalg.norm(B, axis=0) * np.linalg.norm(C, axis=1)).all()
-    )
+    _, B, C = fields["surrogate"]
+    paired = np.array_equal(fields["pattern"].B, fields["pattern"].C.T)
+    if paired:
+        sizes = np.linalg.norm(B, axis=0) * np.linalg.norm(C, axis=1)
+        paired = bool((abs(np.diag(C @ B)) > 1e-4 * sizes).all())
     plain = fields["method"] == "gauss-newton" and not fields["structure"]
     states = "steady averages" if plain and len(fields["clusters"]) else "unrelated"
     return {"paired": paired, "states": states, "dt": None, "loss": "h2", "track_states": 0.0}
 
 
 def _errors_in_time(fields: Fields) -> Fields:
+    """The window and the errors that version 2 added."""
     target = _StoredTarget(fields, settles=not fields["shift"])
     errors = Errors(target, fields["model"], target.steps.default_window())
     if not errors.is_stable:
@@ -71,8 +81,12 @@ def _errors_in_time(fields: Fields) -> Fields:
 
 
 def _peak_errors(fields: Fields) -> Fields:
-    """Of a parametric model the file has one surrogate, so `hinf_error` is that of its point."""
-    target, model = _StoredTarget(fields, fields["steady_state_error"] is not None), fields["model"]
+    """The errors and the facts that version 4 added.
+
+    The file of a parametric model has only one surrogate, so `hinf_error` is that of its point.
+    """
+    target = _StoredTarget(fields, settles=fields["steady_state_error"] is not None)
+    model = fields["model"]
     errors = Errors(target, model)
     peak, found = errors.peak_gain, {}
     if (measured := fields.get("measured")) is not None:

@@ -1,13 +1,19 @@
-"""A Result as flat arrays plus JSON: the content of every saved format."""
+"""A `Result` as a *record*: flat arrays by name, and settings that JSON can hold.
+
+Every saved format holds one record, and differs only in how it stores the two parts. To save a new
+field, name it in one of the lists below: a setting goes in `_ADDED_SETTINGS`, under a new
+`FORMAT_VERSION`. `migration.py` then gives it a value for older files.
+"""
 
 import json
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxred.assessment.scores import Survey
 from jaxred.errors import InputError
-from jaxred.io.results.migration import migrated
+from jaxred.io.results.migration import Fields, migrated
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
 from jaxred.surrogate.steps import Ports
@@ -15,11 +21,14 @@ from jaxred.systems.faces import Faces
 from jaxred.systems.model import Model
 from jaxred.systems.parameters import checked_ranges, reciprocal_names, with_reciprocals
 from jaxred.systems.parametric_model import Family
+from jaxred.typing import DenseLike
+
+Settings: TypeAlias = dict[str, Any]
+"""The fields that are no arrays, as JSON holds them."""
 
 FORMAT_VERSION = 4
-_GROUPS: dict[str, Any] = dict.fromkeys(
-    ("model", "last", "initial", "origin", "pattern", "surrogate"), Model
-) | {"history": History}
+# Each of these is stored as three arrays, such as last_A, last_B and last_C.
+_MODELS = ("model", "last", "initial", "origin", "pattern", "surrogate")
 _ARRAYS = ("D", "clusters", "kept_nodes")
 # These are stored only where they exist.
 _OPTIONAL_MODELS = ("state_surrogate", "unshifted_surrogate")
@@ -32,6 +41,7 @@ _SETTINGS = (
     *("surrogate_route", "shift", "structure", "keep_edges", "match_gain"),
     *("constraint_violation", "notes"),
 )
+# By the format version that added them.
 _ADDED_SETTINGS = {
     2: (
         "dt",
@@ -59,21 +69,23 @@ _ADDED_SETTINGS = {
 
 
 def _settings_of(version: int) -> list[str]:
-    return [
-        *_SETTINGS,
-        *(x for since, names in _ADDED_SETTINGS.items() if since <= version for x in names),
-    ]
+    """The names of the settings that a file of this format version has."""
+    names = list(_SETTINGS)
+    for since, added in _ADDED_SETTINGS.items():
+        if since <= version:
+            names += added
+    return names
 
 
 def _key(group: str, member: str) -> str:
-    """The model is at the top level, where MATLAB and pyMOR look for it."""
+    """The name of an array. The model's are plain A, B and C, which MATLAB and pyMOR look for."""
     return member if group == "model" else f"{group}_{member}"
 
 
-def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def to_record(result: Result) -> tuple[dict[str, np.ndarray], Settings]:
     arrays = {x: getattr(result, x) for x in (*_ARRAYS, *_OPTIONAL_ARRAYS)}
     arrays = {name: x for name, x in arrays.items() if x is not None}
-    for group in (*_GROUPS, *_OPTIONAL_MODELS):
+    for group in (*_MODELS, "history", *_OPTIONAL_MODELS):
         if (members := getattr(result, group)) is not None:
             arrays |= {_key(group, k): x for k, x in members._asdict().items()}
     if result.dt:
@@ -93,52 +105,66 @@ def to_record(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     return arrays, settings | {"status": result.status.label, "format_version": FORMAT_VERSION}
 
 
-def from_record(arrays: dict[str, Any], settings: dict[str, Any]) -> Result:
-    if settings["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"the file has format version {settings['format_version']}, and this jaxred reads up "
-            f"to {FORMAT_VERSION}. Upgrade jaxred"
-        )
+def _restored(arrays: Mapping[str, DenseLike], key: str) -> np.ndarray:
+    """One array with its proper type and axes. MAT files and JSON do not keep those."""
+    if key in ("clusters", "kept_nodes", "history_solves"):
+        return np.array(arrays[key], int).ravel()
+    if key.startswith("history_") or key in ("capacities", "input_units"):
+        return np.array(arrays[key], float).ravel()
+    is_mask = key.startswith(("pattern_", "own_ports"))
+    return np.array(arrays[key], bool if is_mask else float, order="C")
 
-    def restored(key: str) -> np.ndarray:
-        """MAT files know neither vectors nor booleans, and JSON does not know types."""
-        if key in ("clusters", "kept_nodes", "history_solves"):
-            return np.array(arrays[key], int).ravel()
-        if key.startswith("history_") or key in ("capacities", "input_units"):
-            return np.array(arrays[key], float).ravel()
-        is_mask = key.startswith(("pattern_", "own_ports"))
-        return np.array(arrays[key], bool if is_mask else float, order="C")
 
-    # The top level of a parametric model's file has its constant part, for other programs.
-    arrays = arrays | {x: arrays[key] for x in "ABCD" if (key := f"family_point_{x}") in arrays}
-    fields: dict[str, Any] = {name: restored(name) for name in _ARRAYS}
-    for group, kind in _GROUPS.items():
-        fields[group] = kind(*(restored(_key(group, member)) for member in kind._fields))
+def _array_fields(arrays: Mapping[str, DenseLike]) -> Fields:
+    """The fields that are single arrays, models or the history."""
+
+    def model(group: str) -> Model:
+        return Model(*(_restored(arrays, _key(group, member)) for member in Model._fields))
+
+    fields: Fields = {name: _restored(arrays, name) for name in _ARRAYS}
+    fields |= {group: model(group) for group in _MODELS}
+    fields["history"] = History(*(_restored(arrays, f"history_{x}") for x in History._fields))
     p, m = fields["D"].shape
-    for group in _GROUPS.keys() - {"history"}:
+    for group in _MODELS:
         r = len(fields[group].A)
         if [matrix.shape for matrix in fields[group]] != [(r, r), (r, m), (p, r)]:
             raise ValueError(f"the matrices of {group} do not fit together")
-    fields |= {name: restored(name) for name in _OPTIONAL_ARRAYS if name in arrays}
-    for group in _OPTIONAL_MODELS:
-        if f"{group}_A" in arrays:
-            fields[group] = Model(*(restored(f"{group}_{x}") for x in "ABC"))
+    fields |= {name: _restored(arrays, name) for name in _OPTIONAL_ARRAYS if name in arrays}
+    return fields | {group: model(group) for group in _OPTIONAL_MODELS if f"{group}_A" in arrays}
+
+
+def _family_fields(arrays: Mapping[str, DenseLike], settings: Settings, fields: Fields) -> Fields:
+    """The family and the survey of a parametric model, given its other fields."""
+    terms, points, table = (_restored(arrays, f"family_{x}") for x in ("terms", "points", "table"))
+    terms = terms.reshape(1 + 2 * len(settings["ranges"]), *fields["model"].A.shape)
+    reciprocals = settings.get("reciprocal_parameters", ())
+    ranges = with_reciprocals(checked_ranges(settings["ranges"]), reciprocals)
+    family = Family(ranges, terms)
+    if names := settings.get("faces"):
+        faces = Faces(tuple(names), _restored(arrays, "family_areas"), settings["fixed_films"])
+        family = Family(ranges, terms, faces, fields["capacities"])
+    return {"family": family, "survey": Survey(tuple(ranges), points, table)}
+
+
+def from_record(arrays: Mapping[str, DenseLike], settings: Settings) -> Result:
+    """The result that a record holds, of this format version or any earlier one."""
     version = settings["format_version"]
-    fields |= {
-        k: tuple(x) if isinstance(x := settings[k], list) else x for k in _settings_of(version)
-    }
-    ports = [restored(name) for name in _PORT_ARRAYS if name in arrays]
-    if ports:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"the file has format version {version}, and this jaxred reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxred"
+        )
+    # In a parametric model's file, A to D are its constant part, for other programs to read.
+    at_point = {x: arrays[f"family_point_{x}"] for x in "ABCD" if f"family_point_{x}" in arrays}
+    arrays = {**arrays, **at_point}
+    fields = _array_fields(arrays)
+    for name in _settings_of(version):
+        value = settings[name]
+        fields[name] = tuple(value) if isinstance(value, list) else value
+    if ports := [_restored(arrays, name) for name in _PORT_ARRAYS if name in arrays]:
         fields["ports"] = Ports(*ports) if version >= 4 else Ports.alike(ports[0])
-    if ranges := settings.get("ranges"):
-        terms, points, table = (restored(f"family_{x}") for x in ("terms", "points", "table"))
-        terms = terms.reshape(1 + 2 * len(ranges), *fields["model"].A.shape)
-        ranges = with_reciprocals(checked_ranges(ranges), settings.get("reciprocal_parameters", ()))
-        fields["family"] = Family(ranges, terms)
-        if names := settings.get("faces"):
-            faces = Faces(tuple(names), restored("family_areas"), settings["fixed_films"])
-            fields["family"] = Family(ranges, terms, faces, fields["capacities"])
-        fields["survey"] = Survey(tuple(ranges), points, table)
+    if settings.get("ranges"):
+        fields |= _family_fields(arrays, settings, fields)
     fields["status"] = Status[settings["status"].upper()]
     return Result(**migrated(fields, version))
 
