@@ -63,7 +63,7 @@ def publish(
 ) -> None:
     """Print a Markdown table, and write it and the figure."""
 
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if not isinstance(value, float):
             return "-" if value is None else str(value).replace("|", "\\|")
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
@@ -126,7 +126,7 @@ def pymor_reduction(name: str, method: str, order: int) -> tuple[jaxred.Model, C
             return jaxred.Model(found["A"], found["B"], found["C"]), cost
 
 
-def least_seconds(function: Callable[..., Any], *given: Any, repeats: int = 9) -> float:
+def least_seconds(function: Callable[..., Any], *given: object, repeats: int = 9) -> float:
     """The time of one call, once it is compiled."""
     import jax
 

@@ -5,17 +5,18 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 import jaxred
 
 Variables = dict[str, Any]
 
 
-def _flow(W: Any, leak: float) -> sp.csr_array:
+def _flow(W: sp.sparray, leak: float) -> sp.csr_array:
     return sp.csr_array(W.T - sp.diags_array(W.sum(1) + leak))
 
 
-def _at(nodes: Any, n: int) -> np.ndarray:
+def _at(nodes: ArrayLike, n: int) -> np.ndarray:
     return 1.0 * (np.arange(n)[:, None] == np.asarray(nodes))
 
 

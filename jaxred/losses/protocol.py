@@ -10,7 +10,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -25,15 +25,11 @@ from jaxred.systems.model import Model
 from jaxred.trees import Foreign, Module, has_dtype, replace, unwrapped
 from jaxred.typing import AnyArray, Scalar
 
-if TYPE_CHECKING:
-    from jaxred.losses.h2 import QuadratureH2
-
 
 class Setting(Protocol):
     """What a loss may read of the problem that it joins."""
 
-    @property
-    def objective(self) -> QuadratureH2: ...
+    objective: Any  # a `QuadratureH2`, which is itself a loss and so cannot be imported here
 
     @property
     def start(self) -> Model: ...
