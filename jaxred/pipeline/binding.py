@@ -20,7 +20,7 @@ _SHARED_GRID = 64
 
 
 def scales_for(
-    target: Target, begin: Model, origin: Model, compiled: bool, frequencies: int = 0
+    target: Target, initial: Model, origin: Model, compiled: bool, frequencies: int = 0
 ) -> Scales:
     """The range of rates that a fit may use, and a grid of frequencies that covers it.
 
@@ -28,18 +28,18 @@ def scales_for(
     and as far above the surrogate's fastest pole and the initial model's fastest state.
 
     Args:
-        begin: the model at which the descent begins.
+        initial: the model at which the descent begins.
         origin: the model of the start.
         compiled: whether the fit will be compiled, so that grids should share their size.
         frequencies: the least number that the grid must have.
     """
     surrogate = target.surrogate
     time, known = surrogate.time, np.diag(surrogate.form.A)
-    generators = [time.generator(model).A for model in (begin, origin)]
+    generators = [time.generator(model).A for model in (initial, origin)]
     top = max(part_roots(A).max() for A in generators)
     slowest = min(-known.real.max(), -top * time.step) / REACH
     fastest = max(abs(known).max(), abs(np.diag(generators[0])).max()) * REACH
-    poles = np.linalg.eigvals(time.equivalent(begin).A)
+    poles = np.linalg.eigvals(time.equivalent(initial).A)
     least = max(frequencies, _SHARED_GRID if compiled else 0)
     grid = build_grid(surrogate, poles, slowest, fastest, least)
     return Scales(surrogate, grid, slowest, fastest, compiled)

@@ -54,7 +54,7 @@ def _first_guess(road: Road, target: float) -> tuple[int, int]:
     """The least order that can meet the target, and one that is likely to."""
     least = road.task.orders[0]
     trial = road.first_trial(least)
-    if not (names := trial.target_errors(trial.begin)):
+    if not (names := trial.target_errors(trial.initial)):
         raise InputError(
             "this loss has no error to compare with --target-error (target_error=). Give an "
             "order, or define `measure` in a subclass of Loss"

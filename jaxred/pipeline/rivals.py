@@ -64,8 +64,8 @@ class SystemRival:
     def pattern(self) -> Model:
         return self.start.pattern
 
-    def structure(self, begin: Model, scales: Scales) -> Structure:
-        generator = self.model_class.full.from_problem(begin)
+    def structure(self, initial: Model, scales: Scales) -> Structure:
+        generator = self.model_class.full.from_problem(initial)
         return self.model_class.structure(self.start, generator, scales)
 
     def resumed_at(self, model: Model) -> "SystemRival":

@@ -149,7 +149,7 @@ class Rival(Protocol):
     def pattern(self) -> Model:
         """Masks of the entries that may be nonzero."""
 
-    def structure(self, begin: Model, scales: Scales) -> Structure:
+    def structure(self, initial: Model, scales: Scales) -> Structure:
         """The feasible set, with coordinates that suit a descent from this model."""
 
     def resumed_at(self, model: Model) -> "Rival":

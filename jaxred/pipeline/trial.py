@@ -57,7 +57,7 @@ class Trial:
     """One rival with its cases. It never changes: a refinement gives a new trial.
 
     Attributes:
-        begin: the model at which its descent begins. That is the rival's at first, and after a
+        initial: the model at which its descent begins. That is the rival's at first, and after a
             refinement it is the iterate that the refinement was made for.
         structure: the feasible set.
         bound: the cases. The first one gives the H2 error in the history.
@@ -67,18 +67,18 @@ class Trial:
     goal: Goal
     rival: Rival
     options: Options
-    begin: Model
+    initial: Model
     structure: Structure
     bound: tuple[BoundCase, ...]
 
     @staticmethod
     def of(task: Task, goal: Goal, rival: Rival, options: Options) -> "Trial":
         """Bind the task's cases for this rival, and build its structure."""
-        cases, begin = task.cases(goal, rival), rival.initial
-        scales = _scales_by_target(cases, rival, begin, options)
-        resumed = not all(map(np.array_equal, begin, rival.origin))
-        structure = rival.structure(begin, _widest([*scales.values()], resumed))
-        trial = Trial(task, goal, rival, options, begin, structure, ())
+        cases, initial = task.cases(goal, rival), rival.initial
+        scales = _scales_by_target(cases, rival, initial, options)
+        resumed = not all(map(np.array_equal, initial, rival.origin))
+        structure = rival.structure(initial, _widest([*scales.values()], resumed))
+        trial = Trial(task, goal, rival, options, initial, structure, ())
         return replace(trial, bound=trial._bind(cases, scales))
 
     def _bind(self, cases: Sequence[Case], scales: dict[Target, Scales]) -> tuple[BoundCase, ...]:
@@ -87,7 +87,7 @@ class Trial:
         }
         bound = []
         for case in cases:
-            h2, start = objectives[case.target], case.view(self.begin)
+            h2, start = objectives[case.target], case.view(self.initial)
             setting = Problem(h2, start, self.rival.pattern, h2.norm, h2.shift, self.structure)
             setting = setting.with_loss(case.loss)
             bound.append(BoundCase(case, scales[case.target], setting, setting.loss, case.weight))
@@ -107,7 +107,7 @@ class Trial:
         problem = trees.replace(
             first.setting,
             objective=objective,
-            start=self.begin,
+            start=self.initial,
             structure=self.structure,
             _loss=None,
         )
@@ -156,7 +156,7 @@ class Trial:
         Four things can change, in this order: a case gets a finer surrogate or grid, a loss refines
         itself, the task adds cases on which the iterate is worse, and the weights move.
         """
-        moved = replace(self, begin=model)
+        moved = replace(self, initial=model)
         managed = self.options.method.managed
         bound = moved._on_finer_grids() if managed else self.bound
         bound = tuple(_with_refined_loss(x, model) for x in bound)
@@ -181,7 +181,7 @@ class Trial:
             if (finer := scales[case.target]) is None:
                 return bound
             [again] = self._bind([case], {case.target: finer})
-            model = case.view(self.begin)
+            model = case.view(self.initial)
             if _agree(_level(bound.setting.loss, model), _level(again.loss, model)):
                 return bound
             return replace(again, weight=bound.weight)
@@ -191,7 +191,7 @@ class Trial:
     def _finer_scales(self, bound: BoundCase) -> Scales | None:
         """New scales if the surrogate or the grid is too coarse for the model's H2 error."""
         target, view = bound.case.target, bound.case.view
-        model = view(self.begin)
+        model = view(self.initial)
         if (error := target.surrogate.relative_error(model)) == np.inf:
             return None
         samples = bound.setting.objective.samples
@@ -206,8 +206,8 @@ class Trial:
 
     def _with_worse_cases(self) -> "Trial":
         """Add the task's worse cases, each with the largest weight that its kind of loss has."""
-        cases = self.task.worse_cases(self.goal, [x.case for x in self.bound], self.begin)
-        added = self._bind(cases, _scales_by_target(cases, self.rival, self.begin, self.options))
+        cases = self.task.worse_cases(self.goal, [x.case for x in self.bound], self.initial)
+        added = self._bind(cases, _scales_by_target(cases, self.rival, self.initial, self.options))
         weights = dict(sorted((x.case.loss.name, x.weight) for x in self.bound))
         added = tuple(replace(x, weight=weights[x.case.loss.name]) for x in added)
         return replace(self, bound=self.bound + added)
@@ -218,8 +218,8 @@ class Trial:
         With those weights, each term w misfit^2 of the loss equals error^p. So the descent lowers
         about the sum of error^p, which for a high p is ruled by the largest error.
         """
-        errors = self._errors(self.begin) + 1e-300
-        misfits = np.array([_level(x.loss, x.case.view(self.begin)) for x in self.bound]) + 1e-300
+        errors = self._errors(self.initial) + 1e-300
+        misfits = np.array([_level(x.loss, x.case.view(self.initial)) for x in self.bound]) + 1e-300
         if not np.isfinite(errors + misfits).all():
             return self.bound
         logs = np.log([x.weight for x in self.bound])
@@ -233,12 +233,12 @@ class Trial:
 
 
 def _scales_by_target(
-    cases: Sequence[Case], rival: Rival, begin: Model, options: Options
+    cases: Sequence[Case], rival: Rival, initial: Model, options: Options
 ) -> dict[Target, Scales]:
     """The scales of each target. Cases that share a target also share its grid."""
     views = {case.target: case.view for case in cases}
     return {
-        target: scales_for(target, view(begin), view(rival.origin), options.compiled)
+        target: scales_for(target, view(initial), view(rival.origin), options.compiled)
         for target, view in views.items()
     }
 

@@ -87,18 +87,19 @@ def first_trial(family, order=6):
 
 def test_the_point_that_fits_worst_joins_the_fit():
     trial = first_trial(rod())
-    errors = [x.loss.measure(x.case.view(trial.begin)) for x in trial.bound]
+    errors = [x.loss.measure(x.case.view(trial.initial)) for x in trial.bound]
     lone = dataclasses.replace(trial, bound=(trial.bound[np.argmin(errors)],) * 2)
-    assert lone.refined(trial.begin).measure(trial.begin) >= 0.99 * max(errors) > 1.2 * min(errors)
+    widened = lone.refined(trial.initial)
+    assert widened.measure(trial.initial) >= 0.99 * max(errors) > 1.2 * min(errors)
 
 
 def test_a_point_counts_by_its_weight_and_the_worst_gets_the_most():
     trial = first_trial(rod())
-    refined = trial.refined(trial.begin)
-    errors = np.array([x.loss.measure(x.case.view(trial.begin)) for x in refined.bound])
+    refined = trial.refined(trial.initial)
+    errors = np.array([x.loss.measure(x.case.view(trial.initial)) for x in refined.bound])
     weights = np.array([x.weight for x in refined.bound])
     assert weights[errors.argmax()] == weights.max() > 1.2 * weights[errors.argmin()]
-    assert refined.level(trial.begin) ** 2 == pytest.approx(
+    assert refined.level(trial.initial) ** 2 == pytest.approx(
         weights @ errors**2 / weights.sum(), rel=1e-3
     )
 
@@ -110,7 +111,7 @@ def test_the_derivatives_over_several_points_against_differences():
 def test_the_fit_begins_with_the_middle_of_each_face_and_a_leak_at_every_state():
     trial = first_trial(rod())
     assert len(trial.bound) == 1 + 4 + 4
-    cooling, joint = trial.begin.A[1:3] - trial.begin.A[0]
+    cooling, joint = trial.initial.A[1:3] - trial.initial.A[0]
     assert np.count_nonzero(cooling) == np.count_nonzero(np.diag(cooling)) == 6
     assert np.count_nonzero(abs(joint) > 1e-12) <= 4
 

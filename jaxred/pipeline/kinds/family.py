@@ -175,7 +175,7 @@ class _FamilyRival:
     def pattern(self) -> Model:
         return self.centre.pattern
 
-    def structure(self, begin: Model, scales: Scales) -> Structure:
+    def structure(self, initial: Model, scales: Scales) -> Structure:
         return self.affine
 
     def resumed_at(self, model: Model) -> Rival:
