@@ -18,7 +18,7 @@ from jaxred.losses.steady import SteadyState
 from jaxred.losses.step import StepMisfit, on_host
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import Window, measured_errors, step_times
+from jaxred.surrogate.steps import Window, measured_errors
 from jaxred.surrogate.target import Target
 from jaxred.systems.measured import Samples
 from jaxred.systems.model import Model, as_numpy, gain_of
@@ -28,16 +28,25 @@ from jaxred.typing import AnyArray, Scalar
 # The steady state of a settled curve has this many times the weight of a point. That is halved
 # once the curve lacks the second number of it at its end, for the rest is then a guess.
 _SETTLED_WEIGHT, _UNSEEN = 2.0, 0.02
-# It has less weight in proportion if the points scatter by less than this. They then show the
-# steady state better than the smooth system does, whose time constants lie on a grid.
-_NOISY = 5e-3
+# Points that scatter by less than the first number count as exact. They show the steady state
+# better than the smooth system does, so its weight falls with the scatter, to the second share.
+_NOISY, _LEAST_TRUST = 5e-3, 1e-2
+# A mutual curve has begun once it has this share of its size.
+_BEGUN = 1e-3
 # This many times the last point stands for the steady state.
 _FOR_EVER = 1e9
 
 
-def _steady_weight(last: AnyArray, steady: AnyArray, scale: AnyArray) -> np.ndarray:
-    """From the smooth response at the last point, its steady state, and the size of the curve."""
-    return np.asarray(_SETTLED_WEIGHT / (1 + np.abs(steady - last) / scale / _UNSEEN))
+def _steady_weight(last: float, steady: float, size: float, scatter: float) -> float:
+    """That of the steady state, beside 1 for a point.
+
+    Args:
+        last, steady: the smooth response at the last point, and at rest.
+        size: of the curve.
+        scatter: the relative standard deviation of the points from the smooth response.
+    """
+    trust = np.clip(scatter / _NOISY, _LEAST_TRUST, 1)
+    return float(_SETTLED_WEIGHT * trust / (1 + abs(steady - last) / size / _UNSEEN))
 
 
 class MeasuredSteps(Unbound):
@@ -64,9 +73,9 @@ class MeasuredSteps(Unbound):
         weights = 1 / np.maximum(target, smooth) / len(times) ** 0.5
         sampling = times / 2.0**octaves, octaves, weights, weights, target
         gain = gain_of(steps.system)
-        steady_weight = _steady_weight(smooth[-1], gain, gain).item() / len(times) ** 0.5
-        steady_weight *= min(np.std(smooth / target) / _NOISY, 1)
-        steady = SteadyState(gain).bind(problem), steady_weight
+        scatter = float(np.std(smooth / target))
+        weight = _steady_weight(smooth[-1].item(), gain.item(), gain.item(), scatter)
+        steady = SteadyState(gain).bind(problem), weight / len(times) ** 0.5
         return _MeasuredFit(
             problem.objective.time, problem.shift, *sampling, self.measured, *steady
         )
@@ -102,25 +111,22 @@ class MeasuredMatrixSteps(Unbound):
         return self.window
 
     def bind(self, problem: Setting) -> Loss:
-        """The fit is to the smooth curves, so that its worst error may get more weight."""
         steps, checked = problem.objective.in_time, samples_of(self.measured)
-        gains, parts = gain_of(steps.system), []
-        for (i, j), points in curves_in(self.measured).items():
-            first, last = points[0, [0, -1]]
-            times = step_times((first, last), False, 2)
-            smooth = steps.of_system(times)[:, i, j]
+        gains, curves, scatter = gain_of(steps.system), [], []
+        measured = {pair: thinned(points) for pair, points in curves_in(self.measured).items()}
+        distinct = np.unique(np.hstack([*measured.values()])[0])
+        everywhere = steps.of_system(distinct)
+        for (i, j), (times, values) in measured.items():
+            smooth = everywhere[np.searchsorted(distinct, times), i, j]
             size = checked.scales[(checked.outputs == i) & (checked.inputs == j)].max()
-            scales = smooth if i == j else np.full(len(times), size)
-            late = size / _steady_weight(smooth[-1], gains[i, j], size)
-            count = len(times) + 1
-            parts.append(
-                (
-                    np.append(times, _FOR_EVER * last),
-                    np.append(smooth, gains[i, j]),
-                    np.full(count, i),
-                    np.full(count, j),
-                    np.append(scales, late),
-                )
-            )
-        fitted = Samples(*map(np.concatenate, zip(*parts, strict=True)))
-        return SampledFit.of(fitted, checked, is_exact=True)
+            scales = np.maximum(smooth, values) if i == j else np.full(len(times), size)
+            scatter.append(np.std((smooth - values) / scales))
+            weight = _steady_weight(smooth[-1], gains[i, j], size, scatter[-1])
+            at_rest = _FOR_EVER * times[-1], gains[i, j], size / weight
+            # A network's response only rises, so of the points that are still at zero one will do.
+            first = max(np.count_nonzero(smooth < _BEGUN * scales) - 1, 0)
+            points = np.array([times, values, scales])[:, first:]
+            times, values, scales = np.column_stack([points, at_rest])
+            curves.append((times, values, np.full(len(times), i), np.full(len(times), j), scales))
+        fitted = Samples(*map(np.concatenate, zip(*curves, strict=True)))
+        return SampledFit.of(fitted, checked, is_exact=bool(max(scatter) < _NOISY))

@@ -98,14 +98,18 @@ class _SampledLinearization(Linearization):
     def push(self, change: AnyArray) -> np.ndarray:
         modal, found = self.modes.left @ change @ self.modes.right, np.empty(len(self.weights))
         for own, H, position in self._kernels:
-            by_output = (H * modal).sum(2) @ self.modes.seen.T
+            by_output = np.einsum("tab,ab->ta", H, modal) @ self.modes.seen.T
             found[own] = by_output[position, self.samples.outputs[own]]
         return self.weights * found
 
     def pull(self, residual: AnyArray) -> np.ndarray:
         modes = self.modes
         seeds = (self.weights * residual)[:, None] * modes.seen[self.samples.outputs]
-        modal = sum((seeds[own, :, None] * H[k]).sum(0) for own, H, k in self._kernels)
+        modal = np.zeros((len(modes.left), len(modes.right)))
+        for own, H, position in self._kernels:
+            by_time = np.zeros(H.shape[:2])
+            np.add.at(by_time, position, seeds[own])
+            modal += np.einsum("ta,tab->ab", by_time, H)
         return np.asarray(modes.left.T @ modal @ modes.right.T)
 
     def curvature(self, change: AnyArray, curve: AnyArray) -> np.ndarray:

@@ -30,7 +30,7 @@ _OFFSET = 0.1
 _UNSETTLED = 0.05
 # The grid of a matrix's smooth system is coarser than one curve's, since each source has its own.
 _STAGES_PER_DECADE = 4
-_MOST_PORTS, _MOST_FOSTER_TERMS = 32, 100
+_MOST_PORTS, _MOST_FOSTER_TERMS = 16, 100
 _INNER_NODES = (
     "A curve fixes only the response at its port. The inner nodes of the model need not be places "
     "in the device."
@@ -275,7 +275,6 @@ def _matrix_through(
         la.block_diag(*[smoothing.cascade(constants[:stages])] * m),
         la.block_diag(*[np.eye(stages, 1) / constants[0]] * m),
         C[:, :, :stages].reshape(p, -1),
-        structure="reciprocal",
         input_names=names and names[:m],
         output_names=names,
         notes=[*dict.fromkeys(notes)],

@@ -90,7 +90,9 @@ class CurveMatrixTask:
         check_count("--order (order=)", order, self.orders[0], self.orders[-1])
         system, (p, m) = self.system, self.system.D.shape
         curves = curves_in(points_within(system.measured, goal.summary.judged_window))
-        network, ports, rungs = joined_ladders([curves[k, k] for k in range(m)], p - m, order)
+        network, ports, rungs = joined_ladders(
+            [curves[k, k] for k in range(m)], self.target.gain, order
+        )
         labels = system.output_names or [f"port{k + 1}" for k in range(p)]
         labels = [name_and_unit(label)[0] for label in labels]
         names = [
