@@ -16,7 +16,7 @@ import numpy as np
 from jaxred import limits
 from jaxred.errors import InputError, check_choice, check_number
 from jaxred.io.account import Account
-from jaxred.io.curves.reading import read_curve
+from jaxred.io.curves.reading import names_impedances, read_curve
 from jaxred.io.files import PathLike, beginning, in_utf8, read_bytes, reading, suffix_of
 from jaxred.io.foreign import refuse_foreign
 from jaxred.io.graphs.attributes import graph_system
@@ -74,7 +74,8 @@ def _read_table(data: bytes, account: Account) -> AnySystem:
     """Read delimited text, which is a curve, a square matrix or an edge list."""
     table = read_table(data, account)
     account.take("format")
-    if account.options.format == "step":
+    asked = account.options.format
+    if (asked == "step") if asked else names_impedances(table):
         return read_curve(table)
     if (variables := square_table(table)) is not None:
         return variables_system(variables, account)

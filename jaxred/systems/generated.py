@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.random import RandomState
-from scipy.spatial import KDTree
 
 Variables = dict[str, Any]
 """The keyword arguments of a `System`."""
@@ -97,6 +96,8 @@ def layers(random: RandomState, K: int) -> Variables:
 
 def flow(random: RandomState, K: int) -> Variables:
     """Directed flow between random points of a square, each of which feeds its five nearest."""
+    from scipy.spatial import KDTree  # only here, since importing it takes a tenth of a second
+
     n = K * K
     points = random.uniform(size=(n, 2))
     nearest = KDTree(points).query(points, 6)[1][:, 1:]

@@ -1,5 +1,7 @@
+import importlib
 import json
 import os
+import re
 import shlex
 import sys
 
@@ -133,3 +135,19 @@ def test_the_compilation_cache_is_used_if_it_can_be(run, tmp_path, writable):
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert bool(list(cache.glob("*"))) == writable
+
+
+@pytest.mark.parametrize(
+    ("flag", "module", "table"),
+    [
+        ("--loss", "pipeline.options", "_NAMED_GOALS"),
+        ("--structure", "structures.choice", "MODEL_CLASSES"),
+        ("--method", "methods.solving", "_NAMED"),
+        ("--format", "io.reading", "FORMATS"),
+    ],
+)
+def test_a_flag_offers_every_name_that_the_library_has(flag, module, table, capsys):
+    with pytest.raises(SystemExit):
+        main(["reduce", "--help-all"])
+    offered = re.search(rf"{flag} {{(.*?)}}", capsys.readouterr().out)[1].split(",")
+    assert {*offered} == {*vars(importlib.import_module(f"jaxred.{module}"))[table]}

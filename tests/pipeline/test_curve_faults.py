@@ -164,3 +164,14 @@ def test_a_real_led_log_keeps_its_fast_part(capsys):
     )
     assert main(["reduce", str(path), "--format", "step", "--transient", "0", "--order", "2"]) == 2
     assert "--cooling" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("header", ["t [s],Zth [K/W]", "time,Z11,Z12,Z22"])
+def test_a_header_of_impedances_needs_no_flag(header, tmp_path):
+    times = np.geomspace(1e-2, 30, 20)
+    curves = -np.expm1(-times[:, None] / [1, 3, 2]) * [1, 0.2, 0.5]
+    table = np.column_stack([times, curves[:, : header.count(",")]])
+    np.savetxt(tmp_path / "z.csv", table, delimiter=",", header=header, comments="")
+    found, told = (jaxred.read_system(tmp_path / "z.csv", format=x) for x in (None, "step"))
+    assert type(found) is type(told)
+    np.testing.assert_array_equal(found.A.toarray(), told.A.toarray())

@@ -22,6 +22,17 @@ _CALIBRATION = re.compile(r"(POWERSTEP|SENSITIVITY)\s*=", re.IGNORECASE)
 _AXES = ["X", "Y"]
 
 
+def names_impedances(table: Table) -> bool:
+    """Whether the first row leaves no doubt that the table holds step responses.
+
+    It must name a time, and either one column in K/W or a port's own curve, such as Z11.
+    """
+    headings = [Heading.of(cell) for row in table.rows[:1] for cell in row]
+    has_time = any(x.is_time or x.is_time_constant for x in headings)
+    is_single = len(headings) == 2 and any(x.kelvins_per_watt for x in headings)
+    return has_time and (is_single or any(x.pair and x.pair[0] == x.pair[1] for x in headings))
+
+
 def read_curve(table: Table) -> System:
     options = table.account.options
     _turn_rows_of_terms(table)
