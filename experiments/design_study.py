@@ -47,7 +47,7 @@ unit = 1 if sys.platform == "darwin" else 1024
 gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 row = np.arange(system.nodes) // side
-regions = {"every node": row >= 0, "the first tenth": row < side // 10}
+regions = {"every node": row >= 0, "the first row": row == 0}
 rows = []
 for name, region in regions.items():
     gains = []

@@ -98,6 +98,13 @@ def by_frequency(system: jaxred.System, *, iterative: bool = False, step: float 
 
 def dense_error(system: jaxred.System, model: jaxred.Model) -> float:
     """For a small system, in either kind of time: from the Gramian of the error system."""
+    # A method may leave its states in very unequal units, which the solves below cannot take.
+    block = np.block([[model.A, abs(model.B).sum(1)[:, None]], [abs(model.C).sum(0), 0]])
+    units = la.matrix_balance(block - np.diag(np.diag(block)), permute=False, separate=True)[1][0]
+    units = units[:-1] / units[-1]
+    model = jaxred.Model(
+        model.A * units / units[:, None], model.B / units[:, None], model.C * units
+    )
     A, B = la.block_diag(system.A.toarray(), model.A), np.vstack([system.B, model.B])
     P = (
         la.solve_discrete_lyapunov(A, B @ B.T)

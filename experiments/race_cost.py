@@ -1,10 +1,11 @@
 """What a race costs beyond its runs: compilation over many shapes, and reading the clock."""
 
 import time
+from unittest import mock
 
 import jax
 import numpy as np
-from common import arguments, least_seconds, publish
+from common import arguments, publish
 
 import jaxred
 
@@ -30,14 +31,16 @@ def cold_seconds(problems: list[jaxred.Problem], pad: bool = True) -> float:
 
 def over_solve(problems: list[jaxred.Problem], index: int) -> float:
     """The seconds that a race records for one of its problems, over those of `solve`."""
-    races = (
-        jaxred.race(problems, method, iterations=args.iterations, progress=False) for _ in range(9)
-    )
-    recorded = np.min([race.seconds[index, 0, 0, -1] for race in races])
-    solved = least_seconds(
-        lambda: jaxred.solve(problems[index], method, iterations=args.iterations)
-    )
-    return float(recorded / solved)
+    recorded, solved = [], []
+    for _ in range(9):
+        # The race reads the CPU's clock here, which other work on the machine does not disturb.
+        with mock.patch("time.perf_counter", time.process_time):
+            race = jaxred.race(problems, method, iterations=args.iterations, progress=False)
+        recorded.append(race.seconds[index, 0, 0, -1])
+        began = time.process_time()
+        jax.block_until_ready(jaxred.solve(problems[index], method, iterations=args.iterations))
+        solved.append(time.process_time() - began)
+    return float(np.median(recorded) / np.median(solved))
 
 
 rows = [

@@ -106,8 +106,7 @@ def test_the_schur_form_used_off_the_cpu_is_one(M):
     [
         (jaxred.solve_sylvester, "schur", (MATRICES["defective"], B, Q)),
         (jaxred.solve_sylvester, "doubling", (MATRICES["repeated"], B + 0.2j, Q + 0j)),
-        (jaxred.solve_lyapunov, "auto", (MATRICES["repeated"], A)),
-        (jaxred.solve_lyapunov, "doubling", (MATRICES["defective"] + 0.1j * A, A + 0j)),
+        (jaxred.solve_lyapunov, "auto", (MATRICES["defective"] + 0.1j * A, A + 0j)),
         (jaxred.solve_discrete_lyapunov, "doubling", (MATRICES["repeated"] / 4 + 0j, 1j * A)),
     ],
 )

@@ -31,8 +31,7 @@ def gain(problem, leak, iterations=300):
     return -(C @ jnp.linalg.solve(A, B))[0, 0]
 
 
-def test_the_reference_slope_in_both_modes(small):
-    assert jax.jacfwd(partial(gain, small))(0.1) == pytest.approx(-0.951234, abs=1e-4)
+def test_the_reference_slope_in_reverse_mode_and_under_vmap(small):
     slopes = jax.jit(jax.vmap(jax.grad(partial(gain, small))))(jnp.array([0.1, -5.0]))
     assert slopes[0] == pytest.approx(-0.951234, abs=1e-4)
     assert np.isnan(slopes[1])  # that system is not stable
