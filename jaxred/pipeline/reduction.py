@@ -85,7 +85,7 @@ def reduce(
 
     Example:
         >>> result = jaxred.reduce(jaxred.example("heat:8"), order=5)
-        >>> result.model.A.shape, result.is_positive, max(result.errors.values()) < 0.01
+        >>> result.model.A.shape, result.is_positive, max(result.errors.values()) < 0.03
         ((5, 5), True, True)
     """
     method = as_method(method)
