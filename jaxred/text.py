@@ -77,7 +77,7 @@ def _quoted_for_powershell(word: str) -> str:
     return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
 
 
-def share(error: float) -> str:
+def error_in_words(error: float) -> str:
     """A relative error in words, such as "1.2%" or "under 1 part in 10,000"."""
     if not error < math.inf:
         return "more than any bound"

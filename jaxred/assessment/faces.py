@@ -61,7 +61,7 @@ class _FacePoint(PointTarget):
         return self._scaled[1]
 
     @property
-    def steps(self) -> StepResponses:
+    def step_responses(self) -> StepResponses:
         ports = face_ports(self.family.basis.ports, np.asarray(self.conductances))
         return StepResponses(self.surrogate.model, np.float64(0), ports, None)
 

@@ -66,7 +66,7 @@ class PointTarget:
         return self._made[1]
 
     @property
-    def steps(self) -> StepResponses:
+    def step_responses(self) -> StepResponses:
         return StepResponses(self.surrogate.model, np.float64(0), self.family.basis.ports, None)
 
     @property
@@ -122,7 +122,9 @@ class FamilyTargets:
     @cached_property
     def default_window(self) -> Window:
         """The shortest window that covers the default window of every corner."""
-        windows = np.array([self.at(x).steps.default_window() for x in self.ranges.corners])
+        windows = np.array(
+            [self.at(x).step_responses.default_window() for x in self.ranges.corners]
+        )
         return float(windows[:, 0].min()), float(windows[:, 1].max())
 
     @staticmethod

@@ -76,7 +76,7 @@ class Errors:
         """The worst relative error of any step response within the window."""
         if not self.is_finite:
             return np.inf
-        steps = self.target.steps
+        steps = self.target.step_responses
         errors = steps.errors(
             self.generator, self.window or steps.default_window(), self.feedthrough
         )
@@ -91,7 +91,7 @@ class Errors:
         """The worst relative error of any gain, or None if the system has no steady state."""
         if (gain := self.target.gain) is None:
             return None
-        ports = self.target.steps.ports
+        ports = self.target.step_responses.ports
         return float(ports.errors(self._gain, gain).max()) if self.settles else np.inf
 
     @cached_property
@@ -101,7 +101,7 @@ class Errors:
             return None
         if not self.settles:
             return np.inf
-        system = self.target.steps.system
+        system = self.target.step_responses.system
         # A mode too slow for the surrogate moves an output by what the surrogate's gain lacks.
         unseen = abs(gain - gain_of(system)) + abs(self.feedthrough)
         variation = total_variation(system, self.generator, self.time.discrete)
@@ -130,10 +130,10 @@ def assess_linear(
     target: Target, model: Model, window: Window | None, feedthrough: np.ndarray | float = 0.0
 ) -> Assessment:
     """All the errors, against a surrogate that is first made fine enough to tell them."""
-    window = target.steps.default_window() if window is None else window
+    window = target.step_responses.default_window() if window is None else window
     target.refine_for(Errors(target, model, window).h2)
     errors = Errors(target, model, window, feedthrough)
-    surrogate, steps = target.surrogate, target.steps
+    surrogate, steps = target.surrogate, target.step_responses
     unshifted = None
     if not steps.are_those_of(surrogate, target.shift):
         unshifted = as_numpy(errors.given_time.native(steps.system))
@@ -165,7 +165,9 @@ def _doubts(errors: Errors) -> tuple[str, ...]:
     if (own := target.surrogate.error) > SURROGATE_SHARE * errors.h2 > 0:
         notes.append(f"The reported error is uncertain by about {own:.1e}.")
     if target.gain is not None:
-        doubt = target.steps.ports.errors(gain_of(target.steps.system), target.gain).max()
+        doubt = target.step_responses.ports.errors(
+            gain_of(target.step_responses.system), target.gain
+        ).max()
         if doubt > 0.1 * errors.step + 1e-4:
             notes.append(f"The step error is uncertain by about {doubt:.1g}, at late times.")
     return tuple(notes)

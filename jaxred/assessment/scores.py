@@ -164,7 +164,7 @@ def surrogate_of(scores: Assessment) -> Surrogate:
     return Surrogate(generator, scores.surrogate_error, scores.surrogate_route, time)
 
 
-def steps_of(scores: Assessment) -> StepResponses:
+def step_responses_of(scores: Assessment) -> StepResponses:
     """The step responses of the full system, as it was given."""
     if scores.unshifted_surrogate is None:
         system = shift_model(surrogate_of(scores).model, -scores.shift)

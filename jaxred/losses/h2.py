@@ -66,7 +66,7 @@ class QuadratureH2(Misfit):
     @staticmethod
     def of(full: Target, grid: Grid) -> "QuadratureH2":
         """The loss for a target, on a grid that was built for its surrogate."""
-        surrogate, steps = full.surrogate, full.steps
+        surrogate, steps = full.surrogate, full.step_responses
         time, error, shift = surrogate.time, np.float64(surrogate.error), full.shift
         points, factors = time.points(grid.frequencies)
         weights = (grid.weights / abs(factors))[:, None, None]

@@ -92,7 +92,7 @@ class Step(Unbound):
         return window_in_steps((first, last), None if steps.dt is None else float(steps.dt))
 
     def probes(self, full: Target) -> Probes:
-        first, last = self._window_for(full.steps)
+        first, last = self._window_for(full.step_responses)
         return Probes(1 / last, 1 / first, relative=True)
 
     def _responses(self, problem: Setting) -> StepResponses:

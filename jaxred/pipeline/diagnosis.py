@@ -14,7 +14,7 @@ from jaxred.structures.model_class import EXACT, ModelClass, mismatch
 from jaxred.systems.model import Model, part_roots
 from jaxred.systems.shifted_system import ShiftedSystem
 from jaxred.systems.shifts import sufficient_shift
-from jaxred.text import share
+from jaxred.text import error_in_words
 
 # A model with this error holds about a third of the energy of the response.
 _USELESS = 0.8
@@ -101,6 +101,6 @@ def about_levelling(h2_fit: Assessment) -> str:
     what = "step response" if step >= steady else "steady state"
     return (
         f"A fit of the H2 error alone (--loss h2) left the {what} off by "
-        f"{share(max(step, steady))}, so this model lowers the largest of the H2, step and "
-        "steady-state errors instead."
+        f"{error_in_words(max(step, steady))}, so this model lowers the largest of the H2, "
+        "step and steady-state errors instead."
     )

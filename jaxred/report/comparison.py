@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxred.assessment.points import curves_in, gaps_at, samples_of
-from jaxred.assessment.scores import steps_of, surrogate_of, time_of
+from jaxred.assessment.scores import step_responses_of, surrogate_of, time_of
 from jaxred.pipeline.result import Result
 from jaxred.report.labels import port_names
 from jaxred.surrogate.chains import probabilities, probability_scales
@@ -26,7 +26,11 @@ class Comparison:
     """
 
     def __init__(self, result: Result) -> None:
-        self.result, self.surrogate, self.full = result, surrogate_of(result), steps_of(result)
+        self.result, self.surrogate, self.full = (
+            result,
+            surrogate_of(result),
+            step_responses_of(result),
+        )
         start, reduced = map(time_of(result).generator, (result.initial, result.model))
         self.models = {"full": self.full.system, "start": start, "reduced": reduced}
         self.window = result.window or self.full.default_window()

@@ -21,7 +21,7 @@ from jaxred.report.comparison import Comparison
 from jaxred.report.style import load_matplotlib
 from jaxred.report.verdict import advice, is_poor, summary, verdict
 from jaxred.systems.parameters import describe_point
-from jaxred.text import share
+from jaxred.text import error_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,15 +108,15 @@ def _port_errors(compared: Comparison) -> list[tuple[str, ...]]:
     for j, i in compared.worst(_MOST_ROWS):
         h2, step = compared.h2_errors(j, i)[0], float(compared.worst_step_errors[i, j])
         steady = compared.steady_errors
-        settled = "none" if steady is None else share(steady[i, j])
-        rows.append((compared.channel(j, i), share(h2), share(step), settled))
+        settled = "none" if steady is None else error_in_words(steady[i, j])
+        rows.append((compared.channel(j, i), error_in_words(h2), error_in_words(step), settled))
     return list(rows)
 
 
 def _worst_sections(result: Result) -> list[str]:
     compared, ranges = Comparison(result), result.family.ranges if result.family else ()
     [(j, i)] = compared.worst(1)
-    error = share(float(compared.worst_step_errors[i, j]))
+    error = error_in_words(float(compared.worst_step_errors[i, j]))
     point = f", at {describe_point(result.point)}" if result.family else ""
     first = (
         charts.impedance

@@ -13,7 +13,7 @@ from jaxred.pipeline.result import Result
 from jaxred.report.comparison import Comparison
 from jaxred.report.words import foster_table
 from jaxred.systems.parameters import describe_point
-from jaxred.text import share
+from jaxred.text import error_in_words
 
 # A match has the first grade whose limit its worst error meets, and is otherwise "a poor" one.
 _GRADES = ((1e-3, "an excellent"), (1e-2, "a good"), (1e-1, "a fair"))
@@ -89,9 +89,9 @@ def _match(scores: Assessment, kind: str, error: float) -> str:
     """Such as "a good match: the step response is off by 0.5%"."""
     grade = next((words for limit, words in _GRADES if error <= limit), "a poor")
     if kind == "states":
-        return f"{grade} match: {share(error)} of the total is in the wrong state"
+        return f"{grade} match: {error_in_words(error)} of the total is in the wrong state"
     subject = "the curve" if scores.measured is not None and kind == "step" else _SUBJECTS[kind]
-    return f"{grade} match: {subject} is off by {share(error)}"
+    return f"{grade} match: {subject} is off by {error_in_words(error)}"
 
 
 def _place(result: Result, kind: str) -> str:

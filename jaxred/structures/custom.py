@@ -37,5 +37,5 @@ class Custom(ModelClass):
         model = as_numpy(self.given.decode(self.given.project(coordinates)))
         return start._replace(model=self.full.from_problem(model))
 
-    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+    def structure(self, start: Start, initial: Model, scales: Scales) -> Structure:
         return self.given

@@ -83,7 +83,7 @@ class Laplacian(Positive):
             )
         return start._replace(critical=closed_states(start.pattern.A, self.kind))
 
-    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+    def structure(self, start: Start, initial: Model, scales: Scales) -> Structure:
         flow, shift = self.kind == "flow", self.full.shift
         model, pattern = (dual(x) if flow else x for x in (start.model, start.pattern))
         r = len(model.A)

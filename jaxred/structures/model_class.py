@@ -114,12 +114,12 @@ class ModelClass:
             raise InputError(f"the starting model is not stable: it has the eigenvalue {shown:.3g}")
         return unchecked_start(model) if like is None else like._replace(model=model, notes=())
 
-    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+    def structure(self, start: Start, initial: Model, scales: Scales) -> Structure:
         """The feasible set, as shifted and native models.
 
         Args:
             start: fixes the pattern, the units of the states and the floors on edges.
-            begin: the model at which the descent begins. It is the start's, unless a run is
+            initial: the model at which the descent begins. It is the start's, unless a run is
                 resumed.
             scales: what is known of the problem.
         """

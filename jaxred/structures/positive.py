@@ -78,7 +78,7 @@ class Positive(ModelClass):
             )
         return start._replace(critical=roots >= -rounding)
 
-    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
+    def structure(self, start: Start, initial: Model, scales: Scales) -> Structure:
         full, pattern, critical = self.full, start.pattern, start.critical
         model = shift_model(start.model, full.shift)
         # Floors on the edges depend on the units, so those are then fixed by the steady state.
@@ -104,7 +104,7 @@ class Positive(ModelClass):
             *layout.weights(pattern),
             units,
             equality,
-            None if equality or self.keep_edges else self._convex(start, begin),
+            None if equality or self.keep_edges else self._convex(start, initial),
             fixed_units=self.keep_edges > 0,
         )
         return self.with_alternatives(chart, start, scales)
@@ -180,9 +180,9 @@ class Positive(ModelClass):
         faintest = 1e-11 * abs(gain).max() * (np.stack(reached, axis=1) > 0)
         return Gain(np.where(abs(gain) > faintest, gain, faintest), np.float64(self.full.shift))
 
-    def _convex(self, start: Start, begin: Model) -> SignsAndZeros:
+    def _convex(self, start: Start, initial: Model) -> SignsAndZeros:
         """The convex sets. The paper's box is around the start, if a resumed run is still in it."""
-        origin, A = (shift_model(x, self.full.shift).A for x in (start.model, begin))
+        origin, A = (shift_model(x, self.full.shift).A for x in (start.model, initial))
         center = origin if inside_box(A, origin, start.pattern.A) else A
         return SignsAndZeros(center, perron_data(center), signs_of(start.model), self.full.time)
 

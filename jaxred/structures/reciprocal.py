@@ -212,8 +212,8 @@ class Reciprocal(Positive):
         surplus = model.A.sum(1).max() > 1e-9 * abs(model.A).max()
         return self.settle(start) if surplus and start.partition else start
 
-    def structure(self, start: Start, begin: Model, scales: Scales) -> Structure:
-        shift, r, plain = self.full.shift, len(begin.A), self._is_plain(start)
+    def structure(self, start: Start, initial: Model, scales: Scales) -> Structure:
+        shift, r, plain = self.full.shift, len(initial.A), self._is_plain(start)
         model, capacities = shift_model(start.model, shift), self.capacities(start, start.model)
         nowhere = np.zeros(r, bool)
         rows = Rows(

@@ -99,7 +99,7 @@ class Compressor:
         return Compressor(replace(self.system, shift=least), self.tolerance)
 
     @property
-    def steps(self) -> StepResponses:
+    def step_responses(self) -> StepResponses:
         source = self._least_shifted
         generator = shift_model(source._with_weak_ports or source.surrogate.model, -source.shift)
         return StepResponses(generator, np.float64(source.shift), self.ports, self.system.system.dt)
@@ -116,7 +116,7 @@ class Compressor:
         if full.stability.kind != "stable":
             return None
         if full.system.nodes > _SOLVED_NODES:
-            gain = gain_of(self.steps.system)
+            gain = gain_of(self.step_responses.system)
             slack = _GAIN_AGREEMENT * abs(full.steady_outputs)
             if (abs(gain.sum(1) - full.steady_outputs) <= slack).all():
                 return gain

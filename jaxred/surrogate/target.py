@@ -32,7 +32,7 @@ class Target(Protocol):
         """The present stand-in for the shifted system, against which the two norms are found."""
 
     @property
-    def steps(self) -> StepResponses:
+    def step_responses(self) -> StepResponses:
         """The step responses of the system as it was given, with no shift."""
 
     @property
@@ -68,8 +68,8 @@ class MixedInputs:
         return self._made[1]
 
     @property
-    def steps(self) -> StepResponses:
-        steps, used = self.whole.steps, abs(self.mixing)
+    def step_responses(self) -> StepResponses:
+        steps, used = self.whole.step_responses, abs(self.mixing)
         ports = steps.ports._replace(
             own=steps.ports.own @ used > 0, input_units=steps.ports.input_units @ used
         )

@@ -35,7 +35,7 @@ class _StoredTarget:
         system = shift_model(self.surrogate.model, -self.shift)
         if (unshifted := fields.get("unshifted_surrogate")) is not None:
             system = given.generator(unshifted)
-        self.steps = StepResponses(
+        self.step_responses = StepResponses(
             system, 0.0 if settles else self.shift, fields["ports"], fields["dt"]
         )
         self.gain = gain_of(system) if settles else None
@@ -74,7 +74,7 @@ def _pairing_and_states(fields: Fields) -> Fields:
 def _errors_in_time(fields: Fields) -> Fields:
     """The window and the errors that version 2 added."""
     target = _StoredTarget(fields, settles=not fields["shift"])
-    errors = Errors(target, fields["model"], target.steps.default_window())
+    errors = Errors(target, fields["model"], target.step_responses.default_window())
     if not errors.is_stable:
         return dict.fromkeys(("window", "step_error", "steady_state_error"))
     return {"window": errors.window, "step_error": errors.step, "steady_state_error": errors.steady}
@@ -101,5 +101,5 @@ def _peak_errors(fields: Fields) -> Fields:
         "peak_gain_error": peak,
         "is_stable": errors.is_stable,
         "is_positive": has_positive_signs(model, discrete=bool(fields["dt"])),
-        "steps_shift": float(target.steps.shift),
+        "steps_shift": float(target.step_responses.shift),
     }

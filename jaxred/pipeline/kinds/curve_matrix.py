@@ -66,7 +66,7 @@ class _SmoothTarget:
         model = Model(system.A.toarray(), system.B, system.C)
         self.surrogate, self.gain = Surrogate(model, 0.0, "dense"), gain_of(model)
         ports = Ports.alike(np.eye(*system.D.shape, dtype=bool))
-        self.steps = StepResponses(model, np.float64(0), ports, None)
+        self.step_responses = StepResponses(model, np.float64(0), ports, None)
 
     def refine_for(self, error: float) -> bool:
         return False

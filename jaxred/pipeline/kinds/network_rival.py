@@ -71,7 +71,7 @@ class NetworkRival:
     def pattern(self) -> Model:
         return self.description.pattern
 
-    def structure(self, begin: Model, scales: Scales) -> Structure:
+    def structure(self, initial: Model, scales: Scales) -> Structure:
         return trees.replace(self.network, fastest=scales.fastest)
 
     def resumed_at(self, model: Model) -> Rival:

@@ -127,7 +127,7 @@ class SystemTask:
 
     def assess(self, reduced: Reduced, window: Window | None) -> Assessment:
         if window is not None:
-            check_known(self.target.steps, window)
+            check_known(self.target.step_responses, window)
         scores = assess_linear(self.target, reduced.model, window, reduced.feedthrough)
         return replace(scores, notes=(*self.compressor.shortfall(), *scores.notes))
 
