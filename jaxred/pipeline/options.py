@@ -20,6 +20,7 @@ from jaxred.methods.protocol import Method
 from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.tasks import Goal
+from jaxred.structures.choice import is_eager
 from jaxred.structures.protocol import Structure
 from jaxred.systems.model import Model
 from jaxred.typing import Labels
@@ -103,9 +104,8 @@ class Options:
 
     @property
     def _own_parts(self) -> bool:
-        """Whether the structure is the user's own, or the loss depends on the states' units."""
-        own_structure = not (self.structure is None or isinstance(self.structure, str))
-        return own_structure or self.loss_sees_states
+        """Whether the structure needs JAX, or the loss depends on the states' units."""
+        return not is_eager(self.structure) or self.loss_sees_states
 
     @property
     def compiled(self) -> bool:

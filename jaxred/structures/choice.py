@@ -69,6 +69,13 @@ def class_named(
     return MODEL_CLASSES[structure], demands
 
 
+def is_eager(structure: str | Structure | None) -> bool:
+    """Whether this structure runs on NumPy's arrays. An unknown name is refused later."""
+    if isinstance(structure, str):
+        return MODEL_CLASSES.get(structure, Positive).eager
+    return structure is None
+
+
 def model_class_for(system: System, options: _Options, *, every_node: bool = False) -> ModelClass:
     """Check a positive system, settle its shift, and give the class of its models.
 

@@ -81,6 +81,8 @@ class ModelClass:
     name: ClassVar[str | None] = None
     # Whether each source and each sensor needs a cluster of its own.
     has_terminals: ClassVar[bool] = False
+    # Whether its `Structure` runs on NumPy's arrays too. One written with jax.numpy does not.
+    eager: ClassVar[bool] = False
 
     @classmethod
     def admit(cls, system: System) -> System:

@@ -5,6 +5,7 @@ other places to descend from, for the kinds of system on which the clusters' sta
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +40,8 @@ _TOO_FAST = 100
 
 @dataclass(frozen=True)
 class Positive(ModelClass):
+    eager: ClassVar[bool] = True
+
     def settle(self, start: Start) -> Start:
         """Lower the diagonal of A until the start is as stable as the system.
 

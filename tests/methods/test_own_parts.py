@@ -9,6 +9,10 @@ import pytest
 
 import jaxred
 from jaxred import losses
+from jaxred.structures.choice import MODEL_CLASSES
+from jaxred.structures.model_class import ModelClass
+from jaxred.structures.positive import Positive
+from jaxred.structures.protocol import as_structure
 from tests.support import (
     assert_close,
     assert_feasible,
@@ -163,6 +167,24 @@ def test_a_structure_of_ones_own(system, problem):
     assert_close(result.model, structure.decode(structure.encode(result.model)), 1e-12)
     with pytest.raises(jaxred.InputError, match="keeps signs, zeros and stability"):
         jaxred.solve(problem.with_structure(structure), "palm")
+
+
+def test_a_structure_in_jax_can_have_a_name(system, monkeypatch):
+    class Scaled(ModelClass):
+        name = "scaled"
+
+        def settle(self, start):
+            return Positive(self.full).settle(start)
+
+        def structure(self, start, initial, scales):
+            return as_structure(OneRate(self.full.to_problem(start.model)))
+
+    monkeypatch.setitem(MODEL_CLASSES, "scaled", Scaled)
+    result = jaxred.reduce(system, structure="scaled", loss="h2", iterations=30)
+    factor = result.model.A[0, 0] / result.initial.A[0, 0]
+    assert_close(result.model.A, factor * result.initial.A, 1e-12)
+    assert result.structure == "scaled"
+    assert result.relative_h2_error < result.initial_relative_h2_error
 
 
 def test_a_replaced_pattern_or_objective_is_honoured(system, problem):
