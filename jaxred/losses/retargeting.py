@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxred.arrays import inverse, is_traced
+from jaxred.arrays import inverse, is_traced, rounding
 from jaxred.errors import InputError
 from jaxred.linalg.doubling import Series, central_rate
 from jaxred.linalg.equations import lyapunov
@@ -21,6 +21,8 @@ from jaxred.trees import replace
 
 # The grid must give the new system's squared norm to within this share.
 _GRID_ERROR = 1e-4
+# In single precision the norm itself is less certain than that, by up to this many roundings.
+_NORM_ROUNDINGS = 3e4
 
 
 def retargeted(f: Objective, full: Model) -> Objective:
@@ -83,7 +85,7 @@ def _on_same_grid(f: Objective, system: Model, norm: Array) -> Objective:
     weights = grid.weights * f.norm / norm
     sampled = weights * target
     trusted = one_or_nan(
-        abs(jnp.vdot(sampled, sampled).real - 1) <= _GRID_ERROR,
+        abs(jnp.vdot(sampled, sampled).real - 1) <= max(_GRID_ERROR, _NORM_ROUNDINGS * rounding(A)),
         "the system is not stable, or its rates are too far from those of the problem's own. "
         "Give it to prepare instead",
     )

@@ -84,3 +84,13 @@ def test_what_cannot_work_says_why(large, system):
         retargeted(large[1].objective, entries(system))
     with pytest.raises(jaxred.InputError, match="exact route"):
         jaxred.prepare(system, exact=True, differentiable=True)
+
+
+def test_single_precision_takes_a_faint_response():
+    system = jaxred.example("plate:20:0")
+    with jax.enable_x64(False):
+        problem = jaxred.prepare(system, order=2, differentiable=True)
+        trusted = jax.jit(lambda x: x.with_system(entries(system)).objective.samples.weights)(
+            problem
+        )
+    assert_close(trusted, problem.objective.samples.weights, 1e-3)
