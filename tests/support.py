@@ -8,6 +8,7 @@ import subprocess
 import sys
 import types
 from contextlib import contextmanager
+from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -177,6 +178,14 @@ def programs():
         yield built
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def shown_in_jupyter(thing):
+    """The pieces of text in its HTML, in their order."""
+    found, parser = [], HTMLParser()
+    parser.handle_data = found.append
+    parser.feed(thing._repr_html_())
+    return found
 
 
 def python(*words, **options):

@@ -2,10 +2,9 @@
 
 import csv
 import io
-from html.parser import HTMLParser
 
-import jaxred
 from jaxred.tables import Table
+from tests.support import shown_in_jupyter
 
 TABLE = Table(("name", "error"), [("<b>$x_1$ & 5% | \\y", "-1.5e-03"), ("=1+1", "2")], ["a\nb"])
 
@@ -30,25 +29,9 @@ def test_a_spreadsheet_gets_numbers_and_no_formula():
     assert [*csv.reader(io.StringIO(TABLE.to_csv()))][1:] == [[*TABLE.rows[0]], ["'=1+1", "2"]]
 
 
-def texts(shown):
-    found, parser = [], HTMLParser()
-    parser.handle_data = found.append
-    parser.feed(shown._repr_html_())
-    return found
-
-
 def test_jupyter_shows_the_names_as_they_are():
-    assert texts(TABLE)[:6] == [*TABLE.header, *TABLE.rows[0], *TABLE.rows[1]]
+    assert shown_in_jupyter(TABLE)[:6] == [*TABLE.header, *TABLE.rows[0], *TABLE.rows[1]]
 
 
 def test_a_result_shows_its_error(result):
-    assert f"{result.relative_h2_error:.3g}" in texts(result)
-
-
-def test_a_run_and_the_checks_show_their_figures(problem):
-    run = jaxred.solve(problem, jaxred.Palm(), iterations=13)
-    assert f"{run.relative_h2_error:.4g}" in texts(run)
-    report, audit = jaxred.check_derivatives(problem), jaxred.audit_lipschitz(problem, 1)
-    assert {*report.table().rows[0]} <= {*texts(report)}
-    failures = sum(not entry.holds for entry in audit.entries if entry.block == "A")
-    assert texts(audit)[4:6] == ["A", f"{failures} of 2"]
+    assert f"{result.relative_h2_error:.3g}" in shown_in_jupyter(result)

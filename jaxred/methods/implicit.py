@@ -41,7 +41,7 @@ def excess(problem: Problem, model: Model) -> Array:
     """The loss, up to a constant. Where it has residuals, they give it without cancellation."""
     loss = problem.loss
     if loss.has_residuals:
-        return loss.misfit_scale.weight * loss.linearize(model).cost / 2
+        return jnp.asarray(loss.misfit_scale.weight * loss.linearize(model).cost / 2)
     return jnp.asarray(loss(model))
 
 

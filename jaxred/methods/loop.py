@@ -27,7 +27,8 @@ class Carry(NamedTuple):
     def record(self) -> History:
         """This iteration's entry in the history."""
         iterate = self.iterate
-        return History(iterate.error, iterate.f, iterate.stationarity, iterate.solves)
+        figures = iterate.error, iterate.f, iterate.stationarity, iterate.solves
+        return History(*map(namespace(iterate.f).asarray, figures))
 
 
 def _status(iterate: Iterate, finite: Flag) -> AnyArray:
@@ -51,7 +52,8 @@ def iterate_once(problem: Problem, method: Method, carry: Carry) -> Carry:
     xp = namespace(iterate.f)
     finite = xp.isfinite(iterate.f + sum(matrix.sum() for matrix in iterate.model))
     status, iterate = _status(iterate, finite), select(finite, iterate, carry.iterate)
-    better = iterate.feasible & ((iterate.f <= carry.best.f) | ~carry.best.feasible)
+    lower = xp.logical_or(iterate.f <= carry.best.f, xp.logical_not(carry.best.feasible))
+    better = xp.logical_and(iterate.feasible, lower)
     return Carry(iterate, state, select(better, iterate, carry.best), carry.done + 1, status)
 
 

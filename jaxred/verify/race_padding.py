@@ -12,7 +12,6 @@ from collections.abc import Hashable, Mapping
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
 from jaxred.compiling import jit_once
 from jaxred.methods.compiled import begin, iterate_once
@@ -23,6 +22,7 @@ from jaxred.methods.protocol import Method
 from jaxred.methods.status import Status
 from jaxred.steps.optax_rule import Optax
 from jaxred.trees import Foreign, Module
+from jaxred.typing import AnyArray
 from jaxred.verify.race_runs import first_losses, follows_same_path
 
 # Padding may multiply the work of an iteration by at most this. Orders 2 to 13 then share one size,
@@ -101,13 +101,13 @@ def _is_built_in(part: Module) -> bool:
 
 
 @jit_once
-def _losses_unpadded(problem: Problem, method: Method) -> Array:
+def _losses_unpadded(problem: Problem, method: Method) -> AnyArray:
     """The loss at the first few iterations, from one program that is quick to compile."""
 
-    def step(carry: Carry, _: None) -> tuple[Carry, Array]:
+    def step(carry: Carry, _: None) -> tuple[Carry, AnyArray]:
         going = carry.status == Status.RUNNING
         following = lax.cond(going, lambda: iterate_once(problem, method, carry), lambda: carry)
-        return following, carry.iterate.f
+        return following, carry.record.f
 
     return lax.scan(step, begin(problem, method, problem.start), length=_TRIAL_ITERATIONS + 1)[1]
 

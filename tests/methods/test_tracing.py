@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 
 import jaxred
-from tests.support import assert_close, assert_feasible, dense, kronecker_f, kronecker_sylvester
+from tests.support import (
+    assert_close,
+    assert_feasible,
+    dense,
+    kronecker_f,
+    kronecker_sylvester,
+    shown_in_jupyter,
+)
 
 MIXED = jaxred.Anderson(jaxred.Palm("backtracking", "signs", blocks="CAC"))
 
@@ -19,6 +26,7 @@ def test_a_trace_holds_the_iterates_of_the_history(system, mixed):
     models = [jaxred.Model(*matrices) for matrices in zip(*mixed.trace.model, strict=True)]
     assert_close(np.array([kronecker_f(dense(system), x) for x in models]), mixed.history.f, 1e-9)
     assert len(mixed) == len(jaxred.Run._fields) == 6
+    assert f"{mixed.relative_h2_error:.4g}" in shown_in_jupyter(mixed)
 
 
 def test_the_blocks_are_visited_in_their_order_and_one_left_out_stays(mixed):
