@@ -57,4 +57,4 @@ for name, region in regions.items():
     figures = by_leak @ region, (gains[0] - gains[1]) / (2 * STEP)
     rows.append([system.nodes, name, *(f"{x:.6g}" for x in figures), seconds, gigabytes])
 header = ["n", "Leak at", "Slope", "Differences", "CPU seconds", "GB"]
-publish(args.out, "large_design_study", header, rows)
+publish(args.out, "design_study", header, rows)

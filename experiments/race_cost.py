@@ -32,7 +32,7 @@ def cold_seconds(problems: list[jaxred.Problem], pad: bool = True) -> float:
 def over_solve(problems: list[jaxred.Problem], index: int) -> float:
     """The seconds that a race records for one of its problems, over those of `solve`."""
     recorded, solved = [], []
-    for _ in range(9):
+    for _ in range(2 if args.quick else 9):
         # The race reads the CPU's clock here, which other work on the machine does not disturb.
         with mock.patch("time.perf_counter", time.process_time):
             race = jaxred.race(problems, method, iterations=args.iterations, progress=False)
