@@ -133,7 +133,8 @@ def test_the_compilation_cache_is_used_if_it_can_be(run, tmp_path, writable):
         "0",
         env=env | {"JAXRED_CACHE_DIR": str(cache)},
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    said = [line for line in done.stderr.splitlines() if not re.match(r"\d+ s: ", line)]
+    assert (done.returncode, said) == (0, [])
     assert bool(list(cache.glob("*"))) == writable
 
 

@@ -114,12 +114,11 @@ def test_a_fit_ends_when_more_work_would_not_show():
 
 
 def test_an_h2_fit_that_will_not_be_used_is_cut_short(monkeypatch):
-    def iterations():
+    def iterations(hopeless):
+        monkeypatch.setattr("jaxred.pipeline.road._HOPELESS", hopeless)
         counts = []
-        result = jaxred.reduce(rod(), np.arange(30) // 6, progress=lambda k, *_: counts.append(k))
+        result = jaxred.reduce(rod(), np.arange(30) // 10, progress=lambda k, *_: counts.append(k))
         assert result.loss == "levelled"
         return counts[-1]
 
-    short = iterations()
-    monkeypatch.setattr("jaxred.pipeline.road._HOPELESS", np.inf)
-    assert short < iterations()
+    assert iterations(1.0) < iterations(np.inf) / 2

@@ -114,6 +114,7 @@ def test_a_response_far_below_rounding_keeps_its_digits(n, leak):
 
 def test_a_surrogate_of_pure_rounding_is_refused(monkeypatch):
     monkeypatch.setattr(compression, "port_scaling", lambda *_: None)
+    monkeypatch.setattr("jaxred.surrogate.norms._UNEVEN", np.inf)
     A = sp.diags_array([1.0, -3.0, 1.0], offsets=[-1, 0, 1], shape=(120, 120))
     with pytest.raises(jaxred.InputError, match="too coarse to fit"):
         compress(jaxred.System(A, np.eye(120, 1), np.eye(120)[-1]))
