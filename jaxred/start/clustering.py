@@ -17,6 +17,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
@@ -185,7 +186,7 @@ def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.
     |x - y|^2 a b / (a + b).
     """
     count = min(max(_GROUPS, order), ranks.sum(len(features)))
-    groups = _split(_leading_components(features, ranks), count, ranks)
+    groups = _split(features, count, ranks)
     sizes = ranks.sum(np.array([len(group) for group in groups], float))
     means = ranks.sum(np.stack([features[group].sum(0) for group in groups])) / sizes[:, None]
     owner = np.arange(len(groups))  # the group that each has been merged into
@@ -213,15 +214,12 @@ def ward_clusters(features: np.ndarray, order: int, ranks: Ranks = ALONE) -> np.
     return labels
 
 
-def _leading_components(features: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """At most `_FEATURES` columns that keep the distances between rows as well as any can.
-
-    A family has hundreds of columns that are much alike, and a split costs their number cubed.
-    """
-    if features.shape[1] <= _FEATURES:
-        return features
-    directions = np.linalg.eigh(ranks.sum(features.T @ features))[1]
-    return np.asarray(features @ directions[:, -_FEATURES:])
+def _principal_axis(scatter: np.ndarray) -> np.ndarray:
+    """The eigenvector of the largest eigenvalue, which alone costs far less than all of them."""
+    last = len(scatter) - 1
+    vectors = la.eigh(scatter, subset_by_index=(last, last))[1]
+    # Where that eigenvalue is repeated, LAPACK's search for it can come back empty.
+    return np.asarray((vectors if vectors.size else la.eigh(scatter)[1])[:, -1])
 
 
 def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:
@@ -235,7 +233,7 @@ def _split(features: np.ndarray, count: int, ranks: Ranks) -> list[np.ndarray]:
         centered, size = features[members], ranks.sum(len(members))
         centered -= ranks.sum(centered.sum(0)) / size
         scatter = ranks.sum(centered.T @ centered)
-        above = centered @ np.linalg.eigh(scatter)[1][:, -1] > 0
+        above = centered @ _principal_axis(scatter) > 0
         if ranks.sum(np.count_nonzero(above)) in (0, size):
             # The rows are all the same, so they are halved by their order.
             above = ranks.before(len(members)) + np.arange(len(members)) < size // 2
