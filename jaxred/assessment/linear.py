@@ -8,7 +8,7 @@ import numpy as np
 from jaxred.assessment.hinf import hinf_error
 from jaxred.assessment.peak_gain import total_variation
 from jaxred.assessment.scores import Assessment, has_positive_signs
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import SURROGATE_SHARE, Target
 from jaxred.systems.model import Model, as_numpy, gain_of, is_stable, shift_model
 from jaxred.systems.time_domain import CONTINUOUS, Discrete

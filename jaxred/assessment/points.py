@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxred.assessment.scores import Assessment, Reduced
 from jaxred.errors import InputError
-from jaxred.surrogate.steps import Ports, Window, step_responses
+from jaxred.surrogate.step_responses import Ports, Window, step_responses
 from jaxred.systems.measured import Samples
 from jaxred.systems.model import Model
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxred.surrogate.compression import Surrogate
-from jaxred.surrogate.steps import Ports, StepResponses, Window
+from jaxred.surrogate.step_responses import Ports, StepResponses, Window
 from jaxred.systems.model import Model, off_diagonal, shift_model
 from jaxred.systems.parametric_model import Family
 from jaxred.systems.time_domain import CONTINUOUS, Discrete, Time

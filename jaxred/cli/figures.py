@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from jaxred.assessment.scores import Assessment
 from jaxred.errors import InputError
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 
 ERROR_FIELDS = (
     "relative_h2_error",

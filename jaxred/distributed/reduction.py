@@ -32,7 +32,7 @@ from jaxred.structures.choice import class_named
 from jaxred.structures.model_class import ModelClass
 from jaxred.surrogate.compression import TOLERANCE, Compression, Surrogate
 from jaxred.surrogate.compressor import Compressor
-from jaxred.surrogate.steps import Ports
+from jaxred.surrogate.step_responses import Ports
 from jaxred.systems.model import Model
 from jaxred.systems.shifted_system import ShiftedSystem
 

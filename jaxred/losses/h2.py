@@ -15,7 +15,7 @@ from jaxred.losses.protocol import Loss, MisfitScale, Setting, Sum, Unbound
 from jaxred.losses.response import Misfit, Response
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Surrogate
 from jaxred.surrogate.quadrature import Grid
-from jaxred.surrogate.steps import StepResponses
+from jaxred.surrogate.step_responses import StepResponses
 from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model, as_numpy, shift_model
 from jaxred.systems.time_domain import Discrete

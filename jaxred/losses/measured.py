@@ -18,7 +18,7 @@ from jaxred.losses.steady import SteadyState
 from jaxred.losses.step import StepMisfit, on_host
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import Window, measured_errors
+from jaxred.surrogate.step_responses import Window, measured_errors
 from jaxred.surrogate.target import Target
 from jaxred.systems.measured import Samples
 from jaxred.systems.model import Model, as_numpy, gain_of

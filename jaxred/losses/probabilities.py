@@ -16,7 +16,7 @@ from jaxred.losses.squaring import Squarings, schedule_for
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.chains import Chain, probabilities, probability_scales
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import Window, step_times
+from jaxred.surrogate.step_responses import Window, step_times
 from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model, as_block, as_numpy, from_block
 from jaxred.trees import static

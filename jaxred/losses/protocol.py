@@ -19,7 +19,7 @@ from jaxred.errors import InputError, check_number
 from jaxred.losses.linearization import ByAutodiff, Linearization, Stacked, real_vector
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.quadrature import energy_band
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model
 from jaxred.trees import Foreign, Module, has_dtype, replace, unwrapped

@@ -20,7 +20,7 @@ from jaxred.losses.protocol import RELATIVE, Loss, MisfitScale, Setting, Unbound
 from jaxred.losses.response import Misfit
 from jaxred.losses.step import Step
 from jaxred.start.clustering import Probes
-from jaxred.surrogate.steps import Window, step_times
+from jaxred.surrogate.step_responses import Window, step_times
 from jaxred.surrogate.target import Target
 from jaxred.systems.capacities import capacities_of
 from jaxred.systems.measured import Samples

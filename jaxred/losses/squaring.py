@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxred.arrays import namespace, scan
 from jaxred.linalg.exponential import doubled
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.trees import Module
 from jaxred.typing import AnyArray
 

@@ -1,7 +1,7 @@
 """The relative error of the step response, over all the decades of a window.
 
 The H2 error is ruled by the fast transient and can miss the steady state, which is what a thermal
-engineer reads. `surrogate/steps.py` defines the error, and `step_derivatives.py` has its
+engineer reads. `surrogate/step_responses.py` defines the error, and `step_derivatives.py` has its
 derivatives.
 """
 
@@ -19,7 +19,7 @@ from jaxred.losses.squaring import schedule_for
 from jaxred.losses.step_derivatives import StepLinearization, step_squarings
 from jaxred.start.clustering import Probes
 from jaxred.surrogate.quadrature import REACH
-from jaxred.surrogate.steps import HORIZON, Ports, StepResponses, Window
+from jaxred.surrogate.step_responses import HORIZON, Ports, StepResponses, Window
 from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model
 from jaxred.trees import replace

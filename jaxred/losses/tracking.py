@@ -16,7 +16,7 @@ from jaxred.losses.step import Step
 from jaxred.surrogate.compression import Surrogate
 from jaxred.surrogate.norms import triangular_response
 from jaxred.surrogate.quadrature import own_grid
-from jaxred.surrogate.steps import Ports, StepResponses, step_responses
+from jaxred.surrogate.step_responses import Ports, StepResponses, step_responses
 from jaxred.systems.model import Model, as_numpy
 from jaxred.systems.time_domain import Time
 from jaxred.trees import replace, static

@@ -22,7 +22,7 @@ from jaxred.methods.problem import Problem, for_running
 from jaxred.structures.chart import Chart, Layout, Rows
 from jaxred.structures.convex import Perron, SignsAndZeros
 from jaxred.structures.weights import Weights
-from jaxred.surrogate.steps import Ports
+from jaxred.surrogate.step_responses import Ports
 from jaxred.systems.model import Model, as_block, from_block
 from jaxred.trees import replace
 from jaxred.typing import AnyArray

@@ -17,7 +17,7 @@ from jaxred.pipeline.kinds.choice import AnySystem, with_task
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.result import Result
 from jaxred.pipeline.tasks import Task
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.systems.state_space import StateSpace, state_space_of
 
 

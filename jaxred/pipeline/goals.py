@@ -13,7 +13,7 @@ from jaxred.losses.steady import SteadyState
 from jaxred.losses.step import Step
 from jaxred.losses.views import View
 from jaxred.pipeline.tasks import Case, Goal
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import Target
 
 # Once a fit has given up a slow or weak response, no weight brings it back. So the step loss

@@ -17,7 +17,7 @@ from jaxred.losses.protocol import Loss
 from jaxred.losses.views import View
 from jaxred.structures.model_class import Scales
 from jaxred.structures.protocol import Structure
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import Target
 from jaxred.systems.model import Model
 

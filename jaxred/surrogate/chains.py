@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from jaxred.errors import InputError
 from jaxred.linalg.exponential import doubled, fastest_rate, series_change
 from jaxred.linalg.shifted import Resolvent
-from jaxred.surrogate.steps import BEGUN, SETTLED, Window, step_times
+from jaxred.surrogate.step_responses import BEGUN, SETTLED, Window, step_times
 from jaxred.systems.model import Model, off_diagonal
 
 # Up to this many states, dense squarings take about a second in all.

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxred import limits
 from jaxred.surrogate.compression import FINEST_TOLERANCE, Compression, Surrogate
 from jaxred.surrogate.norms import h2_norm
-from jaxred.surrogate.steps import Ports, StepResponses
+from jaxred.surrogate.step_responses import Ports, StepResponses
 from jaxred.surrogate.target import SURROGATE_SHARE
 from jaxred.systems.model import Model, gain_of, shift_model
 from jaxred.systems.shifted_system import ShiftedSystem

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxred.surrogate.compression import Surrogate
-from jaxred.surrogate.steps import StepResponses
+from jaxred.surrogate.step_responses import StepResponses
 from jaxred.trees import replace
 
 # The surrogate's error adds to the reported one at worst in full, so it is kept below this share.

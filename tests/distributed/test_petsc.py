@@ -60,6 +60,7 @@ def reduced(folder, line):
 @pytest.mark.parametrize(
     "line", ["heat:20", "advection:20 --match-gain", "stack:6 --order 7 --solver lu"]
 )
+@pytest.mark.slow
 def test_two_ranks_find_what_one_process_does(line, tmp_path):
     done = reduced(tmp_path, f"{line} --iterations 60 --json")
     assert done.returncode == 0, done.stderr
@@ -77,6 +78,7 @@ def test_two_ranks_find_what_one_process_does(line, tmp_path):
     assert_close(*(np.linalg.solve(x.model.A, x.model.B.sum(1)) for x in (result, local)), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_circuit_from_a_mat_file(tmp_path):
     stack = jaxred.example("stack:6")
     variables = {"A": stack.A * stack.capacities[:, None], "B": stack.loads, "C": stack.C}
@@ -93,6 +95,7 @@ def test_a_circuit_from_a_mat_file(tmp_path):
     jaxred.save(result, tmp_path / "net.cir", pins="nodes")
 
 
+@pytest.mark.slow
 def test_a_family_on_two_ranks(tmp_path):
     done = reduced(
         tmp_path, "cooled:4 --order 8 --structure reciprocal --loss step --iterations 30"
@@ -108,6 +111,7 @@ def test_a_family_on_two_ranks(tmp_path):
     assert worst < 0.1
 
 
+@pytest.mark.slow
 def test_petsc_objects_and_the_files_that_petsc_writes(tmp_path):
     system = random_system(0, 41)
     np.savez(tmp_path / "system.npz", **dense(system)._asdict(), clusters=system.clusters)
@@ -156,6 +160,7 @@ def test_without_petsc_the_flag_says_how_to_get_it(monkeypatch, capsys):
     assert "conda install" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_scaling_experiment(tmp_path):
     done = on_two(tmp_path, ROOT / "experiments" / "distributed_scaling.py", "--quick")
     assert done.returncode == 0, done.stderr

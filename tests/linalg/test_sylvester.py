@@ -110,6 +110,7 @@ def test_the_schur_form_used_off_the_cpu_is_one(M):
         (jaxred.solve_discrete_lyapunov, "doubling", (MATRICES["repeated"] / 4 + 0j, 1j * A)),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_to_second_order_in_both_modes(solver, method, matrices):
     check_grads(jax.jit(partial(solver, method=method)), matrices, order=2, eps=1e-5)
 

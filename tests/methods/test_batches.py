@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxred
 from tests.support import assert_close, python
@@ -37,6 +38,7 @@ def test_vmap_over_optax_hyperparameters(problem):
     assert as_leaves[1, -1] < as_leaves[0, -1] < as_leaves[0, 0]
 
 
+@pytest.mark.slow
 def test_a_batch_spreads_over_devices_and_processes():
     processes = 2
     with socket.socket() as probe:

@@ -110,6 +110,7 @@ def test_numpy_and_jax_take_the_same_steps(system, problem):
     assert_close(eager.history.error, traced.history.error, 1e-5)
 
 
+@pytest.mark.slow
 def test_restarts_lift_any_method_out_of_a_minimum():
     problem = jaxred.prepare(random_system(3))
     for inner in (jaxred.LevenbergMarquardt(), jaxred.Lbfgs()):

@@ -36,6 +36,7 @@ TRIPLES = [
 
 
 @pytest.mark.parametrize("rules", TRIPLES, ids=lambda x: x[0])
+@pytest.mark.slow
 def test_the_derivative_in_the_start_through_every_rule(problem, rules):
     assert {*np.ravel(TRIPLES), "paper"} == {*NAMED_RULES}
     assert_derivative(from_a_scaled_start(problem, jaxred.Palm(rules, "signs")), 1.1)

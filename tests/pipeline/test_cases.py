@@ -20,6 +20,7 @@ from tests.support import judge, shared
         ("email", {"method": "palm", "iterations": 10}, 0.25),
     ],
 )
+@pytest.mark.slow
 def test_the_error_is_below_its_ceiling(name, options, ceiling, tmp_path):
     case = name if ":" in name else shared(f"cases/{name}.mat")
     result = jaxred.reduce(jaxred.read_system(case), loss="h2", **options)

@@ -26,6 +26,7 @@ def has_last_release():
     return shutil.which("git") and subprocess.run(command, capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIGURES + TABLES)
 def test_quick_mode(name, tmp_path):
     for module in NEEDS.get(name, ()):

@@ -67,6 +67,7 @@ def test_the_arguments_and_flags_of_reduce_remain():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)
+@pytest.mark.slow
 def test_the_examples_of_its_manual_run(page, tmp_path, monkeypatch):
     """A page whose examples all stand in today's manual is run by the tests of that."""
     monkeypatch.chdir(tmp_path)

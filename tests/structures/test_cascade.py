@@ -17,6 +17,7 @@ def solve_with(problem, **changes):
     return jaxred.solve(changed, jaxred.GaussNewton(), iterations=120)
 
 
+@pytest.mark.slow
 def test_a_delayed_pulse_is_fitted_far_better_than_from_its_clusters_alone(pulse):
     problem = jaxred.prepare(pulse)
     run, without = solve_with(problem), solve_with(problem, others=None)

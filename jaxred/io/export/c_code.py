@@ -17,7 +17,7 @@ from jaxred.assessment.scores import time_of
 from jaxred.errors import InputError, check_number
 from jaxred.io.export.options import ExportOptions
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.steps import change_over
+from jaxred.surrogate.step_responses import change_over
 
 _SIZES = Template("""\
 #define ${NAME}_ORDER $order

@@ -16,7 +16,7 @@ from jaxred.errors import InputError
 from jaxred.io.results.migration import Fields, migrated
 from jaxred.methods.status import History, Status
 from jaxred.pipeline.result import Result
-from jaxred.surrogate.steps import Ports
+from jaxred.surrogate.step_responses import Ports
 from jaxred.systems.faces import Faces
 from jaxred.systems.model import Model
 from jaxred.systems.parameters import checked_ranges, reciprocal_names, with_reciprocals

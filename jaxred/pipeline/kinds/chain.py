@@ -20,7 +20,7 @@ from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.tasks import Goal
 from jaxred.surrogate.chains import Chain, probabilities, probability_scales
-from jaxred.surrogate.steps import Window, step_times
+from jaxred.surrogate.step_responses import Window, step_times
 from jaxred.systems.model import Model
 
 # The probabilities are checked this often in each octave, and at so many first steps.

@@ -13,7 +13,7 @@ from jaxred.pipeline.goals import OneLoss
 from jaxred.pipeline.kinds.plain import SystemTask
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.tasks import Delivery, Goal, Judge, Rival
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.systems.ladders import (
     cauer_ladder,
     foster_terms,

@@ -24,7 +24,7 @@ from jaxred.pipeline.options import Options
 from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
 from jaxred.structures.joined_ladders import joined_ladders
 from jaxred.surrogate.compression import Surrogate
-from jaxred.surrogate.steps import Ports, StepResponses, Window
+from jaxred.surrogate.step_responses import Ports, StepResponses, Window
 from jaxred.systems.measured import MeasuredMatrix
 from jaxred.systems.model import Model, gain_of
 from jaxred.systems.units import name_and_unit

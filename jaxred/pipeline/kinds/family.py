@@ -28,7 +28,7 @@ from jaxred.structures.model_class import Scales
 from jaxred.structures.positive import Positive
 from jaxred.structures.protocol import Structure
 from jaxred.surrogate.quadrature import REACH, own_grid
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.systems.model import Model, off_diagonal, permuted
 from jaxred.systems.parametric_model import Family, term_shares
 

@@ -20,7 +20,7 @@ from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
 from jaxred.structures.choice import model_class_for
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.norms import h2_norm
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import MixedInputs
 from jaxred.systems.free_response import signed_parts, with_inputs_for
 from jaxred.systems.model import Model

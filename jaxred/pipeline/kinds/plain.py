@@ -28,7 +28,7 @@ from jaxred.structures.choice import model_class_for
 from jaxred.structures.model_class import ModelClass
 from jaxred.surrogate.compression import TOLERANCE
 from jaxred.surrogate.compressor import Compressor
-from jaxred.surrogate.steps import Window
+from jaxred.surrogate.step_responses import Window
 from jaxred.surrogate.target import MixedInputs, Target
 from jaxred.systems.model import Model, permuted
 from jaxred.systems.positivity import require_positive
