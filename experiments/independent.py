@@ -1,4 +1,4 @@
-"""Relative H2 errors found without jaxred's surrogate, to confirm what it reports."""
+"""H2 errors and Sylvester solutions found without jaxred's own methods, to confirm its results."""
 
 from collections.abc import Callable, Iterator
 
@@ -123,3 +123,15 @@ def _ratio(grid: np.ndarray, full: np.ndarray, reduced: np.ndarray) -> float:
 def scorer(name: str, system: jaxred.System) -> Scorer:
     example = name.partition(":")[0] in ("heat", "cube", "advection")
     return by_separation(name) if example else by_frequency(system)
+
+
+def exact_sylvester(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """A X + X B = Q, by elimination. Its matrix is minus an M-matrix, so no pivot is zero."""
+    n, m = Q.shape
+    M = np.kron(A, np.eye(m, dtype=int)) + np.kron(np.eye(n, dtype=int), B.T)
+    M = np.column_stack([M, Q.ravel()])
+    for k in range(n * m):
+        row = M[k] / M[k, k]
+        M = M - np.outer(M[:, k], row)
+        M[k] = row
+    return M[:, -1].reshape(n, m)

@@ -10,6 +10,7 @@ from fractions import Fraction
 import jax
 import numpy as np
 from common import arguments, publish
+from independent import exact_sylvester
 
 import jaxred
 
@@ -30,18 +31,6 @@ def network(rng: np.random.Generator, n: int, decades: float) -> jaxred.Model:
     rates = np.logspace(0, decades, n)[:, None]
     A = rates * (W - np.diag(W.sum(1) + 0.5))
     return jaxred.Model(A, rates**0.5 * rng.random((n, 2)), rng.random((2, n)))
-
-
-def exact_sylvester(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """A X + X B = Q, by elimination. Its matrix is minus an M-matrix, so no pivot is zero."""
-    n, m = Q.shape
-    M = np.kron(A, np.eye(m, dtype=int)) + np.kron(np.eye(n, dtype=int), B.T)
-    M = np.column_stack([M, Q.ravel()])
-    for k in range(n * m):
-        row = M[k] / M[k, k]
-        M = M - np.outer(M[:, k], row)
-        M[k] = row
-    return M[:, -1].reshape(n, m)
 
 
 def exact_gradient(full: jaxred.Model, model: jaxred.Model) -> list[np.ndarray]:

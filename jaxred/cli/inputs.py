@@ -19,7 +19,7 @@ from jaxred.io.account import Account
 from jaxred.io.clusters import read_cluster_file
 from jaxred.io.files import scratch_folder
 from jaxred.io.options import OPTION_NAMES, ReadOptions, flag_of
-from jaxred.io.reading import AnySystem, read_system, read_with_account, source_files
+from jaxred.io.reading import LocalSystem, read_system, read_with_account, source_files
 from jaxred.io.results.saving import NotAResultError, load
 from jaxred.pipeline.result import Result
 from jaxred.systems.parametric import ParametricSystem
@@ -68,7 +68,7 @@ def input_files(args: Namespace) -> list[Path]:
     ]
 
 
-def read_full_system(args: Namespace) -> AnySystem:
+def read_full_system(args: Namespace) -> LocalSystem:
     """Read the system, and tell the user how its file was understood."""
     system = read_with_account(account_of(args))
     for note in system.notes:
@@ -76,7 +76,7 @@ def read_full_system(args: Namespace) -> AnySystem:
     return system
 
 
-def read_problem(args: Namespace) -> tuple[AnySystem, Keywords]:
+def read_problem(args: Namespace) -> tuple[LocalSystem, Keywords]:
     """The system, and the arguments that `prepare` and `reduce` share."""
     system, options = read_full_system(args), given(args, *_SHARED_FLAGS)
     if args.clusters is not None:

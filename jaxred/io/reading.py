@@ -43,20 +43,20 @@ from jaxred.systems.names import Nodes
 from jaxred.systems.parametric import ParametricSystem
 from jaxred.systems.system import System
 
-AnySystem: TypeAlias = System | ParametricSystem
+LocalSystem: TypeAlias = System | ParametricSystem
 FORMATS = ("edges", "matrix", "spice", "prism", "step")
 
 
 class _TextFormat(NamedTuple):
     """A format of text: its reader, and how a file is recognised as having it."""
 
-    read: Callable[[bytes, Account], AnySystem]
+    read: Callable[[bytes, Account], LocalSystem]
     name: str | None  # what --format calls it
     suffixes: tuple[str, ...]
     signature: bytes  # a pattern that shows in its first lines
 
 
-def _read_xml(data: bytes, account: Account) -> AnySystem:
+def _read_xml(data: bytes, account: Account) -> LocalSystem:
     """Read GraphML or GEXF. A file that `save` wrote holds its model in an attribute."""
     if account.options.encoding:
         # XML names its own encoding, which no longer holds once the text has been converted.
@@ -70,7 +70,7 @@ def _read_xml(data: bytes, account: Account) -> AnySystem:
     return variables_system(model_variables(saved), account, saved=True)
 
 
-def _read_table(data: bytes, account: Account) -> AnySystem:
+def _read_table(data: bytes, account: Account) -> LocalSystem:
     """Read delimited text, which is a curve, a square matrix or an edge list."""
     table = read_table(data, account)
     account.take("format")
@@ -109,7 +109,7 @@ def read_system(
     leak: float | None = None,
     negate: bool = False,
     **options: Option,
-) -> AnySystem:
+) -> LocalSystem:
     """Read a system, a graph, a netlist, a Markov chain or a measured curve.
 
     If the file can be read in two ways, or holds something that could change the answer and would
@@ -167,7 +167,7 @@ def read_system(
     return read_with_account(Account(Path(path), chosen))
 
 
-def read_with_account(account: Account) -> AnySystem:
+def read_with_account(account: Account) -> LocalSystem:
     """Read the system at the account's path, and refuse any option that had no effect.
 
     The account's notes are put before those that the system has of its own.
@@ -188,7 +188,7 @@ def read_with_account(account: Account) -> AnySystem:
     return system
 
 
-def _read(account: Account) -> AnySystem:
+def _read(account: Account) -> LocalSystem:
     """Try in turn an example, a set of files, the binary formats, and then text."""
     path = account.path
     if is_example(str(path)):
@@ -211,7 +211,7 @@ def _read(account: Account) -> AnySystem:
     return _read_text(in_utf8(data, path, account.options.encoding), account)
 
 
-def _read_files(files: dict[str, Path], account: Account) -> AnySystem:
+def _read_files(files: dict[str, Path], account: Account) -> LocalSystem:
     """Read a set with one matrix in each file, which may be a folder that `save` wrote."""
     variables, folder = read_file_set(files, account), next(iter(files.values())).parent
     if not os.path.exists(folder / MANIFEST) or files.get("A") != folder / "A.mtx":
@@ -224,7 +224,7 @@ def _read_files(files: dict[str, Path], account: Account) -> AnySystem:
     return variables_system(merged, account, saved=True)
 
 
-def _read_text(data: bytes, account: Account) -> AnySystem:
+def _read_text(data: bytes, account: Account) -> LocalSystem:
     asked, suffix, head = account.options.format, suffix_of(account.path), beginning(data)
     for known in _TEXT_FORMATS:
         recognised = suffix in known.suffixes or re.search(known.signature, head)

@@ -8,7 +8,7 @@ add one more. `kinds/` has a `Task` for each kind of system.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -169,6 +169,19 @@ class Rival(Protocol):
 
     def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
         """Turn the best and the last iterate of a fit into the models that the user gets."""
+
+
+class RivalWithoutInvariant:
+    """The base of a rival that has no shift to undo, and no gain or long-run value to hold."""
+
+    def settled(self, model: Model) -> Model:
+        return model
+
+    def holds_invariant(self, model: Model) -> bool:
+        return True
+
+    def fallbacks(self) -> tuple[None, Self]:
+        return None, self
 
 
 class Task(Protocol):

@@ -106,6 +106,16 @@ def check_connected(arcs: sp.csr_array, B: np.ndarray, C: np.ndarray) -> np.ndar
     return active
 
 
+def is_faint(steady: np.ndarray, C: np.ndarray, scaling: np.ndarray) -> bool:
+    """Whether the outputs see so little of a steady state that a projection would round it away.
+
+    The gain 1'C x is compared with its Cauchy-Schwarz bound, in the scaled nodes.
+    """
+    readout = C.sum(0)
+    bound = np.linalg.norm(readout / scaling) * np.linalg.norm(steady * scaling)
+    return bool(readout @ steady < FAINT * bound)
+
+
 class Compression:
     """The compression of one stable system. It keeps its space, and can be asked for more accuracy.
 

@@ -103,7 +103,6 @@ class FamilyBasis:
         vectors: V', whose rows are orthonormal.
         capacity: the most vectors that it may have.
         error: the estimated relative error of its surrogates.
-        factorizations: how many shifted matrices have been solved with.
     """
 
     def __init__(self, system: AffineSystem, ports: Ports) -> None:
@@ -112,7 +111,6 @@ class FamilyBasis:
         self.vectors = np.zeros((0, nodes))
         self.capacity = min(LARGEST_ORDER, BASIS_BYTES // (8 * int(ranks.max(nodes))))
         self.error = np.inf
-        self.factorizations = 0
         self._random = np.random.default_rng(0)
         self._sketch = np.random.default_rng(ranks.before(nodes)).choice(
             np.array([-1.0, 1.0]), (_SKETCH_ROWS, nodes)
@@ -243,7 +241,6 @@ class FamilyBasis:
         """Take in a few powers of (sE - A(t))^-1 E, applied to B and to C'."""
         system, ranks = self.system, self.system.ranks
         solve = system.solver(shares, rate)
-        self.factorizations += 1
         sides = [np.hstack(self._loads)] if system.symmetric else self._loads
         blocks = [orthonormalize(ranks, np.array(x.T), ranks.norms(x)) for x in sides]
         found = []

@@ -16,7 +16,7 @@ from jaxred.linalg.direct import Solve
 from jaxred.linalg.graph import is_symmetric
 from jaxred.linalg.ranks import ALONE
 from jaxred.linalg.scaling import dissipative_scaling, in_scaled_nodes, port_scaling, similar
-from jaxred.surrogate.compression import FAINT
+from jaxred.surrogate.compression import is_faint
 from jaxred.surrogate.compressor import Compressor
 from jaxred.surrogate.family_basis import AffineSystem, FamilyBasis
 from jaxred.surrogate.quadrature import energy_band
@@ -53,19 +53,16 @@ class TwoSidedBasis(NamedTuple):
 
 
 def _scaling(full: ShiftedSystem) -> tuple[np.ndarray, bool]:
-    """That of the nodes, and whether it makes A symmetric."""
+    """A scaling of the nodes that keeps projections stable, and whether A is then symmetric."""
     system, resolvent = full.system, full.resolvent
     scaling = np.sqrt(system.masses)
     symmetric = is_symmetric(similar(system.A, scaling), SYMMETRY)
     if not symmetric:
         scaling = dissipative_scaling(resolvent)
     if system.is_positive and resolvent.kind(2) != "multigrid":
-        steady, readout = full.importance[0], system.C.sum(0)
-        bound = np.linalg.norm(readout / scaling) * np.linalg.norm(steady * scaling)
-        if readout @ steady < FAINT * bound:
-            balanced = port_scaling(resolvent, system.B, system.C)
-            if balanced is not None:
-                return balanced, False
+        faint = is_faint(full.importance[0], system.C, scaling)
+        if faint and (by_ports := port_scaling(resolvent, system.B, system.C)) is not None:
+            return by_ports, False
     return scaling, symmetric
 
 

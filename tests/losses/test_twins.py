@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxred
+from experiments.independent import exact_sylvester
 from tests.support import assert_close, discretised, kronecker_sylvester
 
 value_and_gradient = jax.jit(lambda f, model: jax.value_and_grad(f)(model))
@@ -42,17 +43,6 @@ def test_the_autodiff_twin_has_no_rule_anywhere(system, problem):
         jaxred.objective(system, derivative="autodiff", sylvester="schur")
 
 
-def in_fractions(A, B, Q):
-    n, m = Q.shape
-    M = np.kron(A, np.eye(m, dtype=int)) + np.kron(np.eye(n, dtype=int), B.T)
-    M = np.column_stack([M, Q.ravel()])
-    for k in range(n * m):
-        row = M[k] / M[k, k]
-        M = M - np.outer(M[:, k], row)
-        M[k] = row
-    return M[:, -1].reshape(n, m)
-
-
 def test_the_gradient_keeps_its_digits_when_the_rates_span_ten_decades():
     rng, rates = np.random.default_rng(0), np.logspace(0, 10, 4)[:, None]
 
@@ -63,8 +53,8 @@ def test_the_gradient_keeps_its_digits_when_the_rates_span_ten_decades():
 
     full, model = network(), network()
     A, B, C, Ar, Br, Cr = map(np.vectorize(Fraction), (*full, *model))
-    X, P = in_fractions(A, Ar.T, -B @ Br.T), in_fractions(Ar, Ar.T, -Br @ Br.T)
-    Y, Q = in_fractions(A.T, Ar, C.T @ Cr), in_fractions(Ar.T, Ar, -Cr.T @ Cr)
+    X, P = exact_sylvester(A, Ar.T, -B @ Br.T), exact_sylvester(Ar, Ar.T, -Br @ Br.T)
+    Y, Q = exact_sylvester(A.T, Ar, C.T @ Cr), exact_sylvester(Ar.T, Ar, -Cr.T @ Cr)
     exact = (x.astype(float) for x in (Q @ P + Y.T @ X, Q @ Br + Y.T @ B, Cr @ P - C @ X))
     found = value_and_gradient(jaxred.objective(jaxred.System(*full)), model)[1]
     assert_close(found, tuple(exact), 3e-11)

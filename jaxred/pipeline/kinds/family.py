@@ -21,7 +21,7 @@ from jaxred.losses.views import AtPoint, View
 from jaxred.pipeline.goals import Levelled, OneLoss
 from jaxred.pipeline.options import Options
 from jaxred.pipeline.rivals import SystemRival
-from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival
+from jaxred.pipeline.tasks import Case, Delivery, Goal, Judge, Rival, RivalWithoutInvariant
 from jaxred.structures.affine import Affine
 from jaxred.structures.affine_start import affine_start
 from jaxred.structures.model_class import Scales
@@ -154,7 +154,7 @@ class FamilyTask:
 
 
 @dataclass(frozen=True)
-class _FamilyRival:
+class _FamilyRival(RivalWithoutInvariant):
     """The `Rival` of a parametric system. All points share its states and their units.
 
     The A of its models is a stack of r-by-r matrices. The first has every parameter at its lowest,
@@ -180,15 +180,6 @@ class _FamilyRival:
 
     def resumed_at(self, model: Model) -> Rival:
         return replace(self, initial=model)
-
-    def settled(self, model: Model) -> Model:
-        return model
-
-    def holds_invariant(self, model: Model) -> bool:
-        return True
-
-    def fallbacks(self) -> tuple[None, Rival]:
-        return None, self
 
     def _reduced(self, model: Model) -> Reduced:
         """Turn a stack into a `Family`: the lowest A, and the term that each parameter adds."""

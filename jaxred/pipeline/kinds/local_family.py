@@ -28,7 +28,7 @@ from jaxred.start.clustering import Probes, Responses, node_responses, side_by_s
 from jaxred.start.ordering import numbered
 from jaxred.structures.choice import model_class_for
 from jaxred.structures.model_class import ModelClass
-from jaxred.surrogate.compression import FAINT, check_connected
+from jaxred.surrogate.compression import check_connected, is_faint
 from jaxred.surrogate.compressor import ports_of
 from jaxred.surrogate.family_basis import AffineSystem, FamilyBasis
 from jaxred.systems.finite_elements import SYMMETRY
@@ -103,10 +103,8 @@ class LocalFamilyTask(FamilyTask):
             scaling = dissipative_scaling(resolvent)
         if middle.is_positive and E is None and resolvent.kind(2) != "multigrid":
             steady = resolvent.at(0.0)(B.sum(1, keepdims=True))[:, 0]
-            # A gain far below its Cauchy-Schwarz bound would be lost in the projection's rounding.
-            bound = np.linalg.norm(C.sum(0) / scaling) * np.linalg.norm(steady * scaling)
-            is_faint = C.sum(0) @ steady < FAINT * bound
-            if is_faint and (by_ports := port_scaling(resolvent, B, C)) is not None:
+            faint = is_faint(steady, C, scaling)
+            if faint and (by_ports := port_scaling(resolvent, B, C)) is not None:
                 scaling, symmetric = by_ports, False
 
         def solves(shares: np.ndarray, rate: float) -> Solve:

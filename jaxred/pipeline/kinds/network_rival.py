@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from jaxred import trees
 from jaxred.assessment.scores import Reduced
-from jaxred.pipeline.tasks import Delivery, Description, Judge, Rival
+from jaxred.pipeline.tasks import Delivery, Description, Judge, Rival, RivalWithoutInvariant
 from jaxred.structures.model_class import Scales
 from jaxred.structures.protocol import Structure
 from jaxred.structures.rc_network import RcNetwork
@@ -45,7 +45,7 @@ def network_description(
 
 
 @dataclass(frozen=True)
-class NetworkRival:
+class NetworkRival(RivalWithoutInvariant):
     """Its models are the stacks of its network.
 
     Attributes:
@@ -76,15 +76,6 @@ class NetworkRival:
 
     def resumed_at(self, model: Model) -> Rival:
         return replace(self, resumed=model)
-
-    def settled(self, model: Model) -> Model:
-        return model
-
-    def holds_invariant(self, model: Model) -> bool:
-        return True
-
-    def fallbacks(self) -> tuple[None, Rival]:
-        return None, self
 
     def deliver(self, best: Model, last: Model, judge: Judge) -> Delivery:
         network = self.network
